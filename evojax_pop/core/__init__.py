@@ -1,0 +1,1 @@
+"""What every algorithm shares: state, ordering, objectives, bounds and random draws."""

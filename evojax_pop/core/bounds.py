@@ -1,0 +1,39 @@
+"""Ways to bring real genomes back inside their space."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.core.space import Space, along
+
+
+def clip(space: Space, points: Array) -> Array:
+    """The nearest finite points inside the space; a NaN coordinate goes to the center."""
+    lower, upper, _, center, _ = (along(part, points) for part in space.geometry)
+    inside = jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
+    return jnp.where(jnp.isnan(points), center, inside)
+
+
+def mirror(points: Array, lower: Array, upper: Array) -> Array:
+    """Reflect at both ends as often as it takes. Points between the ends keep every digit."""
+    period = 2 * jnp.where(upper > lower, upper - lower, 1)
+    offset = points - lower
+    folded = lower + jnp.abs(offset - period * jnp.floor(offset / period + 0.5))
+    return jnp.where((points < lower) | (points > upper), folded, points)
+
+
+def repair(method: str, key: Any, space: Space, points: Array, origins: Array) -> Array:
+    """Move coordinates that left the space back in; "midpoint" goes halfway from `origins`."""
+    if space.kind != "real":
+        return points
+    if space.is_bounded and method != "clip":
+        lower, upper = along(space.geometry.lower, points), along(space.geometry.upper, points)
+        if method == "reflect":
+            points = mirror(points, lower, upper)
+        else:
+            crossed = jnp.where(points < lower, lower, upper)
+            halfway = origins + (crossed - origins) / 2
+            other = space.sample(key, len(points)) if method == "redraw" else halfway
+            points = jnp.where((points < lower) | (points > upper), other, points)
+    return clip(space, points)

@@ -1,0 +1,85 @@
+"""Constraints, their violation, and the slack that lets a search move along equalities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_pop.core import checks
+from evojax_pop.core.objective import as_objective
+from evojax_pop.core.struct import Struct, freeze, static
+
+_SLACK_DECAY = 0.95
+_SHARE_WITHIN_SLACK = 0.2
+_RESTART_JUMP = 1e3
+
+
+class Constraints(Struct):
+    """Requires `inequality(x) <= 0` and `|equality(x)| <= tolerance`, element by element.
+
+    A point's violation is the sum of the amounts by which it misses. Feasible beats infeasible,
+    and then the smaller violation wins. With equalities the search, but never the reported best
+    point, forgives a slack that shrinks as the population meets it.
+
+    Args:
+        inequality: A function of one point that returns a number or several; it may be
+            `batched` or `on_host`. True means that the caller passes its values to `tell`.
+        equality: The same, for equalities.
+        tolerance: How far from zero an equality may be.
+        args: Traced extra arguments of both functions.
+
+    Example:
+        >>> on_line = ep.Constraints(equality=lambda x: x[0] + x[1] - 1)
+        >>> result = ep.minimize(lambda x: x @ x, [(-2, 2)] * 2, constraints=on_line)
+        >>> round(float(result.fun), 2), float(result.violation)
+        (0.5, 0.0)
+    """
+
+    inequality: Callable[..., Any] | bool | None = static(None)
+    equality: Callable[..., Any] | bool | None = static(None)
+    tolerance: ArrayLike = 1e-4
+    args: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        checks.number(self, "tolerance", self.tolerance, 0)
+        checks.instance(self, "args", self.args, tuple, "(data,)")
+        if not self.kinds:
+            raise ValueError("Constraints: give inequality, equality or both.")
+        for kind in self.kinds:
+            if getattr(self, kind) is not True:
+                as_objective(getattr(self, kind), f"Constraints: {kind}")
+        self._set(args=freeze(self.args))
+
+    @property
+    def kinds(self) -> list[str]:
+        """Which of "inequality" and "equality" are present."""
+        return [kind for kind in ("inequality", "equality") if getattr(self, kind) is not None]
+
+
+def excess(kind: str, outputs: Any, tolerance: Any, xp: Any = jnp) -> Any:
+    """Each point's total violation, from the stacked outputs of one kind of constraint."""
+    total = 0.0
+    for leaf in jax.tree.leaves(outputs):
+        if leaf.dtype == np.bool_:
+            raise TypeError(
+                f"Constraints: {kind} returned booleans. Return numbers that measure the miss: "
+                "for a <= b or a == b, return a - b."
+            )
+        miss = xp.abs(leaf) - tolerance if kind == "equality" else leaf
+        total = total + xp.maximum(miss, 0).reshape(len(leaf), -1).sum(axis=1)
+    return total
+
+
+def next_slack(slack: Array, violation: Array) -> Array:
+    """Shrink the slack whenever enough candidates meet it; it starts as infinity."""
+    finite = jnp.isfinite(violation)
+    typical = jnp.sum(violation, where=finite) / jnp.maximum(finite.sum(), 1).astype(slack.dtype)
+    is_met = jnp.mean(violation <= slack) >= _SHARE_WITHIN_SLACK
+    shrunk = jnp.where(is_met, _SLACK_DECAY * slack, slack)
+    # A whole batch far outside the slack means that the search has started afresh.
+    is_fresh = jnp.isinf(slack) | (violation.min() > _RESTART_JUMP * slack)
+    return jnp.where(is_fresh & finite.any(), typical / 2, shrunk)

@@ -1,0 +1,142 @@
+"""The kinds of objective, and their evaluation over a population of genomes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.core import checks, draws
+from evojax_pop.core.space import Space
+from evojax_pop.core.struct import Struct, map_leading, static, thaw
+
+
+class Objective(Struct):
+    """A function and how to call it. `batched`, `stochastic`, `chunked` and `on_host` nest."""
+
+    fun: Callable[..., Any] = static()
+    is_batched: bool = static(False)
+    noise: str | None = static(None)
+    chunk_size: int | None = static(None)
+    host: Any = static(None)
+    args: tuple[Any, ...] = ()
+    devices: Any = static(None)  # spreads a function of rows over a mesh
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.fun(*args, **kwargs)
+
+
+def as_objective(fun: Any, name: str = "fun") -> Objective:
+    """Wrap a plain function; an `Objective` passes through."""
+    if not callable(fun):
+        raise TypeError(f"{name} must be a function of one point, got {fun!r}.")
+    return fun if isinstance(fun, Objective) else Objective(fun)
+
+
+def batched(fun: Callable[..., Any]) -> Objective:
+    """Mark `fun` as taking the whole population, stacked on a leading axis.
+
+    Example:
+        >>> f = ep.batched(lambda xs: jnp.sum(xs**2, axis=1))
+        >>> bool(ep.minimize(f, ep.Box(-1, 2, shape=3), ep.DE(), generations=200).fun < 1e-6)
+        True
+    """
+    return as_objective(fun).replace(is_batched=True)
+
+
+def stochastic(fun: Callable[..., Any], *, common: bool = False) -> Objective:
+    """Mark `fun` as noisy: it is called as `fun(x, key, *args)` with a fresh JAX key.
+
+    The best value of a noisy run is the luckiest draw, so it is optimistic. Prefer
+    `result.mean`, and evaluate it again on new keys.
+
+    Args:
+        fun: The objective. If it is also `batched`, it gets one key per point.
+        common: Give all points of a generation the same key (common random numbers).
+    """
+    return as_objective(fun).replace(noise="common" if common else "fresh")
+
+
+def chunked(fun: Callable[..., Any], size: int) -> Objective:
+    """Evaluate `size` points at a time, so that only their intermediate arrays are in memory."""
+    checks.count("chunked", "size", size)
+    return as_objective(fun).replace(chunk_size=size)
+
+
+def noise_keys(objective: Objective, key: Array, count: int) -> tuple[Array, ...]:
+    """The key argument of each of `count` points, or no argument without noise."""
+    if objective.noise is None:
+        return ()
+    return (draws.fold(key, jnp.arange(count) * (objective.noise == "fresh")),)
+
+
+def scalar_values(output: Any, count: int) -> Any:
+    """One real number per point, or an error that says what came instead."""
+    if not hasattr(output, "shape"):
+        raise TypeError(
+            f"The objective must return one real number, got a {type(output).__name__}. "
+            "Return only the value to minimize."
+        )
+    if output.shape[:1] != (count,) or output.size != count:
+        raise ValueError(
+            f"The objective must return one number per point, but {count} points gave shape "
+            f"{output.shape}. Reduce a vector to a scalar, for example with jnp.sum; a function "
+            "of the whole population needs ep.batched."
+        )
+    if output.dtype.kind == "c":
+        raise TypeError(f"The objective must return real numbers, got {output.dtype}.")
+    return output.reshape(count)
+
+
+def evaluate(
+    objective: Objective, space: Space, genomes: Array, key: Array, with_gradient: bool = False
+) -> tuple[Any, Array | None]:
+    """The stacked outputs of a traceable objective and, on request, each genome's gradient."""
+
+    def outputs(shared: Any, rows: Array, *keys: Array) -> Any:
+        space, args = shared[0], thaw(shared[1])
+        if objective.is_batched:
+            return objective.fun(map_leading(space.decode, 1, rows), *keys, *args)
+        return jax.vmap(lambda row, *key: objective.fun(space.decode(row), *key, *args))(
+            rows, *keys
+        )
+
+    def chunk(shared: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array | None]:
+        rows, *keys = inputs
+        if not with_gradient:
+            return outputs(shared, rows, *keys), None
+        real = lambda rows: scalar_values(outputs(shared, rows, *keys), len(rows)).astype(float)
+        values, pull_back = jax.vjp(real, rows)
+        return values, pull_back(jnp.ones_like(values))[0]
+
+    def all_rows(shared: Any, inputs: tuple[Array, ...]) -> Any:
+        return _in_chunks(functools.partial(chunk, shared), inputs, objective.chunk_size)
+
+    run = all_rows if objective.devices is None else objective.devices.spread(all_rows)
+    try:
+        return run((space, objective.args), (genomes, *noise_keys(objective, key, len(genomes))))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        name = getattr(objective.fun, "__name__", type(objective.fun).__name__)
+        raise TypeError(
+            f"JAX cannot trace the function {name!r}: it uses NumPy, math or a Python `if` on its "
+            f"argument ({type(error).__name__}). Write it with jax.numpy, or wrap it in ep.on_host."
+        ) from error
+
+
+def _in_chunks(function: Callable[..., Any], inputs: tuple[Array, ...], size: int | None) -> Any:
+    count = len(inputs[0])
+    if size is None or size >= count:
+        return function(inputs)
+
+    def one_chunk(start: Any, length: int = size) -> Any:
+        return function(tuple(lax.dynamic_slice_in_dim(part, start, length) for part in inputs))
+
+    whole = count - count % size
+    stacked = lax.map(one_chunk, jnp.arange(0, whole, size))
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), stacked)
+    if whole == count:
+        return outputs
+    rest = one_chunk(whole, count - whole)
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, rest)

@@ -1,0 +1,164 @@
+"""The one ordering of evaluated points.
+
+Lower is better and NaN is worst. With constraints the smaller violation wins first, so feasible
+beats infeasible. Among equals the earlier index comes first.
+"""
+
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from evojax_pop.core.control import rows
+from evojax_pop.core.struct import Struct
+
+T = TypeVar("T")
+
+# Up to this size, counting all pairwise comparisons is faster than a sort.
+_COUNTING_LIMIT = 256
+
+
+def _sort_key(value: Array) -> Array:
+    """Integers in the order of the floats, with NaN last and both zeros equal."""
+    integer = jnp.dtype(f"int{8 * value.dtype.itemsize}")
+    largest = jnp.iinfo(integer).max
+    word = lax.bitcast_convert_type(value, integer)
+    return jnp.where(jnp.isnan(value), largest, jnp.where(word < 0, -(word & largest), word))
+
+
+def _first_least(keys: list[Array]) -> Array:
+    """The first index with the least keys. Plain minima vectorize; `argmin` does not."""
+    is_least = keys[0] == keys[0].min()
+    for key in keys[1:]:
+        is_least &= key == jnp.where(is_least, key, jnp.iinfo(key.dtype).max).min()
+    size = len(is_least)
+    return jnp.where(is_least, jnp.arange(size, dtype=jnp.int32), size - 1).min()
+
+
+class Fitness(Struct):
+    """Values to minimize, with their constraint violations, and every way to compare them.
+
+    It indexes like an array. Comparisons broadcast; rankings run over a 1-D `Fitness`.
+
+    Attributes:
+        value: The objective's values.
+        violation: The violations as they are compared, or None without constraints.
+        unrelaxed: The true violations while equality constraints are relaxed, else None.
+    """
+
+    value: Array
+    violation: Array | None = None
+    unrelaxed: Array | None = None
+
+    @classmethod
+    def of(cls, values: "Fitness | ArrayLike") -> "Fitness":
+        """Wrap plain values; a `Fitness` passes through."""
+        return values if isinstance(values, Fitness) else cls(jnp.asarray(values, float))
+
+    def __getitem__(self, index: Any) -> Self:
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __len__(self) -> int:
+        return self.value.shape[0]
+
+    def take(self, indices: Array) -> Self:
+        """`self[indices]` for indices known to be in range, which spares the checks."""
+        return jax.tree.map(lambda leaf: rows(leaf, indices), self)
+
+    def unevaluated(self, *shape: int) -> Self:
+        """Placeholders of the same kind that no evaluated point is worse than."""
+        blank = jax.tree.map(lambda leaf: jnp.full(shape, jnp.inf, leaf.dtype), self)
+        return blank.replace(value=jnp.full(shape, jnp.nan, self.value.dtype))
+
+    def join(self, other: Self) -> Self:
+        """These followed by `other`."""
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, other)
+
+    def put(self, index: Any, other: Self) -> Self:
+        """A copy with `other` at `index`; indices past the end are dropped."""
+        return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), self, other)
+
+    def better_than(self, other: Self) -> Array:
+        """Whether each is strictly better than its counterpart."""
+        lower = ~(self.value >= other.value) & ~jnp.isnan(self.value)
+        if self.violation is None or other.violation is None:
+            return lower
+        return jnp.where(self.violation == other.violation, lower, self.violation < other.violation)
+
+    def no_worse_than(self, other: Self) -> Array:
+        """Whether each is better than its counterpart or ties with it."""
+        return ~other.better_than(self)
+
+    def argbest(self) -> Array:
+        """The index of the best."""
+        return _first_least(self._keys())
+
+    def ranks(self) -> Array:
+        """Each one's place, from 0 for the best."""
+        index = self._indices()
+        if len(self) > _COUNTING_LIMIT:
+            return jnp.zeros_like(index).at[self.order()].set(index, unique_indices=True)
+        is_earlier = index[:, None] < index[None, :]
+        key = _sort_key(self.value)
+        ahead = key[:, None] - is_earlier.astype(key.dtype) < key[None, :]
+        if self.violation is not None:
+            theirs, own = self.violation[:, None], self.violation[None, :]
+            ahead = jnp.where(theirs == own, ahead, theirs < own)
+        return ahead.sum(axis=0, dtype=jnp.int32)
+
+    def order(self) -> Array:
+        """The indices from best to worst."""
+        index = self._indices()
+        if len(self) <= _COUNTING_LIMIT:
+            is_placed = self.ranks()[:, None] == index[None, :]
+            return jnp.where(is_placed, index[:, None], 0).sum(axis=0, dtype=jnp.int32)
+        keys = self._keys()
+        return lax.sort((*keys, index), num_keys=len(keys))[-1]
+
+    def top(self, count: int) -> Array:
+        """The indices of the best `count`, best first."""
+        return self.argbest()[None] if count == 1 else self.order()[:count]
+
+    def bottom(self, count: int) -> Array:
+        """The indices of the worst `count`, worst first."""
+        if count > 1:
+            return self.order()[::-1][:count]
+        return len(self) - 1 - _first_least([~key[::-1] for key in self._keys()])[None]
+
+    def scalar(self) -> Array:
+        """Finite numbers that never contradict the ordering, for methods that need magnitudes.
+
+        An infeasible point counts as the worst feasible value plus its violation. NaN and
+        infinities lie one spread of the other values beyond them.
+        """
+        value = self.value
+        if self.violation is not None:
+            feasible = self.violation == 0
+            worst = jnp.max(value, where=feasible & jnp.isfinite(value), initial=-jnp.inf)
+            value = jnp.where(feasible, value, jnp.nan_to_num(worst, neginf=0) + self.violation)
+        finite = jnp.isfinite(value)
+        huge = jnp.finfo(value.dtype).max / 8
+        value = jnp.clip(value, -huge, huge)
+        low = jnp.where(finite.any(), jnp.min(value, where=finite, initial=huge), 0)
+        high = jnp.where(finite.any(), jnp.max(value, where=finite, initial=-huge), 0)
+        spread = jnp.where(high > low, high - low, jnp.maximum(jnp.abs(high), 1))
+        return jnp.where(finite, value, jnp.where(value < 0, low - spread, high + spread))
+
+    def _keys(self) -> list[Array]:
+        return [_sort_key(part) for part in (self.violation, self.value) if part is not None]
+
+    def _indices(self) -> Array:
+        return jnp.arange(len(self), dtype=jnp.int32)
+
+
+def relax(tree: T, slack: Array) -> T:
+    """Let every `Fitness` in `tree` count violations of up to `slack` as feasible."""
+
+    def loosen(node: Any) -> Any:
+        if not isinstance(node, Fitness) or node.unrelaxed is None:
+            return node
+        return node.replace(violation=jnp.where(node.unrelaxed <= slack, 0, node.unrelaxed))
+
+    return jax.tree.map(loosen, tree, is_leaf=lambda node: isinstance(node, Fitness))

@@ -1,0 +1,113 @@
+"""What algorithms know of a search space."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.core import draws
+from evojax_pop.core.struct import Struct
+
+
+class Geometry(NamedTuple):
+    """A real genome's coordinates, in the user's own units; each field has shape `(size,)`.
+
+    Attributes:
+        lower: The least value; an unbounded coordinate has a huge finite one.
+        upper: The greatest value.
+        scale: The length that every `sigma` multiplies; 0 for a pinned coordinate.
+        center: The middle of a box, or the point that an unbounded space lies around.
+        min_step: The least useful standard deviation; above 0 for discrete coordinates.
+    """
+
+    lower: Array
+    upper: Array
+    scale: Array
+    center: Array
+    min_step: Array
+
+    @property
+    def divisor(self) -> Array:
+        """`scale`, with 1 for pinned coordinates so that it is safe to divide by."""
+        return jnp.where(self.scale > 0, self.scale, 1)
+
+
+class Space(Struct):
+    """Maps the flat genomes that algorithms work on to the points that the objective sees."""
+
+    kind: ClassVar[str] = "real"
+    """The genome: "real", "bits" or "permutation"."""
+
+    @property
+    def size(self) -> int:
+        """The genome's length."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating-point precision of a search in this space."""
+        return jnp.result_type(float)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether any coordinate has bounds to keep to."""
+        return True
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether every coordinate is a real variable."""
+        return self.kind == "real"
+
+    @property
+    def geometry(self) -> Geometry:
+        """The bounds and scales of a real genome."""
+        raise TypeError(f"{type(self).__name__} has a {self.kind} genome, not a real one.")
+
+    def decode(self, genome: Array) -> Any:
+        """The point for one genome."""
+        raise NotImplementedError
+
+    def encode(self, x: Any) -> Array:
+        """The genome for one point, or the genomes for a batch of points."""
+        raise NotImplementedError
+
+    def check_points(self, x: Any, name: str) -> None:
+        """Refuse a point, or a batch, of the wrong structure or outside the space."""
+        raise NotImplementedError
+
+    def present(self, x: Any) -> Any:
+        """Concrete decoded points as Python code should see them, with options for indices."""
+        return x
+
+    def from_unit(self, unit: Array) -> Array:
+        """Genomes for points of the unit cube; uniform points give the default distribution."""
+        lower, upper, scale, _, _ = self.geometry
+        return jnp.minimum(along(lower, unit) + along(scale, unit) * unit, along(upper, unit))
+
+    def sample(self, key: Any, count: int) -> Array:
+        """`count` random genomes."""
+        return self.from_unit(draws.uniform(key, (count, self.size), self.dtype))
+
+    def distance(self, a: Array, b: Array) -> Array:
+        """Distances between genomes along the last axis: Euclidean for reals, else Hamming."""
+        if self.kind == "real":
+            return jnp.sqrt(jnp.square(a - b).sum(axis=-1))
+        return (a != b).sum(axis=-1).astype(self.dtype)
+
+
+def along(vector: Any, points: Array) -> Array:
+    """A value per coordinate, repeated for each of `points`."""
+    return jnp.broadcast_to(vector, points.shape)
+
+
+@functools.singledispatch
+def as_space(description: Any) -> Space:
+    """The space that a user's description means. `evojax_pop.spaces` registers the shorthands."""
+    raise NotImplementedError
+
+
+@as_space.register
+def _unchanged(description: Space) -> Space:
+    return description

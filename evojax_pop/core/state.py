@@ -1,0 +1,106 @@
+"""The state of a run: the search, the best point and the counter."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.core import draws
+from evojax_pop.core.constraints import Constraints
+from evojax_pop.core.control import select
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.struct import Struct, is_traced, map_leading, static
+from evojax_pop.core.warmup import Warmup
+
+
+class Search(Struct):
+    """One algorithm's own memory and the genomes that await evaluation."""
+
+    memory: Any
+    candidates: Array
+    warmup: Warmup | None = None
+
+
+class State(Struct):
+    """Everything a run needs to go on. Its shapes and dtypes never change.
+
+    Read it through `best_x`, `best_fun`, `best_violation`, `generation` and `nfev`; they also
+    work on the stacked states that `vmap` and `scan` return. The fields are internal.
+    """
+
+    key: Array
+    space: Space
+    search: Search
+    best_genome: Array
+    best: Fitness
+    batches: Array
+    constraints: Constraints | None
+    slack: Array | None
+    algorithm_name: str = static()
+    batches_per_generation: int = static()
+    sign: int = static()
+
+    @property
+    def best_x(self) -> Any:
+        """The best point evaluated so far, in the user's structure."""
+        return self.decode(self.best_genome)
+
+    @property
+    def best_fun(self) -> Array:
+        """The objective's value at `best_x`; infinitely bad before the first evaluation."""
+        return self.sign * self.best.value
+
+    @property
+    def best_violation(self) -> Array:
+        """The constraint violation at `best_x`; 0 without constraints."""
+        violation = self.best.violation
+        return jnp.zeros_like(self.best.value) if violation is None else violation
+
+    @property
+    def generation(self) -> Array:
+        """The number of finished generations."""
+        return self.batches // self.batches_per_generation
+
+    @property
+    def nfev(self) -> Any:
+        """The number of evaluations. Inside `jit` without x64 it saturates near 2^31."""
+        return count_evaluations(self.batches, self.search.candidates.shape[-2])
+
+    def decode(self, genomes: Array) -> Any:
+        """The points for one genome or an array of them."""
+        lanes = self.batches.ndim
+
+        def in_one_lane(space: Space, rows: Array) -> Any:
+            return map_leading(space.decode, rows.ndim - 1, rows)
+
+        return map_leading(in_one_lane, lanes, self.space, genomes)
+
+    def keys(self) -> list[Array]:
+        """This batch's keys: for the algorithm, and for a noisy objective."""
+        return draws.split(self.key)
+
+    def after_batch(self, search: Search, fitness: Fitness, slack: Array | None) -> "State":
+        """The state once the candidates were found to have `fitness` and `search` moved on."""
+        index = fitness.argbest()
+        leader = Fitness(fitness.value, fitness.violation)[index]
+        is_record = leader.better_than(self.best) | (self.batches == 0)
+        genome = self.search.candidates[index]
+        best_genome, best = select(is_record, (genome, leader), (self.best_genome, self.best))
+        return self.replace(
+            key=draws.key_words(draws.fold(self.key, self.batches)),
+            search=search,
+            best_genome=best_genome,
+            best=best,
+            batches=self.batches + 1,
+            slack=slack,
+        )
+
+
+def count_evaluations(batches: Any, batch_size: int) -> Any:
+    """`batches * batch_size` without wrapping around."""
+    if not is_traced(batches):
+        return np.asarray(batches, np.int64) * batch_size
+    widest = jnp.result_type(int)
+    return jnp.minimum(batches.astype(widest), jnp.iinfo(widest).max // batch_size) * batch_size

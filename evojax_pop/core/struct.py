@@ -1,0 +1,142 @@
+"""Frozen dataclasses that are pytrees, and helpers for pytrees that hold more than arrays."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+    """Mark a field as structure, such as a size: it is not traced, and a change recompiles."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+class _Keyed:
+    """Lets any value key JAX's caches: by equality where it is hashable, else by identity."""
+
+    __slots__ = ("key", "value")
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self.key = (type(value), value)
+        except TypeError:
+            self.key = (_Keyed, id(value))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Keyed) and self.key == other.key
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
+class Struct:
+    """Base of an immutable dataclass that is a pytree.
+
+    Fields are pytree children, except those marked `static` and those that hold a string or a
+    plain function. `__post_init__` runs when a user builds or replaces, never when JAX rebuilds.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        _register(cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _set(self, **values: Any) -> None:
+        """Normalize fields from within `__post_init__`."""
+        vars(self).update(values)
+
+
+def _register(cls: Any) -> None:
+    marked = {field.name: "static" in field.metadata for field in dataclasses.fields(cls)}
+
+    def flatten(node: Any) -> tuple[list[Any], Any]:
+        names, children, fixed = [], [], []
+        for name, is_marked in marked.items():
+            value = getattr(node, name)
+            is_function = callable(value) and not isinstance(value, Struct)
+            if is_marked or is_function or isinstance(value, str):
+                fixed.append((name, _Keyed(value)))
+            else:
+                names.append(name)
+                children.append(value)
+        return children, (tuple(names), tuple(fixed))
+
+    def flatten_with_keys(node: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
+        children, aux = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, aux[0]), children, strict=True)), aux
+
+    def unflatten(aux: Any, children: Iterable[Any]) -> Any:
+        node = object.__new__(cls)
+        vars(node).update(zip(aux[0], children, strict=True))
+        vars(node).update((name, keyed.value) for name, keyed in aux[1])
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+class Constant(Struct):
+    """Carries a value that is no array through JAX's transformations."""
+
+    value: Any = static()
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether JAX can trace the leaf."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OUSMm"
+    return isinstance(leaf, jax.Array | int | float | complex)
+
+
+def freeze(tree: Any) -> Any:
+    """Hide the leaves that JAX cannot trace, such as an Equinox model's activations."""
+    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else Constant(leaf), tree)
+
+
+def thaw(tree: Any) -> Any:
+    """Undo `freeze`."""
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, Constant) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Constant),
+    )
+
+
+def map_leading(function: Callable[..., Any], axes: int, *args: Any) -> Any:
+    """`function` mapped over `axes` leading axes; its result may hold more than arrays."""
+    mapped = lambda *values: freeze(function(*values))
+    for _ in range(axes):
+        mapped = jax.vmap(mapped)
+    return thaw(mapped(*args))
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_tracing(*trees: Any) -> bool:
+    """Whether this runs inside `jit` or `scan`, or on values traced by `vmap`."""
+    return is_traced(trees) or is_traced(jnp.zeros(()))
+
+
+def as_dtype(tree: T, dtype: DTypeLike) -> T:
+    """Every leaf as an array of `dtype`. Values on the host stay there."""
+    return jax.tree.map(
+        lambda leaf: (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, dtype), tree
+    )
