@@ -1,0 +1,3 @@
+"""Search spaces. Importing `product` registers the shorthands for them."""
+
+from evojax_pop.spaces import product as product

@@ -1,0 +1,50 @@
+"""Orderings of a set."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.core import checks
+from evojax_pop.core.struct import is_traced, static
+from evojax_pop.spaces import arrays
+from evojax_pop.spaces.discrete import Discrete
+
+
+class Permutation(Discrete):
+    """The orderings of `0 ... n - 1`. The objective receives an `int32` vector.
+
+    Example:
+        >>> misplaced = lambda order: jnp.abs(order - jnp.arange(6)).sum()
+        >>> ep.minimize(misplaced, ep.Permutation(6), ep.GA(), generations=50).x.tolist()
+        [0, 1, 2, 3, 4, 5]
+    """
+
+    n: int = static()
+    kind: ClassVar[str] = "permutation"
+
+    def __post_init__(self) -> None:
+        checks.count(self, "n", self.n)
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    def from_unit(self, unit: Array) -> Array:
+        return jnp.argsort(unit, axis=-1).astype(jnp.int32)
+
+    def to_unit(self, genomes: Array) -> Array:
+        return (jnp.argsort(genomes, axis=-1).astype(self.dtype) + 0.5) / self.n
+
+    def decode(self, genome: Array) -> Array:
+        return genome
+
+    def encode(self, x: Any) -> Array:
+        return jnp.asarray(x).astype(jnp.int32)
+
+    def check_points(self, x: Any, name: str) -> None:
+        points = arrays.as_array(name, x)
+        arrays.batch_shape(name, points, (self.n,))
+        if not is_traced(points) and np.any(np.sort(points) != np.arange(self.n)):
+            raise ValueError(f"{name} must hold each of 0 ... {self.n - 1} once, got {points}.")

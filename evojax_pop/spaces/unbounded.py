@@ -1,0 +1,156 @@
+"""Real variables without bounds, around any pytree."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.core import checks, draws
+from evojax_pop.core.space import Geometry, Space, along
+from evojax_pop.core.struct import Constant, is_traced, static
+from evojax_pop.spaces import arrays
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _is_python_number(path: tuple[Any, ...], leaf: Any) -> bool:
+    """A Python int counts as a variable, except as a field of a class, where it is a size."""
+    is_field = bool(path) and isinstance(path[-1], jax.tree_util.GetAttrKey)
+    return type(leaf) is float or (type(leaf) is int and not is_field)
+
+
+class Unbounded(Space):
+    """Real numbers around `x0`, which is any pytree, such as a network's weights.
+
+    The objective receives the structure and dtypes of `x0`. Float arrays and Python numbers
+    are searched. Integer arrays beside them, the int fields of a class, and leaves such as
+    functions are passed through unchanged.
+
+    Args:
+        x0: The center. Random points are normal around it.
+        scale: The standard deviation of random points, and the unit of every `sigma`: a number,
+            or a pytree prefix of `x0` with numbers or arrays. A scale of 0 pins a variable.
+
+    Example:
+        >>> ep.Unbounded({"w": jnp.zeros((3, 2)), "b": 0.0}, scale={"w": 0.1, "b": 1.0}).size
+        7
+    """
+
+    x0: Any
+    scale: Any = 1.0
+    _searched: tuple[bool, ...] = static((), kw_only=True)
+
+    def __post_init__(self) -> None:
+        is_constant = lambda node: isinstance(node, Constant)
+        pairs, structure = jax.tree.flatten_with_path(self.x0, is_leaf=is_constant)
+        searched = [_is_float_array(leaf) or _is_python_number(path, leaf) for path, leaf in pairs]
+        if not any(searched):  # integer arrays alone can only have been meant as reals
+            searched = [hasattr(leaf, "dtype") for _, leaf in pairs]
+        dtype = arrays.float_dtype([leaf for _, leaf in pairs])
+        leaves, scales = [], []
+        given = self._scale_per_leaf(structure)
+        for (_, leaf), scale, is_searched in zip(pairs, given, searched, strict=True):
+            if is_searched:
+                own = jnp.result_type(leaf) if _is_float_array(leaf) else dtype
+                leaf = leaf.astype(own) if hasattr(leaf, "astype") else np.asarray(leaf, own)
+                checks.number(self, "x0", leaf)
+                scale = arrays.as_array("Unbounded: scale", scale).astype(dtype)
+                checks.number(self, "scale", scale, 0)
+                if scale.shape != leaf.shape[max(leaf.ndim - scale.ndim, 0) :] and scale.size != 1:
+                    raise ValueError(
+                        f"Unbounded: scale of shape {scale.shape} does not fit a leaf of x0 of "
+                        f"shape {leaf.shape}. Give a number or an array of the leaf's shape."
+                    )
+            elif not hasattr(leaf, "dtype") and not is_constant(leaf):
+                leaf = Constant(leaf)
+            leaves.append(leaf)
+            scales.append(scale if is_searched else np.zeros((), dtype))
+        self._set(x0=structure.unflatten(leaves), _searched=tuple(searched))
+        self._set(scale=structure.unflatten(scales))
+        if self.size == 0:
+            raise ValueError(f"Unbounded: x0 holds no real number to search, got {self.x0!r}.")
+
+    def _scale_per_leaf(self, structure: Any) -> list[Any]:
+        if jax.tree_util.treedef_is_leaf(structure):
+            return [self.scale]
+        scale = self.scale
+        if isinstance(self.x0, list | tuple) and np.shape(getattr(scale, "T", 0)) != ():
+            scale = type(self.x0)(scale)  # an array of scales for a list of numbers
+        scales, prefix = jax.tree.flatten(scale)
+        try:
+            groups = prefix.flatten_up_to(structure.unflatten(range(structure.num_leaves)))
+        except ValueError as error:
+            raise ValueError(
+                f"Unbounded: scale must be a number or have the structure of x0, got {scale!r}."
+            ) from error
+        pairs = zip(scales, groups, strict=True)
+        return [value for value, group in pairs for _ in jax.tree.leaves(group)]
+
+    def _flattened(self) -> tuple[list[Any], Any]:
+        return jax.tree.flatten(self.x0, is_leaf=lambda node: isinstance(node, Constant))
+
+    def _variables(self, tree: Any) -> list[Any]:
+        """The searched leaves of a tree that has the structure of `x0`."""
+        leaves = self._flattened()[1].flatten_up_to(tree)
+        return [leaf for leaf, searched in zip(leaves, self._searched, strict=True) if searched]
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in self._variables(self.x0))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._variables(self.scale)[0].dtype
+
+    @property
+    def is_bounded(self) -> bool:
+        return False
+
+    @property
+    def geometry(self) -> Geometry:
+        pairs = zip(self._variables(self.scale), self._variables(self.x0), strict=True)
+        scale = jnp.concatenate([arrays.per_coordinate(s, leaf.shape) for s, leaf in pairs])
+        center = self.encode(self.x0)
+        # Far enough to be no bound, near enough that differences and squares stay finite.
+        reach = jnp.where(scale > 0, math.sqrt(jnp.finfo(self.dtype).max) / 1e3, 0) + 1e6 * scale
+        return Geometry(center - reach, center + reach, scale, center, jnp.zeros_like(scale))
+
+    def from_unit(self, unit: Array) -> Array:
+        edge = 1 - jnp.finfo(unit.dtype).epsneg
+        noise = draws.normal_quantile(jnp.clip(2 * unit - 1, -edge, edge))
+        return along(self.geometry.center, unit) + along(self.geometry.scale, unit) * noise
+
+    def decode(self, genome: Array) -> Any:
+        leaves, structure = self._flattened()
+        decoded, start = [], 0
+        for leaf, searched in zip(leaves, self._searched, strict=True):
+            if searched:
+                part = genome[..., start : start + math.prod(leaf.shape)]
+                start += part.shape[-1]
+                if leaf.dtype != genome.dtype:
+                    largest = float(jnp.finfo(leaf.dtype).max)
+                    part = jnp.clip(part, -largest, largest).astype(leaf.dtype)
+                leaf = part.reshape(genome.shape[:-1] + leaf.shape)
+            decoded.append(leaf.value if isinstance(leaf, Constant) else leaf)
+        return structure.unflatten(decoded)
+
+    def encode(self, x: Any) -> Array:
+        pairs = zip(self._variables(x), self._variables(self.x0), strict=True)
+        parts = [arrays.flatten_points(jnp.asarray(a, self.dtype), own.shape) for a, own in pairs]
+        return jnp.concatenate(parts, axis=-1)
+
+    def check_points(self, x: Any, name: str) -> None:
+        try:
+            leaves = [arrays.as_array(name, leaf) for leaf in self._variables(x)]
+        except ValueError as error:
+            raise ValueError(f"{name} must have the structure of the space: {error}") from error
+        pairs = zip(leaves, self._variables(self.x0), strict=True)
+        if len({arrays.batch_shape(name, leaf, own.shape) for leaf, own in pairs}) > 1:
+            raise ValueError(f"{name} must have the same number of points in every leaf.")
+        if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
+            raise ValueError(f"{name} must be finite, got {x!r}.")
