@@ -1,0 +1,60 @@
+"""What operators share."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.core import draws
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.struct import Struct
+
+EVERY_KIND = ("real", "bits", "permutation")
+_BLOCK_ELEMENTS = 2**24
+
+
+class Operator(Struct):
+    """An operator; `space_kinds` lists the genomes that it suits."""
+
+    space_kinds: ClassVar[tuple[str, ...]] = EVERY_KIND
+
+    def check(self, space: Space) -> None:
+        """Refuse a space that does not suit."""
+        if space.kind not in self.space_kinds:
+            family = type(self).__module__.rpartition(".")[2]
+            raise TypeError(
+                f"{family}.{type(self).__name__} needs a {' or '.join(self.space_kinds)} genome, "
+                f"but {type(space).__name__} has a {space.kind} genome. Choose another operator, "
+                "or leave it out for one that suits."
+            )
+
+
+def real_dtype(genomes: Array) -> Any:
+    """The float dtype for arithmetic on `genomes`."""
+    return genomes.dtype if jnp.issubdtype(genomes.dtype, jnp.floating) else jnp.result_type(float)
+
+
+def two_positions(key: Any, shape: tuple[int, ...], limit: int) -> tuple[Array, Array]:
+    """Two different positions below `limit`, the smaller first; both 0 if there is only one."""
+    first_key, second_key = draws.split(key)
+    first = draws.integers(first_key, shape, limit)
+    second = draws.distinct(second_key, [first], [limit])[0] if limit > 1 else first
+    return jnp.minimum(first, second), jnp.maximum(first, second)
+
+
+def positions(genomes: Array) -> Array:
+    """Each gene's position, in the shape of `genomes`."""
+    return lax.broadcasted_iota(jnp.int32, genomes.shape, genomes.ndim - 1)
+
+
+def best_claims(slots: Array, fitness: Fitness, size: int) -> Array:
+    """Whether each claimant is the best of those who claim its slot."""
+    ranks = fitness.ranks()
+    return ranks == jnp.full(size, len(ranks), ranks.dtype).at[slots].min(ranks)[slots]
+
+
+def in_blocks(function: Callable[[Any], Any], inputs: Any, count: int, cost: int) -> Any:
+    """Map `function` over `count` rows that need `cost` elements each, in bounded memory."""
+    return lax.map(function, inputs, batch_size=min(max(_BLOCK_ELEMENTS // cost, 1), count))

@@ -1,0 +1,235 @@
+"""Crossover: `crossover(key, a, b, space)` gives two children for each pair of parents.
+
+`a` and `b` are genomes, or arrays of them with the genes on the last axis. Any function with
+this signature can stand in. Children of real genomes may lie outside; the GA repairs them.
+"""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from evojax_pop.core import checks, draws
+from evojax_pop.core.control import rows
+from evojax_pop.core.space import Space, along
+from evojax_pop.core.struct import static
+from evojax_pop.operators.base import Operator, positions, real_dtype, two_positions
+from evojax_pop.spaces.binary import Binary
+
+__all__ = [
+    "SBX",
+    "Blend",
+    "Crossover",
+    "Interpolation",
+    "KPoint",
+    "Order",
+    "PartiallyMapped",
+    "PerVariable",
+    "SinglePoint",
+    "TwoPoint",
+    "Uniform",
+    "exchange",
+]
+
+Pair = tuple[Array, Array]
+
+
+class Crossover(Operator):
+    """Base of the crossover operators."""
+
+    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+        """Two children for each pair of parents."""
+        raise NotImplementedError
+
+
+def exchange(a: Array, b: Array, mask: Array) -> Pair:
+    """The parents with their genes swapped where `mask` holds."""
+    return jnp.where(mask, b, a), jnp.where(mask, a, b)
+
+
+class _Masked(Crossover):
+    space_kinds: ClassVar[tuple[str, ...]] = ("real", "bits")
+
+    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+        return exchange(a, b, self._mask(key, a, space))
+
+    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+        raise NotImplementedError
+
+
+class Uniform(_Masked):
+    """Swaps each gene with probability `p`."""
+
+    p: ArrayLike = 0.5
+
+    def __post_init__(self) -> None:
+        checks.probability(self, "p", self.p)
+
+    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+        return draws.bernoulli(key, self.p, genomes.shape)
+
+
+def _cut_mask(key: Any, genomes: Array, cuts: int) -> Array:
+    """True in every second segment between distinct cuts; short genomes get fewer cuts."""
+    gaps = genomes.shape[-1] - 1
+    mask = jnp.zeros(genomes.shape, bool)
+    before_all = jnp.zeros((*genomes.shape[:-1], 1), jnp.int32)
+    for cut in draws.distinct(key, [before_all], [gaps + 1] * min(cuts, gaps)):
+        mask = mask ^ (positions(genomes) >= cut)
+    return mask
+
+
+class KPoint(_Masked):
+    """Cuts at `k` different places and swaps every second segment."""
+
+    k: int = static(3)
+
+    def __post_init__(self) -> None:
+        checks.count(self, "k", self.k)
+
+    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+        return _cut_mask(key, genomes, self.k)
+
+
+class SinglePoint(_Masked):
+    """Cuts once and swaps the tails."""
+
+    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+        return _cut_mask(key, genomes, 1)
+
+
+class TwoPoint(_Masked):
+    """Cuts twice and swaps the middle."""
+
+    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+        return _cut_mask(key, genomes, 2)
+
+
+class PerVariable(_Masked):
+    """Single-point crossover inside each coded variable of a `Binary` space."""
+
+    def check(self, space: Space) -> None:
+        checks.instance("crossover.PerVariable", "the space", space, Binary, "ep.Binary(box)")
+
+    def _mask(self, key: Any, genomes: Array, space: Any) -> Array:
+        self.check(space)
+        lengths = np.array(space.lengths, np.int32)
+        shape = (*genomes.shape[:-1], len(lengths))
+        cuts = draws.integers(key, shape, np.maximum(lengths - 1, 1))
+        cuts = cuts + along(np.cumsum(lengths, dtype=np.int32) - lengths + 1, cuts)
+        return positions(genomes) >= cuts[..., np.repeat(np.arange(len(lengths)), lengths)]
+
+
+class _Arithmetic(Crossover):
+    space_kinds: ClassVar[tuple[str, ...]] = ("real",)
+
+    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+        shift = self._share(key, a.shape, real_dtype(a)) * (b - a)
+        return a + shift, b - shift
+
+    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+        """How far the first child lies from `a` toward `b`; the second mirrors it."""
+        raise NotImplementedError
+
+
+class Interpolation(_Arithmetic):
+    """`(1 - t) a + t b` and its mirror image; by default `t` is uniform for each pair."""
+
+    t: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if self.t is not None:
+            checks.probability(self, "t", self.t)
+
+    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+        return draws.uniform(key, (*shape[:-1], 1), dtype) if self.t is None else self.t
+
+
+class Blend(_Arithmetic):
+    """BLX: each gene is uniform on the parents' interval, widened by `alpha` of it each way."""
+
+    alpha: ArrayLike = 0.5
+
+    def __post_init__(self) -> None:
+        checks.number(self, "alpha", self.alpha, 0)
+
+    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+        return (1 + 2 * self.alpha) * draws.uniform(key, shape, dtype) - self.alpha
+
+
+class SBX(_Arithmetic):
+    """Simulated binary crossover (Deb and Agrawal, 1995).
+
+    The children lie `beta` times as far apart as their parents, about the same middle, with
+    `P(beta < t) = t^(eta + 1) / 2` for `t <= 1` and the same law for `1 / beta`. Each crossed
+    gene goes to either child with equal chance.
+
+    Args:
+        eta: The larger, the closer the children stay to their parents.
+        rate: The probability that a gene is crossed.
+    """
+
+    eta: ArrayLike = 15.0
+    rate: ArrayLike = 0.5
+
+    def __post_init__(self) -> None:
+        checks.number(self, "eta", self.eta, 0)
+        checks.probability(self, "rate", self.rate)
+
+    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+        spread_key, gene_key = draws.split(key)
+        u = draws.symmetric(spread_key, shape, dtype)
+        beta = jnp.exp(jnp.sign(u) * jnp.log(jnp.abs(u)) / (self.eta + 1))
+        side = draws.symmetric(gene_key, shape, dtype)
+        return jnp.where(jnp.abs(side) < self.rate, (1 - jnp.sign(side) * beta) / 2, 0)
+
+
+class _SegmentKeeping(Crossover):
+    space_kinds: ClassVar[tuple[str, ...]] = ("permutation",)
+
+    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+        start, end = two_positions(key, a.shape[:-1], a.shape[-1] + 1)
+        child = self.child
+        for _ in a.shape[:-1]:
+            child = jax.vmap(child)
+        return child(a, b, start, end), child(b, a, start, end)
+
+    def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
+        """The child that keeps `a[start:end]`."""
+        raise NotImplementedError
+
+
+def _scatter(places: Array, values: Array) -> Array:
+    """`out[places] = values`, for a permutation `places`."""
+    return (
+        jnp.zeros_like(values)
+        .at[places]
+        .set(values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+    )
+
+
+class Order(_SegmentKeeping):
+    """Order crossover: keeps a segment of one parent, and goes on in the other's order."""
+
+    def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
+        size, place_in_a = len(a), rows(_scatter(a, positions(a)), b)
+        is_free = (place_in_a < start) | (place_in_a >= end)
+        # Both the reading of b and the filling start after the segment, and wrap around.
+        count = jnp.cumsum(is_free, dtype=jnp.int32)
+        turn = count - 1 - rows(count, end - 1)
+        place = end + jnp.where(turn < 0, turn + count[-1], turn)
+        return _scatter(jnp.where(is_free, place - size * (place >= size), place_in_a), b)
+
+
+class PartiallyMapped(_SegmentKeeping):
+    """PMX: keeps a segment of one parent, and the other's remaining genes where they fit."""
+
+    def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
+        is_kept = (positions(a) >= start) & (positions(a) < end)
+        substitute = _scatter(a, jnp.where(is_kept, b, a))
+        for _ in range(len(a).bit_length()):  # each pass doubles the chains that are resolved
+            substitute = rows(substitute, substitute)
+        return jnp.where(is_kept, a, rows(substitute, b))
