@@ -1,0 +1,106 @@
+"""What methods that sample from a normal distribution share: their start and their bounds."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.algorithms.bending import bend, unbend, unbent_range
+from evojax_pop.core import bounds, draws
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space, along
+from evojax_pop.core.state import Search
+
+
+def step_limits(space: Space) -> tuple[Array, Array]:
+    """The least and greatest standard deviation of each coordinate, in units of its scale.
+
+    They keep squares finite, samples near the space, and discrete coordinates moving.
+    """
+    geometry, tiny = space.geometry, float(jnp.finfo(space.dtype).tiny) ** 0.4
+    least = jnp.maximum(geometry.min_step / geometry.divisor, tiny)
+    reach = (geometry.upper - geometry.lower) / geometry.divisor
+    return least, jnp.clip(reach / 2, 0.5, 1e-3 / tiny)
+
+
+class Distribution(Algorithm):
+    """A method that adapts a distribution; its memory has a `mean`.
+
+    The mean starts at the mean of `x0`, or else at a random point of a box or the center of an
+    unbounded space. The default `bounds="smooth"` bends samples into the space, and the
+    distribution never learns of it. The other repairs are learnt from like injected points.
+    """
+
+    bounds: str = dataclasses.field(default="smooth", kw_only=True)
+
+    bounds_options: ClassVar[tuple[str, ...]] = ("smooth", *Algorithm.bounds_options)
+
+    def start_at(self, space: Space, mean: Array, fitness: Fitness) -> Any:
+        """The memory of a new distribution around `mean`; `fitness` holds placeholders."""
+        raise NotImplementedError
+
+    def update(self, space: Space, memory: Any, points: Array, fitness: Fitness) -> Any:
+        """Learn from an evaluated batch."""
+        raise NotImplementedError
+
+    def sample(self, key: Array, space: Space, memory: Any) -> tuple[Any, Array]:
+        """The memory, and a batch of steps from the mean in units of the space's scale."""
+        raise NotImplementedError
+
+    def launch(
+        self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
+    ) -> Search:
+        sample_key, bounds_key = draws.split(key)
+        geometry = space.geometry
+        if chosen:
+            mean = points[0] + (points[:chosen] - points[:1]).mean(axis=0)
+        elif space.is_bounded:
+            is_boxed = geometry.upper - geometry.lower <= 2 * geometry.scale
+            mean = jnp.where(is_boxed, points[0], geometry.center)
+        else:
+            mean = geometry.center
+        origins = along(mean, points)
+        memory = self.start_at(space, self._sample_for(space, mean), fitness)
+        memory, samples = self._propose(sample_key, space, memory)
+        search = self.keep_inside(bounds_key, space, Search(memory, origins), samples)
+        if not chosen:
+            return search
+        return self.substitute(space, search, points, jnp.arange(len(points)) < chosen)
+
+    def evolve(
+        self, key: Array, space: Space, memory: Any, points: Array, fitness: Fitness
+    ) -> tuple[Any, Array]:
+        return self._propose(key, space, self.update(space, memory, points, fitness))
+
+    def _propose(self, key: Array, space: Space, memory: Any) -> tuple[Any, Array]:
+        memory, steps = self.sample(key, space, memory)
+        return memory, along(memory.mean, steps) + along(space.geometry.scale, steps) * steps
+
+    def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
+        if self.bounds == "smooth":
+            return search.replace(candidates=bounds.clip(space, bend(space, points)))
+        search = super().keep_inside(key, space, search, points)
+        is_repaired = (search.candidates != points).any(axis=1)
+        return self.substitute(space, search, search.candidates, is_repaired)
+
+    def origins(self, memory: Any, points: Array) -> Array:
+        return along(memory.mean, points)
+
+    def steps_to(self, space: Space, mean: Array, points: Array) -> Array:
+        """The shortest steps from `mean`, in units of the scale, that lead to `points`."""
+        steps = self._sample_for(space, points) - along(mean, points)
+        if self.bounds == "smooth" and space.is_bounded:
+            direct = steps
+            for end in unbent_range(space):
+                mirrored = 2 * along(end - mean, points) - direct
+                steps = jnp.where(jnp.abs(mirrored) < jnp.abs(steps), mirrored, steps)
+        return steps * along(1 / space.geometry.divisor, points)
+
+    def center(self, space: Space, search: Search) -> Array:
+        mean = search.memory.mean
+        return bounds.clip(space, bend(space, mean) if self.bounds == "smooth" else mean)
+
+    def _sample_for(self, space: Space, points: Array) -> Array:
+        return unbend(space, points) if self.bounds == "smooth" else points

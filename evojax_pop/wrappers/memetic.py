@@ -1,0 +1,107 @@
+"""A local search inside every generation."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from evojax_pop.core import checks, draws
+from evojax_pop.core.control import rarely
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.state import Search
+from evojax_pop.core.struct import Struct, static
+from evojax_pop.operators.local_search import check_optimizer, local_search
+from evojax_pop.wrappers.base import Wrapper, chosen_points
+
+
+class MemeticMemory(Struct):
+    inner: Search
+    descent: Any
+    step: Array
+
+
+class Memetic(Wrapper):
+    """Improves each of `inner`'s candidates by local search before `inner` learns its value.
+
+        lamarckian: (x, f(x)) <- (x*, f(x*)), the best point of the descent from x
+        baldwinian: (x, f(x)) <- (x, f(x*))
+
+    Every point of every descent is inside the space, counts in `nfev` and can be the best point.
+    A value with its gradient counts as one evaluation. One `step` is `steps + 1` rounds of `ask`
+    and `tell`. Gradients that are not finite count as zero.
+
+    Args:
+        inner: Any algorithm; with an optimizer, one on a real genome.
+        optimizer: An Optax optimizer, in the space's own units; `optax.lbfgs()` needs no tuning.
+            By default the local search is a hill climber that needs no gradients.
+        steps: The evaluations of each descent, beyond its first.
+        mode: "lamarckian" or "baldwinian".
+
+    Example:
+        >>> import optax
+        >>> problem = ep.problems.rosenbrock(5)
+        >>> hybrid = ep.Memetic(ep.DE(pop_size=8), optimizer=optax.lbfgs(), steps=20)
+        >>> bool(ep.minimize(problem, problem.space, hybrid, max_evals=5000).fun < 1e-6)
+        True
+
+    Reference: Whitley, Gordon and Mathias (1994), Lamarckian Evolution, the Baldwin Effect and
+    Function Optimization.
+    """
+
+    optimizer: optax.GradientTransformation | None = static(None)
+    steps: int = static(5)
+    mode: str = static("lamarckian")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.count(self, "steps", self.steps)
+        checks.option(self, "mode", self.mode, ("lamarckian", "baldwinian"))
+        if self.optimizer is not None:
+            check_optimizer(self, self.optimizer)
+
+    @property
+    def batches_per_generation(self) -> int:
+        return (self.steps + 1) * self.inner.batches_per_generation
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self.optimizer is not None or super().needs_gradient
+
+    def with_budget(self, max_evals: int) -> Self:
+        return super().with_budget(max(max_evals // (self.steps + 1), 1))
+
+    def _descending_from(self, space: Space, inner: Search, fitness: Fitness) -> Search:
+        blank = fitness.unevaluated(len(inner.candidates))
+        descent = local_search(self.optimizer).start(space, inner.candidates, blank)
+        return Search(MemeticMemory(inner, descent, jnp.zeros((), jnp.int32)), inner.candidates)
+
+    def launch(
+        self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
+    ) -> Search:
+        inner = self.inner.begin(key, space, fitness, chosen_points(points, chosen))
+        return self._descending_from(space, inner, fitness)
+
+    def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
+        return memory  # the descent takes whichever points were evaluated
+
+    def move_on(
+        self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
+    ) -> Search:
+        local_key, inner_key = draws.split(key)
+        memory = search.memory
+        descent, points = local_search(self.optimizer).advance(
+            local_key, space, memory.descent, search.candidates, fitness, gradients
+        )
+
+        def report(_: Search) -> Search:
+            inner = memory.inner
+            if self.mode == "lamarckian":
+                has_moved = (descent.points != inner.candidates).any(axis=1)
+                inner = self.inner.substitute(space, inner, descent.points, has_moved)
+            inner = self.inner.advance(inner_key, space, inner, descent.fitness, gradients)
+            return self._descending_from(space, inner, fitness)
+
+        going_on = Search(MemeticMemory(memory.inner, descent, memory.step + 1), points)
+        return rarely(memory.step == self.steps, report, going_on).replace(warmup=search.warmup)
