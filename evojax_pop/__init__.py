@@ -1,0 +1,110 @@
+"""Population-based optimizers on JAX. Start with `minimize`."""
+
+from evojax_pop import plot, problems
+from evojax_pop.algorithms.cmaes import CMAES
+from evojax_pop.algorithms.cuckoo import Cuckoo
+from evojax_pop.algorithms.de import DE
+from evojax_pop.algorithms.es import ES
+from evojax_pop.algorithms.firefly import Firefly
+from evojax_pop.algorithms.ga import GA
+from evojax_pop.algorithms.lmmaes import LMMAES
+from evojax_pop.algorithms.one_plus_one import OnePlusOneES
+from evojax_pop.algorithms.open_es import OpenES
+from evojax_pop.algorithms.pgpe import PGPE
+from evojax_pop.algorithms.pso import PSO
+from evojax_pop.algorithms.sep_cmaes import SepCMAES
+from evojax_pop.algorithms.shade import LSHADE, SHADE
+from evojax_pop.algorithms.snes import SNES
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.constraints import Constraints
+from evojax_pop.core.host import on_host
+from evojax_pop.core.objective import batched, chunked, stochastic
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.state import State
+from evojax_pop.core.status import Status
+from evojax_pop.core.struct import static
+from evojax_pop.operators import (
+    crossover,
+    initialization,
+    mutation,
+    niching,
+    replacement,
+    selection,
+)
+from evojax_pop.run import stop
+from evojax_pop.run.checkpoint import CheckpointError, load, save
+from evojax_pop.run.minimize import maximize, minimize
+from evojax_pop.run.result import History, Result
+from evojax_pop.run.scipy_bridge import scipy_method
+from evojax_pop.run.sweep import Sweep, sweep
+from evojax_pop.spaces.binary import Binary
+from evojax_pop.spaces.bits import Bits
+from evojax_pop.spaces.box import Box
+from evojax_pop.spaces.choice import Choice
+from evojax_pop.spaces.integer import Integer
+from evojax_pop.spaces.permutation import Permutation
+from evojax_pop.spaces.unbounded import Unbounded
+from evojax_pop.wrappers.default import default_algorithm
+from evojax_pop.wrappers.islands import Islands
+from evojax_pop.wrappers.memetic import Memetic
+from evojax_pop.wrappers.restart import Restart
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CMAES",
+    "DE",
+    "ES",
+    "GA",
+    "LMMAES",
+    "LSHADE",
+    "PGPE",
+    "PSO",
+    "SHADE",
+    "SNES",
+    "Algorithm",
+    "Binary",
+    "Bits",
+    "Box",
+    "CheckpointError",
+    "Choice",
+    "Constraints",
+    "Cuckoo",
+    "Firefly",
+    "Fitness",
+    "History",
+    "Integer",
+    "Islands",
+    "Memetic",
+    "OnePlusOneES",
+    "OpenES",
+    "Permutation",
+    "Restart",
+    "Result",
+    "SepCMAES",
+    "State",
+    "Status",
+    "Sweep",
+    "Unbounded",
+    "batched",
+    "chunked",
+    "crossover",
+    "default_algorithm",
+    "initialization",
+    "load",
+    "maximize",
+    "minimize",
+    "mutation",
+    "niching",
+    "on_host",
+    "plot",
+    "problems",
+    "replacement",
+    "save",
+    "scipy_method",
+    "selection",
+    "static",
+    "stochastic",
+    "stop",
+    "sweep",
+]

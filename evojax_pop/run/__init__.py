@@ -1,0 +1,1 @@
+"""Whole runs: `minimize`, stopping, checkpoints, progress, sharding and sweeps."""

@@ -1,0 +1,178 @@
+"""The compiled loop of a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.core import generation
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.control import any_lane, select
+from evojax_pop.core.objective import Objective
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.core.status import Status
+from evojax_pop.core.struct import Struct, is_numeric, static
+from evojax_pop.run.result import History, Result
+from evojax_pop.run.sharding import Devices
+from evojax_pop.run.stop import Rule, Target, finite_mean
+
+
+class Plan(Struct):
+    """Everything about a run but its state."""
+
+    algorithm: Algorithm
+    objective: Objective
+    target: Target | None
+    stop: Rule | None
+    record: tuple[str | Callable[[State], Any], ...] = static()
+    limit: int = static()
+    limit_reason: Status = static()
+    heeds_verdict: bool = static()
+    sign: int = static()
+    devices: Devices | None = static()
+
+
+class Run(Struct):
+    """The state, what the stopping rule remembers, and why the run ended if it has."""
+
+    state: State
+    stop_memory: Any
+    status: Array
+
+
+def _placed(plan: Plan, state: State) -> State:
+    return state if plan.devices is None else plan.devices.place(plan.algorithm, state)
+
+
+def begin(plan: Plan, start: tuple[Any, ...]) -> Run:
+    """The run before its first generation; `start` is what `checked_start` returned."""
+    state = _placed(plan, generation.first_state(plan.algorithm, *start, sign=plan.sign))
+    memory = None if plan.stop is None else plan.stop.start(state)
+    return Run(state, memory, jnp.zeros((), jnp.int32))
+
+
+def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any, list[Array]]:
+    """The stopping rule's memory, and each possible reason to end early, the strongest last."""
+    state, memory = run.state, run.stop_memory
+    reasons = [plan.algorithm.verdict(state.space, state.search) if plan.heeds_verdict else None]
+    if plan.stop is not None:
+        members = plan.algorithm.members(state.search) or (points, fitness)
+        memory, reason = plan.stop.update(memory, state, *members)
+        reasons.append(reason)
+    if plan.target is not None:
+        reasons.append(plan.target.status(state, points, fitness))
+    return memory, [reason for reason in reasons if reason is not None]
+
+
+def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
+    """One generation's entry in the history."""
+    arrays_of = lambda tree: jax.tree.map(lambda a: a if is_numeric(a) else None, tree)
+    makers = {
+        "population": lambda: arrays_of(state.decode(points)),
+        "values": lambda: state.sign * fitness.value,
+        "best_x": lambda: arrays_of(state.best_x),
+    }
+    recorded = {
+        item if isinstance(item, str) else "recorded": (
+            makers[item]() if isinstance(item, str) else item(state)
+        )
+        for item in plan.record
+    }
+    mean = state.sign * finite_mean(fitness.value)
+    return History(state.best_fun, mean, violation=state.best.violation, **recorded)
+
+
+def observe(
+    plan: Plan, run: Run, state: State, points: Array, fitness: Fitness
+) -> tuple[Run, History]:
+    """The run once a generation has led to `state`, and that generation's entry in the history."""
+    run = run.replace(state=_placed(plan, state))
+    memory, reasons = _reasons(plan, run, points, fitness)
+    status = run.status
+    for reason in reasons:
+        status = jnp.where(reason != 0, reason, status).astype(jnp.int32)
+    return Run(run.state, memory, status), entry(plan, run.state, points, fitness)
+
+
+def _one_generation(plan: Plan, run: Run) -> tuple[Run, History]:
+    stepped = generation.run_generation(plan.algorithm, run.state, plan.objective, run.status == 0)
+    return observe(plan, run, *stepped)
+
+
+def run_while(plan: Plan, run: Run, count: Any, capacity: int) -> tuple[Run, History]:
+    """Up to `count` generations, with their entries at the front of a history of `capacity`."""
+    # Traced once, to learn the entry's shape and to serve as the loop's body.
+    advance = jax.jit(lambda run: _one_generation(plan, run), inline=True)
+    shapes = advance.eval_shape(run)[1]
+    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
+
+    def goes_on(carry: tuple[Array, Run, History]) -> Array:
+        # One condition for all lanes of a vmap; otherwise each step would copy the whole history.
+        return (carry[0] < count) & any_lane(carry[1].status == 0)
+
+    def body(carry: tuple[Array, Run, History]) -> tuple[Array, Run, History]:
+        index, run, history = carry
+        following, row = advance(run)
+        nothing = jax.tree.map(jnp.zeros_like, row)
+        run, row = select(run.status == 0, (following, row), (run, nothing))
+        write = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0)
+        return index + 1, run, jax.tree.map(write, history, row)
+
+    return lax.while_loop(goes_on, body, (jnp.zeros((), jnp.int32), run, empty))[1:]
+
+
+def _completed(history: History, state: State) -> History:
+    """The history with its evaluation counts, and with what follows an early stop filled in."""
+    generations = jnp.arange(1, len(history.best) + 1, dtype=jnp.int32)
+    is_past = generations > state.generation
+    batches = jnp.minimum(generations * state.batches_per_generation, state.batches)
+    ends = select(
+        is_past, (state.best_fun, state.best.violation), (history.best, history.violation)
+    )
+    return history.replace(
+        best=ends[0],
+        violation=ends[1],
+        mean=jnp.where(is_past, jnp.nan, history.mean),
+        nfev=count_evaluations(batches, len(state.search.candidates)),
+    )
+
+
+def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
+    """The status, whether it is a success, and the genome at the center."""
+    state, space = run.state, run.state.space
+    status = jnp.where(run.status != 0, run.status, plan.limit_reason.value)
+    failures = [
+        (state.best_violation > 0, Status.INFEASIBLE),
+        (~jnp.isfinite(state.best.value), Status.NO_FINITE_VALUE),
+        (run.status == Status.INTERRUPTED.value, Status.INTERRUPTED),
+    ]
+    if space.kind == "real":
+        scale = space.geometry.scale
+        failures.append((~(jnp.isfinite(scale) & (scale >= 0)).all(), Status.INVALID_SPACE))
+    for has_failed, reason in failures:
+        status = jnp.where(has_failed, reason.value, status)
+    success = status < Status.ILL_CONDITIONED.value
+    if plan.target is not None:
+        success &= plan.target.is_reached(state)
+    return status.astype(jnp.int32), success, generation.center(plan.algorithm, state)
+
+
+def _can_end_early(plan: Plan, state: State) -> bool:
+    if plan.stop is not None or plan.target is not None:
+        return True
+    return plan.heeds_verdict and plan.algorithm.verdict(state.space, state.search) is not None
+
+
+@jax.jit
+def whole_run(plan: Plan, start: tuple[Any, ...]) -> Result:
+    """A run from start to end, as one program."""
+    run = begin(plan, start)
+    if _can_end_early(plan, run.state):
+        run, history = run_while(plan, run, plan.limit, plan.limit)
+    else:
+        run, history = lax.scan(lambda run, _: _one_generation(plan, run), run, length=plan.limit)
+    status, success, center = conclude(plan, run)
+    return Result(run.state, status, success, _completed(history, run.state), center)

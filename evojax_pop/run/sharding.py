@@ -1,0 +1,94 @@
+"""A run over the devices of a mesh."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from evojax_pop.core import checks
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.state import State
+
+_ROWS, _WHOLE = PartitionSpec("rows"), PartitionSpec()
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices:
+    """All devices of a mesh along one axis, over which the rows of arrays are split."""
+
+    mesh: Mesh
+
+    @classmethod
+    def of(cls, mesh: Mesh | None) -> "Devices | None":
+        """The devices of a user's mesh, whatever its axes are."""
+        if mesh is None:
+            return None
+        checks.instance("minimize", "mesh", mesh, Mesh, 'jax.make_mesh((4,), ("devices",))')
+        return cls(Mesh(mesh.devices.ravel(), ("rows",), axis_types=(AxisType.Auto,)))
+
+    def whole(self, tree: Any) -> Any:
+        """Every device holds all of `tree`."""
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, _WHOLE))
+
+    def split(self, tree: Any) -> Any:
+        """Every device holds its share of each leaf's first axis."""
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, _ROWS))
+
+    def place(self, algorithm: Algorithm, state: State) -> State:
+        """Split what the algorithm wants split. Every device repeats the rest of the work."""
+        marked = algorithm.distribute(state.search, lambda part: jax.tree.map(_Split, part))
+
+        def placed(leaf: Any) -> Any:
+            is_split = isinstance(leaf, _Split)
+            while isinstance(leaf, _Split):
+                leaf = leaf.array
+            return self.split(leaf) if is_split else self.whole(leaf)
+
+        return jax.tree.map(placed, state.replace(search=marked))
+
+    def spread(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """`function(shared, rows)` with each device taking its share of the rows.
+
+        Where they do not divide evenly, devices that would idle repeat the last row.
+        """
+        mapped = jax.shard_map(
+            function, mesh=self.mesh, in_specs=(_WHOLE, _ROWS), out_specs=_ROWS, check_vma=False
+        )
+
+        def run(shared: Any, rows: Any) -> Any:
+            count = len(jax.tree.leaves(rows)[0])
+            if spare := -count % self.mesh.size:
+                rows = jax.tree.map(lambda leaf: _padded(leaf, spare), rows)
+            return jax.tree.map(lambda leaf: self._gathered(leaf)[:count], mapped(shared, rows))
+
+        return run
+
+    def _gathered(self, output: Any) -> Any:
+        """Values are small and every device ranks them; larger outputs stay where they are."""
+        return self.whole(output) if output.ndim == 1 else output
+
+
+@dataclasses.dataclass
+class _Split:
+    array: Any
+
+
+def _padded(rows: Any, spare: int) -> Any:
+    return jnp.concatenate([rows, jnp.broadcast_to(rows[-1:], (spare, *rows.shape[1:]))])
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy copies of arrays that may lie on other hosts; every process must call this."""
+
+    def fetch(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
+            leaf = jax.device_put(leaf, NamedSharding(leaf.sharding.mesh, _WHOLE))  # type: ignore[attr-defined]
+        return np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)
