@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_pop.core.control import rows
+
 
 class Rates(NamedTuple):
     """The constants of Table 1 for one population size."""
@@ -28,8 +30,12 @@ class Rates(NamedTuple):
 
     def weights(self, ranks: Array, dtype: Any) -> Array:
         """Each candidate's weight (Eqs. 49 and 53); those of the worse half are negative."""
+        if isinstance(self.log_middle, float):  # a fixed population size: look them up
+            table = self.log_middle - np.log(np.arange(1, len(ranks) + 1))
+            table *= np.where(table > 0, self.positive_norm, self.negative_norm)
+            return rows(jnp.asarray(table, dtype), ranks)
         raw = self.log_middle - jnp.log(ranks.astype(dtype) + 1)
-        return raw * jnp.where(raw > 0, self.positive_norm, self.negative_norm).astype(dtype)
+        return raw * jnp.where(raw > 0, self.positive_norm, self.negative_norm)
 
 
 def rates(size: int, pop_size: int, *, active: bool = True, speedup: float = 1.0) -> Rates:
@@ -69,7 +75,7 @@ def _adapt_step_size(constants: Rates, path: Array, generation: Array) -> tuple[
 
 
 def covariance_weights(weights: Array, noise: Array) -> Array:
-    """Eq. 46: negative weights are scaled so that the covariance stays positive definite."""
+    """Eq. 46: scaled negative weights keep C positive definite."""
     squared_length = jnp.maximum(jnp.square(noise).sum(axis=1), 1e-8)
     return jnp.where(weights < 0, weights * noise.shape[1] / squared_length, weights)
 

@@ -9,7 +9,7 @@ from evojax_pop.algorithms.cma_rates import Rates
 from evojax_pop.algorithms.distribution import step_limits
 from evojax_pop.algorithms.self_scaling import SelfScaling
 from evojax_pop.core.control import rarely
-from evojax_pop.core.linalg import cholesky, matmul
+from evojax_pop.core.linalg import matmul, upper_cholesky, weighted_moments
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
@@ -20,7 +20,10 @@ _MAX_SIZE = 16_384
 
 
 class CMAMemory(Struct):
-    """With A = `factor`, the tutorial's sigma^2 C is A `pending` A^T and sigma p_c is A `path_c`."""
+    """With `factor` = A^T, the tutorial's sigma^2 C is A `pending` A^T and sigma p_c is A `path_c`.
+
+    The transpose is kept because rows of noise multiply it fastest.
+    """
 
     mean: Array
     factor: Array
@@ -87,13 +90,22 @@ class CMAES(SelfScaling):
         )
 
     def shape(self, memory: CMAMemory, noise: Array) -> Array:
-        return matmul(noise, memory.factor.T)
+        return matmul(noise, memory.factor)
 
     def deviations(self, memory: CMAMemory) -> Array:
-        return jnp.linalg.norm(memory.factor, axis=1)
+        return jnp.linalg.norm(memory.factor, axis=0)
+
+    def mirrored(self, memory: CMAMemory, signs: Array) -> CMAMemory:
+        both = jnp.outer(signs, signs)
+        return memory.replace(
+            factor=memory.factor * both,
+            pending=None if memory.pending is None else memory.pending * both,
+            path_sigma=memory.path_sigma * signs,
+            path_c=memory.path_c * signs,
+        )
 
     def whiten(self, memory: CMAMemory, steps: Array) -> Array:
-        return solve_triangular(memory.factor, steps.T, lower=True).T
+        return solve_triangular(memory.factor.T, steps.T, lower=True).T
 
     def update(self, space: Space, memory: CMAMemory, points: Array, fitness: Fitness) -> CMAMemory:
         rates = self._rates(space)
@@ -104,7 +116,7 @@ class CMAES(SelfScaling):
         self, space: Space, memory: CMAMemory, rates: Rates, shift: Array, scatter: Array
     ) -> CMAMemory:
         """One generation of the tutorial's Figure 6, in the coordinates of the factor."""
-        mean = memory.mean + space.geometry.scale * matmul(memory.factor, shift)  # Eq. 42
+        mean = memory.mean + space.geometry.scale * matmul(shift, memory.factor)  # Eq. 42
         path_sigma, path_c, growth, decay = cma_rates.follow_paths(rates, memory, shift)
         old = jnp.eye(space.size, dtype=space.dtype) if memory.pending is None else memory.pending
         pending = (  # Eq. 47
@@ -117,11 +129,11 @@ class CMAES(SelfScaling):
         else:
             is_due = generation % rates.refactor_interval == 0
             factor, pending, path_c = rarely(is_due, _refactor, parts)
-        deviations = jnp.linalg.norm(factor, axis=1)
+        deviations = jnp.linalg.norm(factor, axis=0)
         allowed = jnp.clip(growth * deviations, *step_limits(space))
         return memory.replace(
             mean=mean,
-            factor=factor * (allowed / deviations)[:, None],
+            factor=factor * (allowed / deviations)[None],
             pending=None if memory.pending is None else pending,
             path_sigma=path_sigma,
             path_c=path_c,
@@ -131,23 +143,28 @@ class CMAES(SelfScaling):
     def verdict(self, space: Space, search: Search) -> Array:
         memory, status = search.memory, super().verdict(space, search)
         # A diagonal entry is the spread left in one coordinate once the earlier ones are fixed.
-        least = jnp.finfo(space.dtype).eps ** 0.9
-        is_flat = (jnp.diagonal(memory.factor) < least * self.deviations(memory)).any()
-        return jnp.where(is_flat & (status == 0), Status.ILL_CONDITIONED.value, status)
+        flatness = (jnp.diagonal(memory.factor) / self.deviations(memory)).min()
+        eps, has_run_out = jnp.finfo(space.dtype).eps, status == Status.PRECISION.value
+        is_too_flat = jnp.where(has_run_out, flatness < eps**0.5, (status == 0) & (flatness < eps**0.9))
+        return jnp.where(is_too_flat, Status.ILL_CONDITIONED.value, status)
 
 
 def moments(weights: Array, noise: Array) -> tuple[Array, Array]:
     """The weighted mean (Eq. 41) and the rank-mu sum (Eq. 47) of the noise."""
-    weighted = cma_rates.covariance_weights(weights, noise)[:, None] * noise
-    return matmul(jnp.maximum(weights, 0), noise), matmul(weighted.T, noise)
+    scatter_weights = cma_rates.covariance_weights(weights, noise)
+    return weighted_moments(jnp.maximum(weights, 0), scatter_weights, noise)
 
 
 def _refactor(parts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
     """Move `pending` into the factor, and the path into the new coordinates."""
     factor, pending, path = parts
     size = len(path)
-    # With the path as an extra row, the factorization also solves for its new coordinates.
-    corner = jnp.full((1, 1), 1e30, path.dtype)
-    root = cholesky(jnp.block([[pending, path[:, None]], [path[None, :], corner]]))
+    # With the path as an extra column, the factorization also solves for its new coordinates.
+    row, column = jnp.indices((size + 1, size + 1), sparse=True)
+    edge = jnp.pad(path, (0, 1), constant_values=1e30)
+    border = jnp.where(row == size, edge[None, :], edge[:, None])
+    root = upper_cholesky(
+        jnp.where((row < size) & (column < size), jnp.pad(pending, (0, 1)), border)
+    )
     root = jnp.where(jnp.isnan(root[size, size]), jnp.eye(size + 1, dtype=path.dtype), root)
-    return matmul(factor, root[:size, :size]), jnp.eye(size, dtype=path.dtype), root[size, :size]
+    return matmul(root[:size, :size], factor), jnp.eye(size, dtype=path.dtype), root[:size, size]

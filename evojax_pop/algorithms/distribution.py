@@ -25,6 +25,11 @@ def step_limits(space: Space) -> tuple[Array, Array]:
     return least, jnp.clip(reach / 2, 0.5, 1e-3 / tiny)
 
 
+def around(space: Space, mean: Array, steps: Array) -> Array:
+    """The samples for steps from `mean` in units of the space's scale."""
+    return along(mean, steps) + along(space.geometry.scale, steps) * steps
+
+
 class Distribution(Algorithm):
     """A method that adapts a distribution; its memory has a `mean`.
 
@@ -46,13 +51,16 @@ class Distribution(Algorithm):
         raise NotImplementedError
 
     def sample(self, key: Array, space: Space, memory: Any) -> tuple[Any, Array]:
-        """The memory, and a batch of steps from the mean in units of the space's scale."""
+        """The memory, and a batch of samples that may lie outside the space."""
         raise NotImplementedError
+
+    def mirrored(self, memory: Any, signs: Array) -> Any:
+        """The memory with every direction that it has learnt multiplied by `signs`."""
+        return memory
 
     def launch(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
     ) -> Search:
-        sample_key, bounds_key = draws.split(key)
         geometry = space.geometry
         if chosen:
             mean = points[0] + (points[:chosen] - points[:1]).mean(axis=0)
@@ -61,22 +69,33 @@ class Distribution(Algorithm):
             mean = jnp.where(is_boxed, points[0], geometry.center)
         else:
             mean = geometry.center
-        origins = along(mean, points)
-        memory = self.start_at(space, self._sample_for(space, mean), fitness)
-        memory, samples = self._propose(sample_key, space, memory)
-        search = self.keep_inside(bounds_key, space, Search(memory, origins), samples)
+        search = self.begin_at(key, space, fitness, mean)
         if not chosen:
             return search
         return self.substitute(space, search, points, jnp.arange(len(points)) < chosen)
 
+    def begin_at(self, key: Array, space: Space, blank: Fitness, mean: Array) -> Search:
+        """A search around `mean`, which is not itself a candidate."""
+        sample_key, bounds_key = draws.split(key)
+        blank = blank.unevaluated(self.batch_size(space))
+        memory = self.start_at(space, self._sample_for(space, mean), blank)
+        memory, samples = self.sample(sample_key, space, memory)
+        return self.keep_inside(bounds_key, space, Search(memory, along(mean, samples)), samples)
+
     def evolve(
         self, key: Array, space: Space, memory: Any, points: Array, fitness: Fitness
     ) -> tuple[Any, Array]:
-        return self._propose(key, space, self.update(space, memory, points, fitness))
+        memory = self.update(space, memory, points, fitness)
+        if self.bounds == "smooth" and space.is_bounded:
+            # A mean beyond the turning point is mirrored back, where it has all its digits.
+            mean = bounds.mirror(memory.mean, *unbent_range(space))
+            signs = jnp.where(mean == memory.mean, 1, -1).astype(space.dtype)
+            memory = self.mirrored(memory, signs).replace(mean=mean)
+        return self.sample(key, space, memory)
 
-    def _propose(self, key: Array, space: Space, memory: Any) -> tuple[Any, Array]:
-        memory, steps = self.sample(key, space, memory)
-        return memory, along(memory.mean, steps) + along(space.geometry.scale, steps) * steps
+    def relocate(self, key: Array, space: Space, search: Search, is_lost: Array) -> Search:
+        mean = jnp.where(is_lost, space.sample(key, 1)[0], search.memory.mean)
+        return search.replace(memory=search.memory.replace(mean=mean))
 
     def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
         if self.bounds == "smooth":

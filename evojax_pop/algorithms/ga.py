@@ -192,7 +192,10 @@ class GA(Algorithm):
         couple = rows(population, pairs[0]), rows(population, pairs[1])
         crossed = tuple(self._operator("crossover", space)(cross_key, *couple, space))
         is_crossed = draws.bernoulli(rate_key, self.crossover_rate, pairs.shape[1:])
-        children = jnp.concatenate(select(is_crossed, crossed, couple))[: memory.parents.shape[1]]
+        # Chosen row by row, which XLA fuses with the mutation; a concatenation it does not.
+        first, second = (child[None] for child in select(is_crossed, crossed, couple))
+        children = select(jnp.arange(2) == 0, first, second).reshape(-1, space.size)
+        children = children[: memory.parents.shape[1]]
 
         def mutate(key: Array, genomes: Array) -> Array:
             return self._operator("mutation", space)(key, genomes, space).astype(population.dtype)

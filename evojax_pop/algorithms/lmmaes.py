@@ -25,19 +25,19 @@ class LMMemory(Struct):
     sigma: Array
     path_sigma: Array
     directions: Array
-    mixing: Array  # with M the directions, the m factors multiply to (I + M^T mixing M) shrink
+    mixing: Array  # see _mixing
     noise: Array
     generation: Array
 
 
 def _mixing(directions: Array, gains: Array) -> Array:
-    """T with I + M^T T M equal to all the (I + g_j m_j m_j^T), applied in order."""
-    overlaps = gains[:, None] * matmul(directions, directions.T)
-    return solve_triangular(-overlaps, jnp.diag(gains), lower=True, unit_diagonal=True)
+    """W such that z + (z W) M applies every (I + g_j m_j m_j^T) in turn; M holds the m_j."""
+    scaled = gains[:, None] * directions
+    return solve_triangular(-matmul(scaled, directions.T), scaled, lower=True, unit_diagonal=True).T
 
 
 def _mix(vectors: Array, directions: Array, mixing: Array) -> Array:
-    return vectors + matmul(matmul(matmul(vectors, directions.T), mixing.T), directions)
+    return vectors + matmul(matmul(vectors, mixing), directions)
 
 
 class LMMAES(SelfScaling):
@@ -78,7 +78,7 @@ class LMMAES(SelfScaling):
             sigma=jnp.max(jnp.asarray(self.sigma, space.dtype)),
             path_sigma=jnp.zeros_like(mean),
             directions=jnp.zeros((count, space.size), space.dtype),
-            mixing=jnp.zeros((count, count), space.dtype),
+            mixing=jnp.zeros((space.size, count), space.dtype),
             noise=jnp.zeros((len(fitness), space.size), space.dtype),
             generation=jnp.zeros((), jnp.int32),
         )
@@ -97,6 +97,13 @@ class LMMAES(SelfScaling):
         undoing = -rates / (1 - rates + rates * jnp.square(directions).sum(axis=1))
         steps = steps / along(memory.deviations * (1 - rates).prod(), steps)
         return _mix(steps, directions[::-1], _mixing(directions[::-1], undoing[::-1]))
+
+    def mirrored(self, memory: LMMemory, signs: Array) -> LMMemory:
+        return memory.replace(
+            path_sigma=memory.path_sigma * signs,
+            directions=memory.directions * signs[None],
+            mixing=memory.mixing * signs[:, None],
+        )
 
     def update(self, space: Space, memory: LMMemory, points: Array, fitness: Fitness) -> LMMemory:
         size, count = space.size, len(points)

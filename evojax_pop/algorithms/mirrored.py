@@ -10,7 +10,7 @@ from jax import Array
 
 from evojax_pop.algorithms import gradient_steps
 from evojax_pop.algorithms.bending import unbent_range
-from evojax_pop.algorithms.distribution import Distribution, step_limits
+from evojax_pop.algorithms.distribution import Distribution, around, step_limits
 from evojax_pop.core import checks, draws
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
@@ -59,8 +59,12 @@ class Mirrored(Distribution):
     def sample(
         self, key: Array, space: Space, memory: MirroredMemory
     ) -> tuple[MirroredMemory, Array]:
-        noise = draws.mirrored_normal(key, (self.batch_size(space), space.size), space.dtype)
-        return memory, noise * along(memory.deviations, noise)
+        count = self.batch_size(space)
+        noise = draws.normal(key, ((count + 1) // 2, 1, space.size), space.dtype)
+        # XLA does not repeat a division, so each draw is made once for both of its signs.
+        steps = noise / along(1 / memory.deviations, noise)
+        pairs = steps * jnp.array([[[1], [-1]]], space.dtype)
+        return memory, around(space, memory.mean, pairs.reshape(-1, space.size)[:count])
 
     def _evidence(
         self, space: Space, memory: MirroredMemory, points: Array, fitness: Fitness

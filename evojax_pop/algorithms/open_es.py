@@ -5,7 +5,7 @@ from jax import Array
 
 from evojax_pop.algorithms.gradient_steps import Scheduled
 from evojax_pop.algorithms.mirrored import Mirrored, MirroredMemory
-from evojax_pop.core.linalg import weighted_sum
+from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 
@@ -46,5 +46,5 @@ class OpenES(Mirrored):
     def update(
         self, space: Space, memory: MirroredMemory, points: Array, fitness: Fitness
     ) -> MirroredMemory:
-        gradient = weighted_sum(*self._evidence(space, memory, points, fitness)) / memory.deviations
+        gradient = matmul(*self._evidence(space, memory, points, fitness)) / memory.deviations
         return self._moved(space, memory, gradient, self._sigma_at(space, memory.generation + 1))

@@ -8,7 +8,7 @@ from evojax_pop.algorithms.distribution import step_limits
 from evojax_pop.algorithms.gradient_steps import Scheduled
 from evojax_pop.algorithms.mirrored import Mirrored, MirroredMemory
 from evojax_pop.core import checks
-from evojax_pop.core.linalg import weighted_sum
+from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 
@@ -52,8 +52,8 @@ class PGPE(Mirrored):
         self, space: Space, memory: MirroredMemory, points: Array, fitness: Fitness
     ) -> MirroredMemory:
         weights, noise = self._evidence(space, memory, points, fitness)
-        gradient = memory.deviations * weighted_sum(weights, noise)
-        change = -self.sigma_learning_rate * weighted_sum(weights, jnp.square(noise) - 1)
+        gradient = memory.deviations * matmul(weights, noise)
+        change = -self.sigma_learning_rate * matmul(weights, jnp.square(noise) - 1)
         growth = 1 + jnp.clip(change, -self.max_sigma_change, self.max_sigma_change)
         deviations = jnp.clip(memory.deviations * growth, *step_limits(space))
         return self._moved(space, memory, gradient, deviations)

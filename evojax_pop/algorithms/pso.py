@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_pop.core import checks, draws
+from evojax_pop.core import bounds, checks, draws
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.control import rows, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
+from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct, static
 
 
 class PSOMemory(Struct):
     population: Array  # the personal bests
     fitness: Fitness
-    previous: Array  # the velocity is the candidates minus these
+    velocity: Array
     generation: Array
 
 
@@ -81,12 +82,12 @@ class PSO(Algorithm):
         return self.pop_size or 40
 
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> PSOMemory:
-        previous = points
+        velocity = jnp.zeros_like(points)
         if self.initial_velocity != "zero":
             draw = draws.normal if self.initial_velocity == "normal" else draws.symmetric
             speed = along(self.initial_speed * space.geometry.scale, points)
-            previous = points - speed * draw(key, points.shape, space.dtype)
-        return PSOMemory(points, fitness, previous, jnp.zeros((), jnp.int32))
+            velocity = speed * draw(key, points.shape, space.dtype)
+        return PSOMemory(points, fitness, velocity, jnp.zeros((), jnp.int32))
 
     def evolve(
         self, key: Array, space: Space, memory: PSOMemory, points: Array, fitness: Fitness
@@ -94,17 +95,23 @@ class PSO(Algorithm):
         improved = fitness.no_worse_than(memory.fitness)
         bests, fitness = select(improved, (points, fitness), (memory.population, memory.fitness))
         shape = (len(points), 1) if self.shared_draws else points.shape
-        r1, r2 = (draws.uniform(part, shape, space.dtype) for part in draws.split(key))
+        pull_key, bounds_key = draws.split(key)
+        r1, r2 = draws.uniform_pair(pull_key, shape, space.dtype)
         inertia = self.inertia(memory.generation) if callable(self.inertia) else self.inertia
         velocity = (
-            jnp.asarray(inertia, space.dtype) * (points - memory.previous)
+            jnp.asarray(inertia, space.dtype) * memory.velocity
             + self.cognitive * r1 * (bests - points)
             + self.social * r2 * (rows(bests, self._leaders(fitness)) - points)
         )
         if self.max_speed is not None:
             limit = along(self.max_speed * space.geometry.scale, points)
             velocity = jnp.clip(velocity, -limit, limit)
-        return PSOMemory(bests, fitness, points, memory.generation + 1), points + velocity
+        velocity = bounds.repair(self.bounds, bounds_key, space, points + velocity, points) - points
+        return PSOMemory(bests, fitness, velocity, memory.generation + 1), points + velocity
+
+    def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
+        """The velocity is already that of the repaired move, so only rounding is left to mend."""
+        return search.replace(candidates=bounds.clip(space, points))
 
     def _leaders(self, fitness: Fitness) -> Array:
         if self.neighbors is None:

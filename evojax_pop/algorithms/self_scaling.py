@@ -7,12 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_pop.algorithms.distribution import Distribution
+from evojax_pop.algorithms.distribution import Distribution, around
 from evojax_pop.core import checks, draws
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
 from evojax_pop.core.struct import static
+
+
+def default_pop_size(size: int) -> int:
+    """Hansen's population size for `size` dimensions."""
+    return 4 + int(3 * math.log(size))
 
 
 def _plausible(noise: Array) -> Array:
@@ -37,7 +42,7 @@ class SelfScaling(Distribution):
         checks.number(self, "tolerance", self.tolerance, 0)
 
     def batch_size(self, space: Space) -> int:
-        return self.pop_size or 4 + int(3 * math.log(space.size))
+        return self.pop_size or default_pop_size(space.size)
 
     def deviations(self, memory: Any) -> Array:
         """Each coordinate's standard deviation, in units of its scale."""
@@ -52,14 +57,14 @@ class SelfScaling(Distribution):
         return steps / along(memory.deviations, steps)
 
     def sample(self, key: Array, space: Space, memory: Any) -> tuple[Any, Array]:
-        noise = draws.normal(key, memory.noise.shape, space.dtype)
-        return memory.replace(noise=noise), self.shape(memory, noise)
+        noise = draws.normal(key, (self.batch_size(space), space.size), space.dtype)
+        return memory.replace(noise=noise), around(space, memory.mean, self.shape(memory, noise))
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         noise = _plausible(self.whiten(memory, self.steps_to(space, memory.mean, points)))
         # A pinned coordinate says nothing about the noise.
-        noise = jnp.where(along(space.geometry.scale > 0, noise), noise, memory.noise)
-        return memory.replace(noise=jnp.where(changed[:, None], noise, memory.noise))
+        is_explained = changed[:, None] & (space.geometry.scale > 0)[None]
+        return memory.replace(noise=jnp.where(is_explained, noise, memory.noise))
 
     def verdict(self, space: Space, search: Search) -> Array:
         geometry, deviations = space.geometry, self.deviations(search.memory)

@@ -48,6 +48,9 @@ class SepCMAES(SelfScaling):
         deviations = jnp.clip(self.sigma, *step_limits(space))
         return SepMemory(mean, deviations, zeros, zeros, noise, jnp.zeros((), jnp.int32))
 
+    def mirrored(self, memory: SepMemory, signs: Array) -> SepMemory:
+        return memory.replace(path_sigma=memory.path_sigma * signs, path_c=memory.path_c * signs)
+
     def update(self, space: Space, memory: SepMemory, points: Array, fitness: Fitness) -> SepMemory:
         speedup = (space.size + 2) / 3
         rates = cma_rates.rates(space.size, len(points), active=False, speedup=speedup)

@@ -143,6 +143,10 @@ class Algorithm(Struct):
         """Update the memory when the rows `changed` of the candidates became `points`."""
         return memory
 
+    def relocate(self, key: Array, space: Space, search: Search, is_lost: Array) -> Search:
+        """Move a local search elsewhere while `is_lost`: no point has had a usable value yet."""
+        return search
+
     def members(self, search: Search) -> tuple[Array, Fitness] | None:
         """The kept genomes and their fitness: the memory's `population` and `fitness`."""
         memory = search.memory

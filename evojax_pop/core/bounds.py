@@ -19,7 +19,7 @@ def mirror(points: Array, lower: Array, upper: Array) -> Array:
     """Reflect at both ends as often as it takes. Points between the ends keep every digit."""
     period = 2 * jnp.where(upper > lower, upper - lower, 1)
     offset = points - lower
-    folded = lower + jnp.abs(offset - period * jnp.floor(offset / period + 0.5))
+    folded = lower + jnp.abs(offset - period * jnp.floor(offset * (1 / period) + 0.5))
     return jnp.where((points < lower) | (points > upper), folded, points)
 
 

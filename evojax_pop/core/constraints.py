@@ -79,7 +79,7 @@ def next_slack(slack: Array, violation: Array) -> Array:
     finite = jnp.isfinite(violation)
     typical = jnp.sum(violation, where=finite) / jnp.maximum(finite.sum(), 1).astype(slack.dtype)
     is_met = jnp.mean(violation <= slack) >= _SHARE_WITHIN_SLACK
-    shrunk = jnp.where(is_met, _SLACK_DECAY * slack, slack)
+    shrunk = jnp.where(is_met, jnp.minimum(_SLACK_DECAY * slack, typical), slack)
     # A whole batch far outside the slack means that the search has started afresh.
     is_fresh = jnp.isinf(slack) | (violation.min() > _RESTART_JUMP * slack)
     return jnp.where(is_fresh & finite.any(), typical / 2, shrunk)

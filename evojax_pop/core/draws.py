@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from evojax_pop.core import sorting
+
 Shape = tuple[int, ...]
 _U32 = np.uint32
 
@@ -116,6 +118,13 @@ def uniform(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Arra
     return (bits(key, shape) >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
 
+def uniform_pair(key: Any, shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two arrays uniform in (0, 1) for the price of one, with 16 bits each."""
+    words = bits(key, shape)
+    scaled = lambda half: half.astype(jnp.int32).astype(dtype) * 2.0**-16 + 2.0**-17
+    return scaled(words >> 16), scaled(words & 0xFFFF)
+
+
 def symmetric(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Uniform numbers in (-1, 1), symmetric about zero and never zero."""
     if _is_double(dtype):
@@ -144,13 +153,6 @@ def normal_quantile(u: Array) -> Array:
 def normal(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Standard normal numbers; float32 tails end at 5.4."""
     return normal_quantile(symmetric(key, shape, dtype))
-
-
-def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.float32) -> Array:
-    """Standard normal rows in adjacent pairs z, -z; with an odd count the last has no partner."""
-    count, size = shape
-    half = normal(key, ((count + 1) // 2, 1, size), dtype)
-    return (half * np.array([[[1], [-1]]], half.dtype)).reshape(-1, size)[:count]
 
 
 def cauchy(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
@@ -195,4 +197,5 @@ def distinct(key: Any, taken: Sequence[Array], limits: Sequence[ArrayLike]) -> l
 
 def permutation(key: Any, shape: Shape) -> Array:
     """Uniform permutations of `range(shape[-1])` along the last axis."""
-    return jnp.argsort(bits(key, shape), axis=-1).astype(jnp.int32)
+    shuffle = jnp.vectorize(lambda words: sorting.order([words]), signature="(n)->(n)")
+    return shuffle((bits(key, shape) >> 1).astype(jnp.int32))

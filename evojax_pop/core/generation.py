@@ -86,7 +86,12 @@ def absorb(algorithm: Algorithm, state: State, measured: dict[str, Any]) -> tupl
         assert fitness.violation is not None
         slack = next_slack(slack, fitness.violation)
         search, compared = relax((search, fitness), slack)
-    search = algorithm.advance(state.keys()[0], state.space, search, compared, gradients)
+    advance_key, relocate_key = draws.split(state.keys()[0])
+    is_lost = ~(state.best.value < jnp.inf) & ~(fitness.value < jnp.inf).any()
+    if fitness.violation is not None:  # a violation is something to go by too
+        is_lost &= ~(fitness.violation < jnp.inf).any()
+    search = algorithm.relocate(relocate_key, state.space, search, is_lost)
+    search = algorithm.advance(advance_key, state.space, search, compared, gradients)
     return state.after_batch(search, fitness, slack), fitness
 
 

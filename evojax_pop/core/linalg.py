@@ -5,15 +5,25 @@ from jax import Array, lax
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` for vectors and matrices; GPUs and TPUs would otherwise use fewer bits."""
+    """`a @ b`; GPUs and TPUs would otherwise use fewer bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower factor, read from the lower triangle; NaN if there is none."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+def weighted_moments(first: Array, second: Array, rows: Array) -> tuple[Array, Array]:
+    """The sums of `first[i] * rows[i]` and of `second[i] * outer(rows[i], rows[i])`."""
+
+    def apart() -> tuple[Array, Array]:
+        return matmul(first, rows), matmul((second[:, None] * rows).T, rows)
+
+    def stacked() -> tuple[Array, Array]:
+        # Writing the transpose out avoids a CPU kernel that is slow for small matrices.
+        both = matmul(jnp.concatenate([first[None], (second[:, None] * rows).T]), rows)
+        return both[0], both[1:]
+
+    return apart() if rows.shape[1] > 32 else lax.platform_dependent(cpu=stacked, default=apart)
 
 
-def weighted_sum(weights: Array, rows: Array) -> Array:
-    """`weights @ rows`."""
-    return matmul(weights, rows)
+def upper_cholesky(matrix: Array) -> Array:
+    """The upper triangular U with `U.T @ U == matrix`; NaN if there is none."""
+    # Both transpositions are free, and spare the copies to and from LAPACK's column order.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T

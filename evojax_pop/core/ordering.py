@@ -11,13 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from evojax_pop.core import sorting
 from evojax_pop.core.control import rows
 from evojax_pop.core.struct import Struct
 
 T = TypeVar("T")
-
-# Up to this size, counting all pairwise comparisons is faster than a sort.
-_COUNTING_LIMIT = 256
 
 
 def _sort_key(value: Array) -> Array:
@@ -26,15 +24,6 @@ def _sort_key(value: Array) -> Array:
     largest = jnp.iinfo(integer).max
     word = lax.bitcast_convert_type(value, integer)
     return jnp.where(jnp.isnan(value), largest, jnp.where(word < 0, -(word & largest), word))
-
-
-def _first_least(keys: list[Array]) -> Array:
-    """The first index with the least keys. Plain minima vectorize; `argmin` does not."""
-    is_least = keys[0] == keys[0].min()
-    for key in keys[1:]:
-        is_least &= key == jnp.where(is_least, key, jnp.iinfo(key.dtype).max).min()
-    size = len(is_least)
-    return jnp.where(is_least, jnp.arange(size, dtype=jnp.int32), size - 1).min()
 
 
 class Fitness(Struct):
@@ -93,29 +82,15 @@ class Fitness(Struct):
 
     def argbest(self) -> Array:
         """The index of the best."""
-        return _first_least(self._keys())
+        return sorting.first_least(self._keys())
 
     def ranks(self) -> Array:
         """Each one's place, from 0 for the best."""
-        index = self._indices()
-        if len(self) > _COUNTING_LIMIT:
-            return jnp.zeros_like(index).at[self.order()].set(index, unique_indices=True)
-        is_earlier = index[:, None] < index[None, :]
-        key = _sort_key(self.value)
-        ahead = key[:, None] - is_earlier.astype(key.dtype) < key[None, :]
-        if self.violation is not None:
-            theirs, own = self.violation[:, None], self.violation[None, :]
-            ahead = jnp.where(theirs == own, ahead, theirs < own)
-        return ahead.sum(axis=0, dtype=jnp.int32)
+        return sorting.ranks(self._keys())
 
     def order(self) -> Array:
         """The indices from best to worst."""
-        index = self._indices()
-        if len(self) <= _COUNTING_LIMIT:
-            is_placed = self.ranks()[:, None] == index[None, :]
-            return jnp.where(is_placed, index[:, None], 0).sum(axis=0, dtype=jnp.int32)
-        keys = self._keys()
-        return lax.sort((*keys, index), num_keys=len(keys))[-1]
+        return sorting.order(self._keys())
 
     def top(self, count: int) -> Array:
         """The indices of the best `count`, best first."""
@@ -125,7 +100,7 @@ class Fitness(Struct):
         """The indices of the worst `count`, worst first."""
         if count > 1:
             return self.order()[::-1][:count]
-        return len(self) - 1 - _first_least([~key[::-1] for key in self._keys()])[None]
+        return len(self) - 1 - sorting.first_least([~key[::-1] for key in self._keys()])[None]
 
     def scalar(self) -> Array:
         """Finite numbers that never contradict the ordering, for methods that need magnitudes.
@@ -148,9 +123,6 @@ class Fitness(Struct):
 
     def _keys(self) -> list[Array]:
         return [_sort_key(part) for part in (self.violation, self.value) if part is not None]
-
-    def _indices(self) -> Array:
-        return jnp.arange(len(self), dtype=jnp.int32)
 
 
 def relax(tree: T, slack: Array) -> T:

@@ -88,6 +88,11 @@ class State(Struct):
         is_record = leader.better_than(self.best) | (self.batches == 0)
         genome = self.search.candidates[index]
         best_genome, best = select(is_record, (genome, leader), (self.best_genome, self.best))
+        if self.space.kind == "real":
+            # Candidates are never NaN. But as they now depend on the best point, XLA knows that it
+            # was read from the old ones first, and overwrites those instead of copying them.
+            new = search.candidates
+            search = search.replace(candidates=jnp.where(jnp.isnan(new), best_genome[None], new))
         return self.replace(
             key=draws.key_words(draws.fold(self.key, self.batches)),
             search=search,

@@ -118,7 +118,7 @@ class Elitist(Replacement):
             # The first arrivals of an exponential race are a weighted draw without replacement.
             badness = Gap()(-fitness.scalar())
             badness = jnp.where(badness.max() > 0, badness / badness.max(), 1) + 1e-20
-            delay = -jnp.log1p(-draws.uniform(key, badness.shape, badness.dtype))
+            delay = -jnp.log(jnp.abs(draws.symmetric(key, badness.shape, badness.dtype)))
             slots = Fitness(delay / badness).top(self.elites)
         return children.at[slots].set(elites, mode="drop"), fitness.put(slots, elite_fitness)
 

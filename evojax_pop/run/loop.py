@@ -59,7 +59,9 @@ def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any
     state, memory = run.state, run.stop_memory
     reasons = [plan.algorithm.verdict(state.space, state.search) if plan.heeds_verdict else None]
     if plan.stop is not None:
-        members = plan.algorithm.members(state.search) or (points, fitness)
+        members = plan.algorithm.members(state.search)
+        if members is None or len(members[0]) == 1:
+            members = points, fitness
         memory, reason = plan.stop.update(memory, state, *members)
         reasons.append(reason)
     if plan.target is not None:

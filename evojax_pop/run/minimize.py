@@ -122,7 +122,7 @@ def _optimize(
     generations, max_evals = _whole("generations", generations), _whole("max_evals", max_evals)
     stop = None if stop is None else as_rule(stop)
     if algorithm is None:
-        algorithm = default_algorithm(space, max_evals, constraints=constraints)
+        algorithm = default_algorithm(space, max_evals, noisy=objective.noise is not None)
     checks.instance("minimize", "algorithm", algorithm, Algorithm, "ep.CMAES()")
     algorithm, *start = checked_start(algorithm, key, space, x0, constraints)
     cost = algorithm.batch_size(space) * algorithm.batches_per_generation

@@ -2,7 +2,7 @@
 
 `a | b`, or a list, stops when either rule holds, and `a & b` when both do. A function of the
 state that returns a boolean is a rule too. Rules read the algorithm's population, or the last
-batch if it keeps none. Windows count generations.
+batch if it keeps at most one point. Windows count generations.
 """
 
 from collections.abc import Callable
@@ -172,7 +172,7 @@ class Collapsed(_Memoryless):
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
         counts = ~jnp.isnan(fitness.value)  # rows without a value may be vacant places
         leader = genomes[fitness.top(1)]
-        if len(genomes) == 1:  # a lone parent is compared with its next children
+        if len(genomes) == 1:  # a lone point is compared with the next
             genomes, counts = state.search.candidates, jnp.ones(2, bool)
         gaps = jnp.abs(genomes - leader)
         allowed = self.tolerance * state.space.geometry.scale if state.space.kind == "real" else 0

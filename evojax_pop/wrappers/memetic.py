@@ -86,6 +86,10 @@ class Memetic(Wrapper):
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         return memory  # the descent takes whichever points were evaluated
 
+    def relocate(self, key: Array, space: Space, search: Search, is_lost: Array) -> Search:
+        inner = self.inner.relocate(key, space, search.memory.inner, is_lost)
+        return search.replace(memory=search.memory.replace(inner=inner))
+
     def move_on(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:

@@ -113,8 +113,7 @@ class Restart(Wrapper):
             is_spent |= (verdict != 0) & (watch.steps % self.batches_per_generation == 0)
         if self.mode == "bipop":
             is_spent |= memory.is_small & (2 * watch.steps >= memory.last_large_steps)
-        record = select(watch.best.better_than(memory.record), watch.best, memory.record)
-        memory = memory.replace(inner=inner, watch=watch, record=record)
+        memory = memory.replace(inner=inner, watch=watch)
         memory = rarely(is_spent, lambda old: self._restart(restart_key, space, old), memory)
         return Search(memory, memory.inner.candidates, search.warmup)
 
@@ -127,8 +126,9 @@ class Restart(Wrapper):
         # Without a fresh point, every run in an unbounded space would start at its center.
         x0 = None if space.is_bounded else space.sample(start_key, 1)
         inner = worker.begin(begin_key, space, memory.record, x0)
-        watch = Watch.start(memory.record)
-        return memory.replace(inner=inner, watch=watch, restarts=memory.restarts + 1)
+        best, watch = memory.watch.best, Watch.start(memory.record)
+        record = select(best.better_than(memory.record), best, memory.record)
+        return memory.replace(inner=inner, watch=watch, record=record, restarts=memory.restarts + 1)
 
     def _plan(
         self, key: Array, space: Space, memory: RestartMemory

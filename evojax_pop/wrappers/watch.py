@@ -1,5 +1,7 @@
 """Notices when one search has nothing more to give."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,8 @@ from evojax_pop.core.control import select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.struct import Struct
 
-_HOPELESS = 1e-2
+_HOPELESS = 0.05  # the range of a window's values, as a share of their lag behind the record
+_REAL_GAIN = 0.01  # a gain, as a share of the distance from the record
 
 
 class Watch(Struct):
@@ -18,41 +21,43 @@ class Watch(Struct):
 
     best: Fitness
     steps: Array
-    low: Array
-    high: Array
-    total: Array
-    lowest_total: Array
-    last_gain: Array
+    window: Array  # the least, the greatest and the sum of this window's values
+    marks: Array  # the least value, the mean and the range when each last made progress
+    last_progress: Array
 
     @classmethod
     def start(cls, fitness: Fitness) -> "Watch":
         """A watch that has seen nothing; `fitness` shows the kind of values."""
-        zero, never = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, fitness.value.dtype)
-        return cls(fitness.unevaluated(), zero, never, -never, jnp.zeros_like(never), never, zero)
+        zero, dtype = jnp.zeros((), jnp.int32), fitness.value.dtype
+        window = jnp.array([jnp.inf, -jnp.inf, 0], dtype)
+        return cls(fitness.unevaluated(), zero, window, jnp.full(3, jnp.inf, dtype), zero)
 
     def see(
-        self, fitness: Fitness, record: Fitness, window: Array, patience: Array
+        self, fitness: Fitness, record: Fitness, length: Any, patience: Any
     ) -> tuple["Watch", Array]:
         """The watch after one more batch, and whether the search is spent.
 
-        It is spent when the values of a window are level to rounding, or vary far less than they
-        lag behind the `record` of all searches; or when nothing has improved in `patience` steps.
+        `record` is the best of the earlier searches. This one is spent when the values of a
+        window of `length` steps are level to rounding, or vary far less than they lag behind the
+        record; or when they have neither fallen nor drawn together in `patience` steps.
         """
         leader, steps = fitness[fitness.argbest()], self.steps + 1
-        is_gain = leader.better_than(self.best)
-        best = select(is_gain, leader, self.best)
-        value, lag = leader.value, best.value - record.value
-        if leader.violation is not None:
+        best = select(leader.better_than(self.best), leader, self.best)
+        value, lag, marks = leader.value, best.value - record.value, self.marks
+        if leader.violation is not None and best.violation is not None:
             value = jnp.where(leader.violation > 0, leader.violation, value)
-            lag = jnp.where((leader.violation > 0) | (record.violation != 0), 0, lag)
-        low, high = jnp.minimum(self.low, value), jnp.maximum(self.high, value)
-        total, is_over = self.total + value, steps % window == 0
+            lag = jnp.where((best.violation > 0) | (record.violation != 0), 0, lag)
+            marks = jnp.where((best.violation == 0) & (self.best.violation != 0), jnp.inf, marks)
+        lag = jnp.where(jnp.isfinite(lag), lag, 0)
+        low, high = jnp.minimum(self.window[0], value), jnp.maximum(self.window[1], value)
+        total, is_over = self.window[2] + value, steps % length == 0
+
+        current, gain = jnp.stack([low, total / length, high - low]), _REAL_GAIN * jnp.abs(lag)
+        has_progressed = is_over & (current < jnp.append(marks[:2] - gain, marks[2] / 10))
+        last_progress = jnp.where(has_progressed.any(), steps, self.last_progress)
+        window = jnp.where(is_over, Watch.start(fitness).window, jnp.stack([low, high, total]))
+        watch = Watch(best, steps, window, jnp.where(has_progressed, current, marks), last_progress)
+
         rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(low)
-        is_level = is_over & (high - low <= jnp.fmax(rounding, _HOPELESS * lag))
-        is_lowest = is_over & (total < self.lowest_total)
-        last_gain = jnp.where(is_gain | is_lowest, steps, self.last_gain)
-        fresh = Watch.start(fitness)
-        sums = select(is_over, (fresh.low, fresh.high, fresh.total), (low, high, total))
-        lowest_total = jnp.where(is_lowest, total, self.lowest_total)
-        watch = Watch(best, steps, *sums, lowest_total, last_gain)
-        return watch, is_level | (is_over & (steps - last_gain >= patience))
+        is_level = high - low <= jnp.maximum(rounding, _HOPELESS * lag)
+        return watch, is_over & (is_level | (steps - last_progress >= patience))

@@ -1,0 +1,121 @@
+"""Which kind of run a portfolio makes next, and with which settings."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.core import draws
+from evojax_pop.core.control import select
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.struct import Struct
+
+P=dict(sh=(.03,.1,.15,.65,.075),bonus=3.,de=8.,gens=14,growth=6,near=.5,nm=6,fore=.5,win=10,pat=50,slice=250)
+
+
+class Arm(enum.IntEnum):
+    """The kinds of run."""
+
+    AXES = 0  # coordinate search from the best point
+    NEARBY = 1  # CMA-ES from the best point, with a small step size
+    ELSEWHERE = 2  # CMA-ES from a random point, with a small population
+    LARGE = 3  # CMA-ES with a growing population
+    DIFFERENTIAL = 4  # a further stretch of one long run of differential evolution
+
+
+class CMASettings(NamedTuple):
+    """How to start the next CMA-ES run."""
+
+    mean: Array
+    sigma: Array
+    multiple: Array
+
+
+class Books(Struct):
+    """What the finished runs have cost and found."""
+
+    arm: Array  # the kind of the current run
+    is_polishing: Array
+    spent: Array  # steps, by kind
+    holder: Array  # the kind that last made a real gain
+    record: Fitness
+    record_point: Array
+    hop: Array  # the distance between the last two records, in units of the scale
+    large_multiple: Array
+    typical: Fitness  # a running median of what small runs from random points reach
+    differential_leads: Array  # whether differential evolution beats that
+
+    @classmethod
+    def open(cls, space: Space, blank: Fitness) -> "Books":
+        """The books during the first run."""
+        zero, no, nothing = jnp.zeros((), jnp.int32), jnp.zeros((), bool), blank.unevaluated()
+        return cls(
+            arm=zero + Arm.ELSEWHERE.value,
+            is_polishing=no,
+            spent=jnp.zeros(len(Arm), jnp.int32),
+            holder=zero - 1,
+            record=nothing,
+            record_point=space.geometry.center,
+            hop=jnp.full((), 0.05, space.dtype),
+            large_multiple=zero + 1,
+            typical=nothing,
+            differential_leads=no,
+        )
+
+    def is_running(self, arm: Arm) -> Array:
+        """Whether the current run is of this kind."""
+        return self.arm == arm.value
+
+    def after_run(
+        self, space: Space, steps: Array, result: Fitness, record: Fitness, point: Array
+    ) -> "Books":
+        """Enter a run that reached `result`; `record` at `point` is the best of all so far."""
+        is_first = self.spent.sum() == 0
+        margin = jnp.sqrt(jnp.finfo(space.dtype).eps) * jnp.abs(record.value)
+        has_gained = record.replace(value=record.value + margin).better_than(self.record) & ~is_first
+        is_news = has_gained & ~self.is_polishing
+        distance = jnp.sqrt(jnp.mean(((point - self.record_point) / space.geometry.divisor) ** 2))
+        came_back = self.is_running(Arm.NEARBY) & (result.value <= self.record.value + margin)
+        hop = jnp.where(is_news, distance, jnp.where(came_back & ~has_gained, 3 * self.hop, self.hop))
+        blend = result.replace(value=(result.value + self.typical.value) / 2)
+        typical = select(jnp.isfinite(blend.value), blend, result)
+        is_differential = self.is_running(Arm.DIFFERENTIAL)
+        return self.replace(
+            is_polishing=has_gained & self.is_running(Arm.AXES),
+            spent=self.spent.at[jnp.where(is_first, Arm.LARGE.value, self.arm)].add(steps),
+            holder=jnp.where(is_news, self.arm, self.holder),
+            record=record,
+            record_point=point,
+            hop=jnp.clip(hop, 1e-6, 0.1),
+            typical=select(self.is_running(Arm.ELSEWHERE), typical, self.typical),
+            differential_leads=jnp.where(
+                is_differential, result.better_than(self.typical), self.differential_leads
+            ),
+        )
+
+    def plan(self, key: Array, space: Space, budget: Any) -> tuple["Books", CMASettings]:
+        """Choose the kind that is furthest behind its share of `budget` steps."""
+        setting_key, point_key = draws.split(key)
+        dtype, arms = space.dtype, jnp.arange(len(Arm))
+        generations = P['gens'] * space.size + 30  # of a large run, which should end within the budget
+        fitting = jnp.maximum((budget - self.spent.sum()) / generations, 1)
+        large = jnp.minimum(fitting, P['growth'] * self.large_multiple).astype(jnp.int32)
+        shares = jnp.array(P['sh'], dtype) * jnp.where(arms == self.holder, P['bonus'], 1)
+        shares *= jnp.where((arms == Arm.DIFFERENTIAL.value) & self.differential_leads, P['de'], 1)
+        ahead = jnp.where(arms == Arm.LARGE.value, large * generations * P['fore'], 0)
+        arm = jnp.argmin((self.spent + ahead) / shares).astype(jnp.int32)
+        # What the coordinate search finds is rough, so CMA-ES finishes it.
+        books = self.replace(arm=jnp.where(self.is_polishing, Arm.NEARBY.value, arm))
+
+        u, v, w = draws.uniform(setting_key, (3,), dtype)
+        is_large, is_nearby = books.is_running(Arm.LARGE), books.is_running(Arm.NEARBY)
+        is_local = is_nearby | (is_large & (w < P['near']))
+        local_sigma = jnp.where(is_large | (w < 0.5), self.hop * 3 ** (2 * u - 1.3), 0.1 * 30**-u)
+        sigma = jnp.where(is_local, local_sigma, jnp.where(is_large, 0.2, 0.2 * 10**-u))
+        nearby = jnp.minimum(jnp.round(P['nm']**v), fitting).astype(jnp.int32)
+        multiple = jnp.where(is_large, large, jnp.where(is_nearby & ~self.is_polishing, nearby, 1))
+        mean = jnp.where(is_local, self.record_point, space.sample(point_key, 1)[0])
+        settings = CMASettings(mean, jnp.where(self.is_polishing, 0.002, sigma), multiple)
+        return books.replace(large_multiple=jnp.where(is_large, large, self.large_multiple)), settings

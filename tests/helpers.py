@@ -1,0 +1,111 @@
+"""What several test files share."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import evojax_pop as ep
+
+ROOT = Path(__file__).parents[1]
+
+# Every exported algorithm with its defaults, and the default choice.
+ALGORITHMS = {
+    "DE": ep.DE(),
+    "PSO": ep.PSO(),
+    "GA": ep.GA(),
+    "CMAES": ep.CMAES(),
+    "SHADE": ep.SHADE(),
+    "LSHADE": ep.LSHADE(),
+    "Firefly": ep.Firefly(),
+    "Cuckoo": ep.Cuckoo(),
+    "OnePlusOneES": ep.OnePlusOneES(),
+    "ES": ep.ES(),
+    "SepCMAES": ep.SepCMAES(),
+    "LMMAES": ep.LMMAES(),
+    "SNES": ep.SNES(),
+    "OpenES": ep.OpenES(),
+    "PGPE": ep.PGPE(),
+    "Memetic": ep.Memetic(ep.DE(), optax.adam(0.01), steps=2),
+    "Restart": ep.Restart(ep.CMAES(), "bipop", max_growth=8),
+    "Islands": ep.Islands(ep.DE(10), n_islands=3, interval=3),
+    "default": ep.default_algorithm(ep.Box(0, 1, shape=4)),
+}
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def over_seeds(run, count, first=0):
+    """`run(seed)` for many seeds in one program."""
+    return jax.jit(jax.vmap(run))(jnp.arange(first, first + count))
+
+
+def best_values(problem, algorithm, seeds, **limits):
+    run = lambda key: ep.minimize(problem, problem.space, algorithm, key=key, **limits).fun
+    return np.asarray(over_seeds(run, seeds))
+
+
+def assert_identical(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(x, y, strict=True)
+
+
+def assert_frequencies(counts, probabilities):
+    """Every count is within six standard deviations, which fails once in 500 million."""
+    counts, probabilities = np.asarray(counts), np.asarray(probabilities, float)
+    expected = counts.sum() * probabilities
+    assert np.all(np.abs(counts - expected) <= 6 * np.sqrt(expected * (1 - probabilities)) + 1e-6)
+
+
+@contextlib.contextmanager
+def counting_compiles():
+    compiles = []
+
+    def listen(event, *_, **__):
+        if event == "/jax/core/compile/backend_compile_duration":
+            compiles.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiles
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def start_python(source, *arguments):
+    """A new interpreter that runs `source` with `ep`, `jax`, `jnp` and `sys` imported."""
+    preamble = "import sys, jax, jax.numpy as jnp, evojax_pop as ep\n"
+    command = [sys.executable, "-c", preamble + textwrap.dedent(source), *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=environment)
+
+
+def output_of(process):
+    try:
+        out, err = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out
+
+
+def transitions(algorithm, space, count, x0=None, fun=None):
+    """For each step, the state before, its points and values in NumPy, and the state after."""
+    state = algorithm.init(1, space, x0)
+    for _ in range(count):
+        xs = np.asarray(algorithm.ask(state))
+        values = fun(xs) if fun else np.sum(np.cumsum(xs - 0.5, axis=1) ** 2, axis=1)
+        following = algorithm.tell(state, values)
+        yield state, xs, values, following
+        state = following

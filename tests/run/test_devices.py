@@ -1,0 +1,156 @@
+import socket
+import time
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import evojax_pop as ep
+from bench.communication import collectives, compiled_run
+from evojax_pop.run import checkpoint
+from tests.helpers import output_of, sphere, start_python
+
+SPACE = ep.Box(-2, 3, shape=5)
+
+
+def mesh_of(*shape):
+    return jax.make_mesh(shape, ("a", "b")[: len(shape)], devices=jax.devices()[: np.prod(shape)])
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "shape"),
+    [
+        (ep.DE(16), (4,)),
+        (ep.GA(13), (2, 4)),
+        (ep.CMAES(6), (8,)),
+        (ep.OpenES(32), (8,)),
+        (ep.PGPE(10), (4,)),
+        (ep.SNES(11), (8,)),
+        (ep.Memetic(ep.DE(6), optax.sgd(0.1), 2), (4,)),
+        (ep.Islands(ep.DE(5), 8, interval=2), (4,)),
+        (ep.Islands(ep.CMAES(), 3, interval=2), (8,)),
+        (None, (4,)),
+    ],
+)
+def test_a_mesh_gives_the_one_device_run(algorithm, shape):
+    f = ep.stochastic(lambda x, key, shift: sphere(x - shift) + 0.1 * jax.random.normal(key))
+    options = {"args": (0.5,), "constraints": ep.Constraints(lambda x: x[:2] - 2), "record": True}
+    alone = ep.minimize(f, SPACE, algorithm, generations=5, **options)
+    shared = ep.minimize(f, SPACE, algorithm, generations=5, mesh=mesh_of(*shape), **options)
+    np.testing.assert_allclose(shared.history.population, alone.history.population, atol=1e-4)
+    assert shared.nfev == alone.nfev
+    assert (len(alone.fun.devices()), len(shared.fun.devices())) == (1, np.prod(shape))
+
+
+def test_each_device_evaluates_only_its_share():
+    shapes = []
+    f = ep.batched(lambda xs: shapes.append(xs.shape) or xs.sum(axis=1))
+    ep.minimize(f, SPACE, ep.DE(30), generations=2, mesh=mesh_of(8))
+    assert shapes == [(4, 5)]
+
+
+@pytest.mark.parametrize("devices", [4, 8])
+@pytest.mark.parametrize(
+    "algorithm", [ep.OpenES(256), ep.PGPE(256), ep.SNES(256), ep.SNES(250), ep.OpenES(250)]
+)
+def test_strategies_never_gather_the_population(algorithm, devices):
+    dimension, program = 4000, compiled_run(algorithm, 4000, devices)
+    found = collectives(program)
+    assert any(kind == "all-reduce" for kind, _, _ in found)
+    assert max(size for _, size, _ in found) <= 4 * dimension * (
+        3 if algorithm.pop_size == 256 else 16
+    )
+    assert f"[{algorithm.pop_size},{dimension}]" not in program.as_text()
+    alone = compiled_run(algorithm, dimension, None).memory_analysis().temp_size_in_bytes
+    assert program.memory_analysis().temp_size_in_bytes < 2.5 * alone / devices
+
+
+def test_islands_exchange_only_migrants_and_values():
+    found = collectives(compiled_run(ep.Islands(ep.DE(32), 16), 1000, 8))
+    assert any(kind == "collective-permute" for kind, _, _ in found)
+    assert max(size for _, size, _ in found) < 2 * 4 * 1000
+
+
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 4}, {"mesh": 4, "chunk_size": 7}])
+def test_a_sweep_is_the_solo_runs_with_labels(options):
+    options = options | ({"mesh": mesh_of(4)} if "mesh" in options else {})
+    grid, ga = (
+        {"pop_size": [6, 9], "mutation.sigma": np.array([0.01, 0.1, 0.3])},
+        ep.GA(mutation=ep.mutation.Gaussian()),
+    )
+    runs = ep.sweep(
+        sphere,
+        SPACE,
+        ga,
+        grid,
+        seeds=[3, 5, 8],
+        max_evals=60,
+        x0=[3] * 5,
+        maximize=False,
+        **options,
+    )
+    assert runs.fun.shape == runs.x.shape[:-1] == (2, 3, 3)
+    assert list(runs.axes) == ["pop_size", "mutation.sigma", "seed"]
+    solo = ep.minimize(
+        sphere, SPACE, ep.GA(9, mutation=ep.mutation.Gaussian(0.1)), key=8, max_evals=60, x0=[3] * 5
+    )
+    np.testing.assert_allclose(runs.x[1, 1, 2], solo.x, atol=1e-5)
+    np.testing.assert_allclose(runs.histories[4].best[2], solo.history.best, rtol=1e-5)
+    row = runs.table()[4]
+    assert (row["pop_size"], row["mutation.sigma"], row["nfev"]) == (9, 0.1, 54)
+    assert row["median"] == np.median(runs.fun[1, 1])
+    assert runs.best == runs.settings[np.median(runs.fun, axis=-1).argmin()]
+    assert len(repr(runs).splitlines()) == 7
+
+
+HOST = """
+    port, index, path, limit = sys.argv[1:]
+    jax.config.update("jax_num_cpu_devices", 2 if port else 4)
+    if port:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address,
+                                   cluster_detection_method="deactivate")
+    problem, mesh = ep.problems.rastrigin(6), jax.make_mesh((4,), ("devices",))
+    islands = ep.Islands(ep.DE(6), 4, interval=3)
+    result = ep.minimize(problem, problem.space, islands, generations=int(limit), mesh=mesh, checkpoint=path)
+    plain = ep.minimize(problem, problem.space, ep.OpenES(16), generations=4, mesh=mesh)
+    runs = ep.sweep(problem, problem.space, ep.DE(6), seeds=4, generations=3, mesh=mesh)
+    print("found", result.nit, result.fun, *plain.x, *runs.fun)
+"""
+
+
+def two_hosts(path, limit):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return [start_python(HOST, port, index, path, limit) for index in range(2)]
+
+
+def numbers(process):
+    return np.array(output_of(process).partition("found")[2].splitlines()[0].split(), float)
+
+
+def test_two_hosts_survive_a_kill_and_match_one_process(tmp_path):
+    path = tmp_path / "run"
+    saved = lambda: int(checkpoint.read(path).arrays["state/batches"]) if path.exists() else 0
+    hosts, deadline = two_hosts(path, 10**8), time.monotonic() + 200
+    try:
+        while saved() < 2 and hosts[0].poll() is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+    finally:
+        for host in reversed(hosts):  # a scheduler ends the job once one host has died
+            host.kill()
+            errors = host.communicate()[1]
+    assert saved() >= 2, errors
+    limit = saved() + 20
+    restarted, alone = two_hosts(path, limit), start_python(HOST, "", 0, tmp_path / "alone", limit)
+    try:
+        first, second, expected = map(numbers, [*restarted, alone])
+    finally:
+        for process in [*restarted, alone]:
+            process.kill()
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_allclose(first, expected, rtol=1e-4, atol=1e-5)
+    ours, theirs = (checkpoint.read(file).arrays for file in (path, tmp_path / "alone"))
+    np.testing.assert_array_equal(ours["history/best"], theirs["history/best"])

@@ -1,0 +1,127 @@
+import dataclasses
+
+import equinox as eqx
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_pop as ep
+from evojax_pop.core.space import as_space
+from tests.helpers import assert_frequencies, over_seeds, sphere
+
+MIXED = {
+    "lr": ep.Box(1e-5, 1e-1, log=True),
+    "layers": ep.Integer(1, 8),
+    "act": ep.Choice(["relu", "tanh", "gelu"]),
+    "width": ep.Choice([16, 64, 32]),
+}
+
+
+def drawn(space, count=6000, x0=None):
+    de = ep.GA(count)
+    return jax.tree.map(np.asarray, de.ask(de.init(0, space, x0)))
+
+
+def test_pairs_are_a_box():
+    for pairs in ([(0, 1), (-2, 5)], np.array([[0, 1], [-2, 5]])):
+        box = as_space(pairs)
+        assert (box.lower.tolist(), box.upper.tolist()) == ([0, -2], [1, 5])
+
+
+def test_random_points_cover_a_mixed_space_evenly():
+    points = drawn(MIXED)
+    assert points["layers"].dtype == points["act"].dtype == points["width"].dtype == np.int32
+    assert_frequencies(np.bincount(points["layers"]), [0] + [1 / 8] * 8)
+    assert_frequencies(np.bincount(points["act"]), [1 / 3] * 3)
+    assert set(points["width"]) == {16, 32, 64}
+    assert_frequencies(np.histogram(np.log10(points["lr"]), 4, (-5, -1))[0], [1 / 4] * 4)
+
+
+def test_x0_comes_back_from_every_kind_of_part():
+    space = MIXED | {"mask": ep.Bits(3), "order": ep.Permutation(4), "free": ep.Unbounded(0.0)}
+    x0 = {"lr": 1e-3, "layers": 8, "act": "gelu", "width": 32, "free": 1e4}
+    x0 |= {"mask": [1, 0, 1], "order": [2, 0, 3, 1]}
+    first = jax.tree.map(lambda leaf: leaf[0].tolist(), drawn(space, 4, x0))
+    assert first == x0 | {"act": 2, "lr": pytest.approx(1e-3, rel=1e-5)}
+
+
+def tuning_loss(p, act):
+    return (jnp.log10(p["lr"]) + 3) ** 2 + abs(p["layers"] - 3) + act + abs(p["width"] - 64) / 16
+
+
+def test_options_arrive_as_indices_in_jax_and_as_themselves_outside():
+    result = ep.minimize(lambda p: tuning_loss(p, p["act"] != 1), MIXED, max_evals=1500)
+    assert (result.x["layers"], result.x["act"], result.x["width"]) == (3, "tanh", 64)
+    seen = []
+    ep.minimize(ep.on_host(lambda p: seen.append(p) or 0.0), MIXED, ep.DE(30), generations=1)
+    assert {p["act"] for p in seen} == {"relu", "tanh", "gelu"}
+    assert all(type(p["width"]) is int and isinstance(p["layers"], np.integer) for p in seen)
+
+
+def test_any_object_can_be_an_option():
+    options = [None, (1, 2), {"a": 1}, jnp.tanh]
+    f = ep.on_host(lambda option: float(option != {"a": 1}))
+    assert ep.minimize(f, ep.Choice(options), ep.DE(), generations=2, x0=(1, 2)).x is options[2]
+
+
+def test_the_order_of_categories_does_not_matter():
+    """From option 0, a mutation reaches every other option equally often."""
+    space = ep.Choice(list("abcde"))
+    genomes = ep.mutation.Gaussian(0.6, rate=1.0)(
+        0, jnp.tile(space.encode("a"), (20_000, 1)), space
+    )
+    assert_frequencies(np.bincount(space.decode(genomes))[1:], [1 / 4] * 4)
+
+
+def test_cmaes_does_not_stall_on_integers():
+    """The first steps are far smaller than a cell, and the optimum is many cells away."""
+    space, x0 = (ep.Integer(0, 100, shape=5), ep.Box(-5, 5, shape=5)), (np.full(5, 50), np.ones(5))
+    f = lambda p: sphere(p[0] - jnp.array([0, 43, 57, 60, 100])) + 100 * sphere(p[1])
+    run = lambda key: (
+        ep.minimize(f, space, ep.CMAES(sigma=1e-4), key=key, x0=x0, generations=1500).fun
+    )
+    assert np.mean(over_seeds(run, 32) < 1e-3) >= 0.9
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Pair:
+    a: jax.Array
+    b: float
+
+
+def test_unbounded_scales_differ_by_leaf_and_coordinate():
+    points = drawn(ep.Unbounded(Pair(jnp.ones(3), 5.0), scale=Pair(np.array([0, 1e-3, 1e3]), 2.0)))
+    np.testing.assert_allclose([*points.a.std(axis=0), points.b.std()], [0, 1e-3, 1e3, 2], rtol=0.1)
+    assert points.b.mean() == pytest.approx(5, abs=0.2)
+
+
+def test_unbounded_reaches_far_from_its_center():
+    result = ep.minimize(
+        lambda x: sphere(x - 1e4), ep.Unbounded(np.zeros(3)), ep.CMAES(), max_evals=5000
+    )
+    np.testing.assert_allclose(result.x, 1e4, rtol=1e-5)
+
+
+INPUTS = np.linspace(-1, 1, 16, dtype=np.float32)[:, None]
+
+
+def test_an_equinox_model_goes_in_and_comes_out():
+    model = eqx.nn.MLP(1, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
+    loss = lambda model: jnp.mean((jax.vmap(model)(INPUTS) - INPUTS**2) ** 2)
+    result = ep.minimize(
+        loss, ep.Unbounded(model), ep.CMAES(), x0=model, max_evals=3000, record=True
+    )
+    assert isinstance(result.x, eqx.nn.MLP)
+    assert loss(result.x) == pytest.approx(float(result.fun), rel=1e-2)
+    assert result.fun < loss(model) / 20
+
+
+def test_flax_parameters_go_in_and_come_out():
+    layer = nn.Dense(1)
+    loss = lambda params: jnp.mean((layer.apply(params, INPUTS) - (3 * INPUTS - 1)) ** 2)
+    space = ep.Unbounded(layer.init(jax.random.key(0), INPUTS))
+    found = ep.minimize(loss, space, ep.SNES(), max_evals=3000).x["params"]
+    np.testing.assert_allclose([found["kernel"][0, 0], found["bias"][0]], [3, -1], atol=1e-3)

@@ -1,0 +1,320 @@
+"""What holds for every algorithm.
+
+Each algorithm compiles a few programs, and the cases differ in their data: the objective's shape,
+the bounds and `x0` are all arguments.
+"""
+
+import dataclasses
+import functools
+import inspect
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_pop as ep
+from tests.helpers import ALGORITHMS, assert_identical, counting_compiles
+
+EVALS = 12_000
+LOWER, UPPER = np.float32([-5, -2, 0, -5]), np.float32([5, 6, 9, 3])
+OPTIMUM = np.float32([1.5, -0.5, 2.25, -3])
+
+
+@pytest.fixture(scope="module", params=ALGORITHMS)
+def algorithm(request):
+    yield ALGORITHMS[request.param]
+    jax.clear_caches()
+
+
+def bowl(x, optimum, curvature, nan_below):
+    """A sphere that can be flattened, and be NaN wherever x[0] is below a limit."""
+    return jnp.where(x[0] < nan_below, jnp.nan, curvature * jnp.sum((x - optimum) ** 2))
+
+
+def cost(algorithm, space):
+    return algorithm.batch_size(space) * algorithm.batches_per_generation
+
+
+def run(algorithm, key=0, lower=LOWER, upper=UPPER, optimum=OPTIMUM, nan_below=-9.0, curvature=1.0):
+    space = ep.Box(lower, upper)
+    return ep.minimize(
+        bowl,
+        space,
+        algorithm,
+        key=key,
+        args=(jnp.asarray(optimum, float), curvature, nan_below),
+        generations=EVALS // cost(algorithm, space),
+        record=["population", "values"],
+    )
+
+
+def assert_sound(result, lower=LOWER, upper=UPPER):
+    points = np.asarray(result.history.population)
+    assert np.all((points >= lower) & (points <= upper))
+    is_fitness = lambda node: isinstance(node, ep.Fitness)
+    for path, leaf in jax.tree.leaves_with_path(result.state.search, is_leaf=is_fitness):
+        if not is_fitness(leaf) and "watch" not in jax.tree_util.keystr(path):
+            assert not np.isnan(leaf).any(), path
+
+
+def test_the_suite_covers_every_exported_algorithm():
+    classes = (getattr(ep, name) for name in ep.__all__)
+    exported = {c.__name__ for c in classes if inspect.isclass(c) and issubclass(c, ep.Algorithm)}
+    assert exported - set(ALGORITHMS) == {"Algorithm"}
+
+
+def test_is_an_immutable_pytree(algorithm):
+    leaves, structure = jax.tree.flatten(algorithm)
+    assert repr(structure.unflatten(leaves)) == repr(algorithm)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        algorithm.bounds = "clip"
+
+
+def test_converges_and_reports_the_best_point_it_saw(algorithm):
+    results = [run(algorithm, key) for key in range(7)]
+    assert np.median([result.fun for result in results]) < 1e-3
+    for result in results:
+        assert_sound(result)
+        assert (
+            result.nfev
+            == result.history.nfev[-1]
+            == result.nit * cost(algorithm, result.state.space)
+        )
+        assert result.fun == pytest.approx(np.sum((np.asarray(result.x) - OPTIMUM) ** 2), rel=1e-5)
+        assert np.all(np.diff(result.history.best) <= 0)
+        assert result.fun <= result.history.values.min()
+        if algorithm.batches_per_generation == 1:  # else only a generation's last batch is recorded
+            assert result.fun == result.history.values.min()
+
+
+def test_is_pure_and_new_numbers_do_not_compile(algorithm):
+    first = run(algorithm, 3)
+    with counting_compiles() as compiles:
+        assert_identical(run(algorithm, 3), first)
+        tuned = jax.tree.map(lambda leaf: leaf * 0.99, algorithm)
+        other = run(tuned, 4, lower=LOWER - 1, optimum=OPTIMUM + 1)
+    assert not compiles
+    assert not np.array_equal(other.history.best, first.history.best)
+
+
+def test_converges_beside_a_region_of_nan(algorithm):
+    results = [run(algorithm, key, nan_below=0.0) for key in range(9)]
+    assert np.median([result.fun for result in results]) < 2e-3  # NaN if any run found no value
+    for result in results:
+        assert_sound(result)
+
+
+def test_says_when_no_value_was_finite(algorithm):
+    result = run(algorithm, nan_below=99.0)
+    assert not result.success
+    assert "no finite" in result.message
+    assert_sound(result)
+
+
+def test_survives_a_constant(algorithm):
+    result = run(algorithm, curvature=0.0)
+    assert result.fun == 0
+    assert_sound(result)
+
+
+@pytest.mark.parametrize("optimum", [[6, -0.5, 2.25, -3], [6, -3, -1, 4]], ids=["face", "corner"])
+def test_finds_an_optimum_on_the_boundary(algorithm, optimum):
+    results = [run(algorithm, key, optimum=optimum) for key in range(7)]
+    errors = [np.sum((np.asarray(r.x) - np.clip(optimum, LOWER, UPPER)) ** 2) for r in results]
+    assert np.median(errors) < 1e-3
+    assert_sound(results[0])
+
+
+def test_a_pinned_variable_keeps_its_exact_value(algorithm):
+    lower, upper = LOWER.copy(), UPPER.copy()
+    lower[2] = upper[2] = 0.1
+    results = [run(algorithm, key, lower, upper, [1.5, -0.5, 0.1, -3]) for key in range(5)]
+    assert np.median([result.fun for result in results]) < 1e-3
+    assert_sound(results[0], lower, upper)
+
+
+def test_scales_may_differ_by_a_million(algorithm):
+    scale = np.float32([1e-3, 1, 1e3, 1])
+    results = [run(algorithm, k, LOWER * scale, UPPER * scale, OPTIMUM * scale) for k in range(5)]
+    assert np.median([abs(result.x[2] / 1e3 - OPTIMUM[2]) for result in results]) < 1e-2
+    assert_sound(results[0], LOWER * scale, UPPER * scale)
+
+
+def started(algorithm, key=0, **options):
+    """A state whose x0 ends with the optimum, where the algorithm has room for two points."""
+    space = ep.Box(LOWER, UPPER)
+    x0 = np.stack([LOWER / 2, OPTIMUM])[-algorithm.batch_size(space) :]
+    return algorithm.init(key, space, x0, **options)
+
+
+@jax.jit
+def stepped(algorithm, state, optimum, curvature, offset, count):
+    f = lambda x: bowl(x, optimum, curvature, -9.0) + offset
+    return jax.lax.fori_loop(0, count, lambda _, state: algorithm.step(state, f), state)
+
+
+def test_x0_is_evaluated_and_stays_best(algorithm):
+    state = started(algorithm)
+    assert state.nfev == state.generation == 0
+    for count in (1, 50):
+        state = stepped(algorithm, state, OPTIMUM, 1.0, 0.0, count)
+        np.testing.assert_array_equal(state.best_x, OPTIMUM)
+        assert state.best_fun == 0
+    assert state.generation == 51
+
+
+@pytest.mark.parametrize("bad", [np.inf, np.nan])
+def test_recovers_from_generations_without_a_value(algorithm, bad):
+    def recovered(key):
+        state = stepped(algorithm, started(algorithm, key), OPTIMUM, 1.0, bad, 3)
+        count = EVALS // cost(algorithm, state.space)
+        return stepped(algorithm, state, OPTIMUM / 2, 1.0, 0.0, count).best_fun
+
+    assert np.median([recovered(key) for key in range(5)]) < 2e-3
+
+
+def test_no_nan_long_after_convergence(algorithm):
+    state = stepped(algorithm, started(algorithm), 0 * OPTIMUM, 1.0, 0.0, 10_000)
+    for state in (state, stepped(algorithm, state, OPTIMUM, 0.0, 1.0, 10_000)):  # noqa: B020
+        assert np.isfinite(algorithm.ask(state)).all()
+        assert np.isfinite(algorithm.mean(state)).all()
+    for name in ("mean", "factor", "deviations", "velocity", "population"):
+        assert np.isfinite(getattr(state.search.memory, name, 0)).all()
+
+
+def test_a_copy_of_the_state_continues_bit_for_bit(algorithm):
+    state = started(algorithm)
+    whole = stepped(algorithm, state, OPTIMUM / 2, 1.0, 0.0, 30)
+    for _ in range(3):
+        state = stepped(algorithm, jax.tree.map(np.array, state), OPTIMUM / 2, 1.0, 0.0, 10)
+    assert_identical(state, whole)
+
+
+def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
+    by_step = stepped(algorithm, started(algorithm), OPTIMUM / 2, 1.0, 0.0, 3)
+    state = started(algorithm, maximize=True)
+    for _ in range(3 * algorithm.batches_per_generation):
+        offsets = np.asarray(algorithm.ask(state)) - OPTIMUM / 2
+        gradients = -2 * offsets if algorithm.needs_gradient else None
+        state = algorithm.tell(state, -np.sum(offsets**2, axis=1), gradients=gradients)
+    assert (state.generation, state.nfev) == (by_step.generation, by_step.nfev)
+    assert state.best_fun == pytest.approx(-float(by_step.best_fun), rel=1e-4)
+    np.testing.assert_allclose(algorithm.ask(state), algorithm.ask(by_step), rtol=1e-3, atol=1e-4)
+
+
+def test_each_lane_of_a_vmap_matches_its_solo_run(algorithm):
+    """Keys, bounds, args and hyperparameters are all batched, and the space is built inside."""
+    lanes = [
+        (jax.tree.map(lambda leaf, i=i: leaf * (1 - i / 10), algorithm), i, LOWER - i, OPTIMUM + i)
+        for i in range(2)
+    ]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *lanes)
+    one = lambda algorithm, key, lower, optimum: run(algorithm, key, lower, UPPER, optimum)
+    together = jax.jit(jax.vmap(one))(*stacked)
+    for index, lane in enumerate(lanes):
+        solo = one(*lane).history.population[:4]  # later, rounding may flip a comparison
+        np.testing.assert_allclose(together.history.population[index, :4], solo, atol=2e-3)
+    assert together.x.shape == (2, 4)
+
+
+def test_constrained_mixed_search_in_float64(algorithm, x64):
+    space = {"x": ep.Box(-4, 4, shape=2), "k": ep.Integer(0, 9), "c": ep.Choice(["a", "b", "c"])}
+
+    def f(p):
+        return jnp.sum((p["x"] - 1) ** 2) + (p["k"] - 6) ** 2 / 10 + jnp.array([1, 0, 2])[p["c"]]
+
+    limit = ep.Constraints(inequality=lambda p: p["x"].sum() - 1)
+    solve = functools.partial(ep.minimize, f, space, algorithm, constraints=limit, max_evals=EVALS)
+    results = sorted((solve(key=key) for key in range(9)), key=lambda result: result.fun)
+    median = results[4]
+    assert median.success and median.violation == 0 and median.x["x"].sum() <= 1
+    assert (median.x["k"], median.x["c"]) == (6, "b")
+    assert median.fun == pytest.approx(0.5, abs=2e-2)
+    assert median.fun.dtype == median.x["x"].dtype == np.float64
+
+
+def signature(tree):
+    return [(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(tree)]
+
+
+def assert_step_keeps_types(algorithm, space, f, **options):
+    first = jax.eval_shape(lambda: algorithm.init(0, space, **options))
+    assert signature(jax.eval_shape(lambda s: algorithm.step(s, f), first)) == signature(first)
+    return first
+
+
+@pytest.mark.parametrize(
+    ("points", "values"), [("float32", "float64"), ("float64", "float32"), ("float32", "int32")]
+)
+def test_dtypes_never_change_under_x64(algorithm, x64, points, values):
+    def f(x):
+        assert x.dtype == points
+        return x.sum().astype(values)
+
+    strong = jax.tree.map(np.float64, algorithm)
+    equality = ep.Constraints(equality=jnp.sum) if values == "int32" else None
+    space = ep.Box(LOWER.astype(points), UPPER.astype(points))
+    assert_step_keeps_types(strong, space, f, constraints=equality)
+
+
+def test_a_scalar_space_works(algorithm):
+    def f(x):
+        assert x.shape == ()
+        return (x - 0.7) ** 2
+
+    solve = lambda key: ep.minimize(f, ep.Box(-2, 3), algorithm, key=key, max_evals=3000).fun
+    assert np.median([solve(key) for key in range(5)]) < 1e-4
+
+
+def test_the_objective_sees_the_structure_and_dtypes_of_a_pytree(algorithm):
+    x0 = {"w": [jnp.ones((2, 2), jnp.bfloat16), None], "b": (1.0, jnp.ones(3)), "n": jnp.arange(2)}
+    expected = [((), "float32"), ((3,), "float32"), ((2,), "int32"), ((2, 2), "bfloat16")]
+
+    def f(x):
+        assert jax.tree.structure(x) == jax.tree.structure(x0)
+        assert [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x)] == expected
+        return x["w"][0].sum() + x["b"][0]
+
+    state = assert_step_keeps_types(algorithm, ep.Unbounded(x0), f, x0=x0)
+    jax.eval_shape(lambda state: f(state.best_x), state)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 6, 7, 25])
+def test_small_populations_are_exact_or_refused(algorithm, size):
+    if not hasattr(algorithm, "pop_size") or type(algorithm).__name__ not in ALGORITHMS:
+        pytest.skip("has no pop_size")
+    try:
+        sized = algorithm.replace(pop_size=size)
+    except ValueError as error:
+        assert size < int(re.search(r"pop_size must be at least (\d+)", str(error))[1])
+    else:
+        assert sized.batch_size(ep.Box(LOWER, UPPER)) == size
+
+
+def test_the_least_population_runs(algorithm):
+    for size in range(1, 5) if type(algorithm).__name__ in ALGORITHMS else ():
+        try:
+            sized = algorithm.replace(pop_size=size)
+        except (ValueError, TypeError):
+            continue
+        result = ep.minimize(
+            jnp.sum, ep.Box(LOWER, UPPER), sized, generations=300, record="population"
+        )
+        assert result.history.population.shape == (300, size, 4)
+        assert result.nfev == 300 * size
+        return assert_sound(result)
+    pytest.skip("has no pop_size")
+
+
+def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
+    solve = lambda key: (
+        ep.minimize(
+            jnp.sum, ep.Box(LOWER, UPPER), algorithm, key=key, max_evals=EVALS, target=-20.0
+        ).fun
+    )
+    text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
+    assert not re.search(r"[x<]f64>", text)
