@@ -53,7 +53,7 @@ def main():
         cells = []
         for count in counts:
             found = collectives(compiled_run(algorithm, dimension, count))
-            total = lambda wanted: sum(size for _, size, place in found if place == wanted)  # noqa: B023
+            total = lambda wanted: sum(size for _, size, place in found if place == wanted)
             cells.append(
                 f"{total('loop'):,}"
                 + (f" + {total('rarely'):,} a migration" if total("rarely") else "")

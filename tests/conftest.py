@@ -21,6 +21,24 @@ def x64():
     jax.config.update("jax_enable_x64", False)
 
 
+@pytest.fixture
+def full_xla():
+    """For tests that spend their time running."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled programs go to one worker: a file, or an algorithm's contract."""
+    for item in items:
+        is_contract = item.path.name == "test_contract.py" and hasattr(item, "callspec")
+        group = item.callspec.params["algorithm"] if is_contract else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Thousands of loaded programs would exhaust the process's memory mappings."""

@@ -6,7 +6,7 @@ from jax.scipy.linalg import solve_triangular
 
 from evojax_pop.algorithms import cma_rates
 from evojax_pop.algorithms.cma_rates import Rates
-from evojax_pop.algorithms.distribution import step_limits
+from evojax_pop.algorithms.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.self_scaling import SelfScaling
 from evojax_pop.core.control import rarely
 from evojax_pop.core.linalg import matmul, upper_cholesky, weighted_moments
@@ -14,18 +14,17 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import static
 
 _MAX_SIZE = 16_384
 
 
-class CMAMemory(Struct):
+class CMAMemory(DistributionMemory):
     """With `factor` = A^T, the tutorial's sigma^2 C is A `pending` A^T and sigma p_c is A `path_c`.
 
     The transpose is kept because rows of noise multiply it fastest.
     """
 
-    mean: Array
     factor: Array
     pending: Array | None  # None stands for the identity
     path_sigma: Array
@@ -95,15 +94,6 @@ class CMAES(SelfScaling):
     def deviations(self, memory: CMAMemory) -> Array:
         return jnp.linalg.norm(memory.factor, axis=0)
 
-    def mirrored(self, memory: CMAMemory, signs: Array) -> CMAMemory:
-        both = jnp.outer(signs, signs)
-        return memory.replace(
-            factor=memory.factor * both,
-            pending=None if memory.pending is None else memory.pending * both,
-            path_sigma=memory.path_sigma * signs,
-            path_c=memory.path_c * signs,
-        )
-
     def whiten(self, memory: CMAMemory, steps: Array) -> Array:
         return solve_triangular(memory.factor.T, steps.T, lower=True).T
 
@@ -145,7 +135,9 @@ class CMAES(SelfScaling):
         # A diagonal entry is the spread left in one coordinate once the earlier ones are fixed.
         flatness = (jnp.diagonal(memory.factor) / self.deviations(memory)).min()
         eps, has_run_out = jnp.finfo(space.dtype).eps, status == Status.PRECISION.value
-        is_too_flat = jnp.where(has_run_out, flatness < eps**0.5, (status == 0) & (flatness < eps**0.9))
+        is_too_flat = jnp.where(
+            has_run_out, flatness < eps**0.5, (status == 0) & (flatness < eps**0.9)
+        )
         return jnp.where(is_too_flat, Status.ILL_CONDITIONED.value, status)
 
 

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.bending import bend, unbend, unbent_range
+from evojax_pop.algorithms.bending import bend, overshoot, penalized, unbend, unbent_range
 from evojax_pop.core import bounds, draws
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
+from evojax_pop.core.struct import Struct
 
 
 def step_limits(space: Space) -> tuple[Array, Array]:
@@ -30,12 +31,20 @@ def around(space: Space, mean: Array, steps: Array) -> Array:
     return along(mean, steps) + along(space.geometry.scale, steps) * steps
 
 
+class DistributionMemory(Struct):
+    """What every distribution remembers; `overshoots` belongs to the pending candidates."""
+
+    mean: Array
+    overshoots: Array | None = dataclasses.field(default=None, kw_only=True)
+
+
 class Distribution(Algorithm):
     """A method that adapts a distribution; its memory has a `mean`.
 
     The mean starts at the mean of `x0`, or else at a random point of a box or the center of an
-    unbounded space. The default `bounds="smooth"` bends samples into the space, and the
-    distribution never learns of it. The other repairs are learnt from like injected points.
+    unbounded space. The default `bounds="smooth"` bends samples into the space and ranks those
+    from far outside lower. With the other repairs the distribution learns from the repaired
+    points, and converges only slowly to an optimum on a face.
     """
 
     bounds: str = dataclasses.field(default="smooth", kw_only=True)
@@ -54,9 +63,9 @@ class Distribution(Algorithm):
         """The memory, and a batch of samples that may lie outside the space."""
         raise NotImplementedError
 
-    def mirrored(self, memory: Any, signs: Array) -> Any:
-        """The memory with every direction that it has learnt multiplied by `signs`."""
-        return memory
+    def deviations(self, memory: Any) -> Array:
+        """Each coordinate's standard deviation, in units of its scale."""
+        return memory.deviations
 
     def launch(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
@@ -85,13 +94,14 @@ class Distribution(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: Any, points: Array, fitness: Fitness
     ) -> tuple[Any, Array]:
+        if self._bends(space):
+            fitness = penalized(space, fitness, memory.overshoots)
         memory = self.update(space, memory, points, fitness)
-        if self.bounds == "smooth" and space.is_bounded:
-            # A mean beyond the turning point is mirrored back, where it has all its digits.
-            mean = bounds.mirror(memory.mean, *unbent_range(space))
-            signs = jnp.where(mean == memory.mean, 1, -1).astype(space.dtype)
-            memory = self.mirrored(memory, signs).replace(mean=mean)
-        return self.sample(key, space, memory)
+        limits = unbent_range(space) if self._bends(space) else space.geometry[:2]
+        return self.sample(key, space, memory.replace(mean=jnp.clip(memory.mean, *limits)))
+
+    def _bends(self, space: Space) -> bool:
+        return self.bounds == "smooth" and space.is_bounded
 
     def relocate(self, key: Array, space: Space, search: Search, is_lost: Array) -> Search:
         mean = jnp.where(is_lost, space.sample(key, 1)[0], search.memory.mean)
@@ -99,22 +109,27 @@ class Distribution(Algorithm):
 
     def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
         if self.bounds == "smooth":
-            return search.replace(candidates=bounds.clip(space, bend(space, points)))
+            memory = search.memory
+            if space.is_bounded:
+                memory = memory.replace(
+                    overshoots=overshoot(space, points, self.deviations(memory))
+                )
+            return search.replace(memory=memory, candidates=bounds.clip(space, bend(space, points)))
         search = super().keep_inside(key, space, search, points)
         is_repaired = (search.candidates != points).any(axis=1)
         return self.substitute(space, search, search.candidates, is_repaired)
+
+    def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
+        if memory.overshoots is None:
+            return memory
+        return memory.replace(overshoots=jnp.where(changed, 0, memory.overshoots))
 
     def origins(self, memory: Any, points: Array) -> Array:
         return along(memory.mean, points)
 
     def steps_to(self, space: Space, mean: Array, points: Array) -> Array:
-        """The shortest steps from `mean`, in units of the scale, that lead to `points`."""
+        """The steps from `mean`, in units of the scale, that lead to `points`."""
         steps = self._sample_for(space, points) - along(mean, points)
-        if self.bounds == "smooth" and space.is_bounded:
-            direct = steps
-            for end in unbent_range(space):
-                mirrored = 2 * along(end - mean, points) - direct
-                steps = jnp.where(jnp.abs(mirrored) < jnp.abs(steps), mirrored, steps)
         return steps * along(1 / space.geometry.divisor, points)
 
     def center(self, space: Space, search: Search) -> Array:

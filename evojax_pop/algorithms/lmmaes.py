@@ -8,19 +8,18 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from evojax_pop.algorithms import cma_rates
-from evojax_pop.algorithms.distribution import step_limits
+from evojax_pop.algorithms.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.self_scaling import SelfScaling
 from evojax_pop.core import checks
 from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import static
 
 _MAX_RATE = 0.5  # the paper's rates pass 1 unless n is well above the population size
 
 
-class LMMemory(Struct):
-    mean: Array
+class LMMemory(DistributionMemory):
     deviations: Array  # sigma, within each coordinate's limits
     sigma: Array
     path_sigma: Array
@@ -97,13 +96,6 @@ class LMMAES(SelfScaling):
         undoing = -rates / (1 - rates + rates * jnp.square(directions).sum(axis=1))
         steps = steps / along(memory.deviations * (1 - rates).prod(), steps)
         return _mix(steps, directions[::-1], _mixing(directions[::-1], undoing[::-1]))
-
-    def mirrored(self, memory: LMMemory, signs: Array) -> LMMemory:
-        return memory.replace(
-            path_sigma=memory.path_sigma * signs,
-            directions=memory.directions * signs[None],
-            mixing=memory.mixing * signs[:, None],
-        )
 
     def update(self, space: Space, memory: LMMemory, points: Array, fitness: Fitness) -> LMMemory:
         size, count = space.size, len(points)

@@ -9,17 +9,15 @@ import optax
 from jax import Array
 
 from evojax_pop.algorithms import gradient_steps
-from evojax_pop.algorithms.bending import unbent_range
-from evojax_pop.algorithms.distribution import Distribution, around, step_limits
+from evojax_pop.algorithms.distribution import Distribution, DistributionMemory, around, step_limits
 from evojax_pop.core import checks, draws
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import static
 
 
-class MirroredMemory(Struct):
-    mean: Array
+class MirroredMemory(DistributionMemory):
     deviations: Array
     optimizer_state: Any
     generation: Array
@@ -81,8 +79,7 @@ class Mirrored(Distribution):
         mean, state = gradient_steps.descend(
             self._optimizer, space, memory.mean, gradient, memory.optimizer_state
         )
-        limits = unbent_range(space) if self.bounds == "smooth" else space.geometry[:2]
-        return MirroredMemory(jnp.clip(mean, *limits), deviations, state, memory.generation + 1)
+        return MirroredMemory(mean, deviations, state, memory.generation + 1)
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         return search.replace(candidates=split(search.candidates))

@@ -44,10 +44,6 @@ class SelfScaling(Distribution):
     def batch_size(self, space: Space) -> int:
         return self.pop_size or default_pop_size(space.size)
 
-    def deviations(self, memory: Any) -> Array:
-        """Each coordinate's standard deviation, in units of its scale."""
-        return memory.deviations
-
     def shape(self, memory: Any, noise: Array) -> Array:
         """The steps for standard normal `noise`."""
         return noise * along(memory.deviations, noise)
@@ -61,6 +57,7 @@ class SelfScaling(Distribution):
         return memory.replace(noise=noise), around(space, memory.mean, self.shape(memory, noise))
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
+        memory = super().adopt(space, memory, points, changed)
         noise = _plausible(self.whiten(memory, self.steps_to(space, memory.mean, points)))
         # A pinned coordinate says nothing about the noise.
         is_explained = changed[:, None] & (space.geometry.scale > 0)[None]

@@ -4,16 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms import cma_rates
-from evojax_pop.algorithms.distribution import step_limits
+from evojax_pop.algorithms.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.self_scaling import SelfScaling
 from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct
 
 
-class SepMemory(Struct):
-    mean: Array
+class SepMemory(DistributionMemory):
     deviations: Array  # sigma sqrt(diag(C))
     path_sigma: Array
     path_c: Array  # p_c / sqrt(diag(C))
@@ -47,9 +45,6 @@ class SepCMAES(SelfScaling):
         zeros, noise = jnp.zeros_like(mean), jnp.zeros((len(fitness), space.size), space.dtype)
         deviations = jnp.clip(self.sigma, *step_limits(space))
         return SepMemory(mean, deviations, zeros, zeros, noise, jnp.zeros((), jnp.int32))
-
-    def mirrored(self, memory: SepMemory, signs: Array) -> SepMemory:
-        return memory.replace(path_sigma=memory.path_sigma * signs, path_c=memory.path_c * signs)
 
     def update(self, space: Space, memory: SepMemory, points: Array, fitness: Fitness) -> SepMemory:
         speedup = (space.size + 2) / 3

@@ -10,18 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_pop.algorithms import gradient_steps
-from evojax_pop.algorithms.distribution import step_limits
+from evojax_pop.algorithms.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.self_scaling import SelfScaling
 from evojax_pop.core import checks
 from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import static
 
 
-class SNESMemory(Struct):
-    mean: Array
+class SNESMemory(DistributionMemory):
     deviations: Array
     noise: Array
     optimizer_state: Any

@@ -73,8 +73,10 @@ def first_state(
     )
 
 
-def absorb(algorithm: Algorithm, state: State, measured: dict[str, Any]) -> tuple[State, Fitness]:
-    """The state after one measured batch, and the batch's fitness."""
+def absorb(
+    algorithm: Algorithm, state: State, measured: dict[str, Any], is_split: bool = False
+) -> tuple[State, Fitness]:
+    """The state after one measured batch, whose rows may be split over devices; and its fitness."""
     fitness, gradients = to_fitness(state, measured)
     if algorithm.needs_gradient and gradients is None:
         raise TypeError(
@@ -92,7 +94,7 @@ def absorb(algorithm: Algorithm, state: State, measured: dict[str, Any]) -> tupl
         is_lost &= ~(fitness.violation < jnp.inf).any()
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
     search = algorithm.advance(advance_key, state.space, search, compared, gradients)
-    return state.after_batch(search, fitness, slack), fitness
+    return state.after_batch(search, fitness, slack, is_split), fitness
 
 
 _compiled_absorb = jax.jit(lambda *args: absorb(*args)[0])
@@ -105,7 +107,7 @@ def run_generation(
 
     def one_batch(state: State) -> tuple[State, Array, Fitness]:
         measured = measure(state, objective, {}, algorithm.needs_gradient, active)
-        following, fitness = absorb(algorithm, state, measured)
+        following, fitness = absorb(algorithm, state, measured, objective.devices is not None)
         return following, state.search.candidates, fitness
 
     if algorithm.batches_per_generation == 1:

@@ -81,12 +81,19 @@ class State(Struct):
         """This batch's keys: for the algorithm, and for a noisy objective."""
         return draws.split(self.key)
 
-    def after_batch(self, search: Search, fitness: Fitness, slack: Array | None) -> "State":
+    def after_batch(
+        self, search: Search, fitness: Fitness, slack: Array | None, is_split: bool
+    ) -> "State":
         """The state once the candidates were found to have `fitness` and `search` moved on."""
         index = fitness.argbest()
         leader = Fitness(fitness.value, fitness.violation)[index]
         is_record = leader.better_than(self.best) | (self.batches == 0)
-        genome = self.search.candidates[index]
+        candidates = self.search.candidates
+        if is_split:  # indexing would gather all rows on every device; this sends one
+            genome = select(jnp.arange(len(candidates)) == index, candidates, 0)
+            genome = genome.sum(axis=0, dtype=candidates.dtype)
+        else:
+            genome = candidates[index]
         best_genome, best = select(is_record, (genome, leader), (self.best_genome, self.best))
         if self.space.kind == "real":
             # Candidates are never NaN. But as they now depend on the best point, XLA knows that it

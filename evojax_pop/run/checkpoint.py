@@ -101,7 +101,7 @@ def read(path: PathLike) -> Contents:
                     f"has format version {metadata.get('version')}, and this release reads "
                     f"version {VERSION}; upgrade evojax_pop"
                 )
-            contents.arrays.update({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+            contents.arrays.update({name: file.get_tensor(name) for name in file.keys()})
         contents.notes.update(json.loads(metadata["notes"]))
     except (safetensors.SafetensorError, KeyError, json.JSONDecodeError) as error:
         raise contents.refusal(f"is truncated or no evojax_pop checkpoint ({error})") from error

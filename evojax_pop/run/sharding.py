@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.control import select
 from evojax_pop.core.state import State
 
 _ROWS, _WHOLE = PartitionSpec("rows"), PartitionSpec()
@@ -53,7 +54,7 @@ class Devices:
     def spread(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         """`function(shared, rows)` with each device taking its share of the rows.
 
-        Where they do not divide evenly, devices that would idle repeat the last row.
+        Where they do not divide evenly, devices that would idle repeat the first row.
         """
         mapped = jax.shard_map(
             function, mesh=self.mesh, in_specs=(_WHOLE, _ROWS), out_specs=_ROWS, check_vma=False
@@ -63,13 +64,9 @@ class Devices:
             count = len(jax.tree.leaves(rows)[0])
             if spare := -count % self.mesh.size:
                 rows = jax.tree.map(lambda leaf: _padded(leaf, spare), rows)
-            return jax.tree.map(lambda leaf: self._gathered(leaf)[:count], mapped(shared, rows))
+            return jax.tree.map(lambda leaf: leaf[:count], self.whole(mapped(shared, rows)))
 
         return run
-
-    def _gathered(self, output: Any) -> Any:
-        """Values are small and every device ranks them; larger outputs stay where they are."""
-        return self.whole(output) if output.ndim == 1 else output
 
 
 @dataclasses.dataclass
@@ -78,7 +75,13 @@ class _Split:
 
 
 def _padded(rows: Any, spare: int) -> Any:
-    return jnp.concatenate([rows, jnp.broadcast_to(rows[-1:], (spare, *rows.shape[1:]))])
+    """Longer by `spare` rows. Unlike a concatenation, padding moves no data between devices."""
+    if jax.dtypes.issubdtype(rows.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(
+            _padded(jax.random.key_data(rows), spare), impl="threefry2x32"
+        )
+    longer = jnp.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1))
+    return select(jnp.arange(len(longer)) < len(rows), longer, rows[:1])
 
 
 def to_host(tree: Any) -> Any:

@@ -12,7 +12,12 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Struct
 
-P=dict(sh=(.03,.1,.15,.65,.075),bonus=3.,de=8.,gens=14,growth=6,near=.5,nm=6,fore=.5,win=10,pat=50,slice=250)
+# The constants were chosen on instances 1-5 of COCO's bbob suite.
+_SHARES = (0.03, 0.1, 0.2, 0.6, 0.075)  # of the budget, by `Arm`
+_HOLDER_BONUS = 3  # on the share of the kind that last made a real gain
+_LEAD_BONUS = 8  # on the share of differential evolution while it beats small CMA-ES runs
+_DELAYS = (0, 10, 0, 0, 20)  # in steps for each variable, by `Arm`
+_GROWTH = 6
 
 
 class Arm(enum.IntEnum):
@@ -74,11 +79,15 @@ class Books(Struct):
         """Enter a run that reached `result`; `record` at `point` is the best of all so far."""
         is_first = self.spent.sum() == 0
         margin = jnp.sqrt(jnp.finfo(space.dtype).eps) * jnp.abs(record.value)
-        has_gained = record.replace(value=record.value + margin).better_than(self.record) & ~is_first
+        has_gained = (
+            record.replace(value=record.value + margin).better_than(self.record) & ~is_first
+        )
         is_news = has_gained & ~self.is_polishing
         distance = jnp.sqrt(jnp.mean(((point - self.record_point) / space.geometry.divisor) ** 2))
         came_back = self.is_running(Arm.NEARBY) & (result.value <= self.record.value + margin)
-        hop = jnp.where(is_news, distance, jnp.where(came_back & ~has_gained, 3 * self.hop, self.hop))
+        hop = jnp.where(
+            is_news, distance, jnp.where(came_back & ~has_gained, 3 * self.hop, self.hop)
+        )
         blend = result.replace(value=(result.value + self.typical.value) / 2)
         typical = select(jnp.isfinite(blend.value), blend, result)
         is_differential = self.is_running(Arm.DIFFERENTIAL)
@@ -99,23 +108,31 @@ class Books(Struct):
         """Choose the kind that is furthest behind its share of `budget` steps."""
         setting_key, point_key = draws.split(key)
         dtype, arms = space.dtype, jnp.arange(len(Arm))
-        generations = P['gens'] * space.size + 30  # of a large run, which should end within the budget
+        # A large run takes about this many generations, and should end within the budget.
+        generations = 14 * space.size + 30
         fitting = jnp.maximum((budget - self.spent.sum()) / generations, 1)
-        large = jnp.minimum(fitting, P['growth'] * self.large_multiple).astype(jnp.int32)
-        shares = jnp.array(P['sh'], dtype) * jnp.where(arms == self.holder, P['bonus'], 1)
-        shares *= jnp.where((arms == Arm.DIFFERENTIAL.value) & self.differential_leads, P['de'], 1)
-        ahead = jnp.where(arms == Arm.LARGE.value, large * generations * P['fore'], 0)
+        large = jnp.minimum(fitting, _GROWTH * self.large_multiple).astype(jnp.int32)
+        shares = jnp.array(_SHARES, dtype) * jnp.where(arms == self.holder, _HOLDER_BONUS, 1)
+        shares *= jnp.where(
+            (arms == Arm.DIFFERENTIAL.value) & self.differential_leads, _LEAD_BONUS, 1
+        )
+        # A run counts from its expected end, so that cheap runs come first.
+        ahead = jnp.where(arms == Arm.LARGE.value, large * generations * 0.8, 0)
+        ahead += jnp.array(_DELAYS) * space.size
         arm = jnp.argmin((self.spent + ahead) / shares).astype(jnp.int32)
         # What the coordinate search finds is rough, so CMA-ES finishes it.
         books = self.replace(arm=jnp.where(self.is_polishing, Arm.NEARBY.value, arm))
 
         u, v, w = draws.uniform(setting_key, (3,), dtype)
         is_large, is_nearby = books.is_running(Arm.LARGE), books.is_running(Arm.NEARBY)
-        is_local = is_nearby | (is_large & (w < P['near']))
+        is_local = is_nearby | (is_large & (w < 0.5))
+        # Half of the local runs step as far as the last gain did; the rest try any scale.
         local_sigma = jnp.where(is_large | (w < 0.5), self.hop * 3 ** (2 * u - 1.3), 0.1 * 30**-u)
         sigma = jnp.where(is_local, local_sigma, jnp.where(is_large, 0.2, 0.2 * 10**-u))
-        nearby = jnp.minimum(jnp.round(P['nm']**v), fitting).astype(jnp.int32)
+        nearby = jnp.minimum(jnp.round(_GROWTH**v), fitting).astype(jnp.int32)
         multiple = jnp.where(is_large, large, jnp.where(is_nearby & ~self.is_polishing, nearby, 1))
         mean = jnp.where(is_local, self.record_point, space.sample(point_key, 1)[0])
         settings = CMASettings(mean, jnp.where(self.is_polishing, 0.002, sigma), multiple)
-        return books.replace(large_multiple=jnp.where(is_large, large, self.large_multiple)), settings
+        return books.replace(
+            large_multiple=jnp.where(is_large, large, self.large_multiple)
+        ), settings

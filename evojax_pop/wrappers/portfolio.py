@@ -19,14 +19,14 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct
-from evojax_pop.wrappers.allocation import Arm, Books, P
+from evojax_pop.wrappers.allocation import Arm, Books
 from evojax_pop.wrappers.base import chosen_points
 from evojax_pop.wrappers.quadratic import Samples
 from evojax_pop.wrappers.rationed import Rationed
 from evojax_pop.wrappers.watch import Watch
 
 # In evaluations for each variable:
-_AXES_PATIENCE = 60
+_AXES_PATIENCE = 100
 _DIFFERENTIAL_STRETCH = 250
 
 
@@ -75,7 +75,9 @@ class Portfolio(Algorithm):
         }
         books, watch = Books.open(space, fitness), Watch.start(fitness)
         samples = Samples.empty(space, len(points), fitness)
-        memory = PortfolioMemory(searches, books, watch, samples, books.record, points[0], watch.steps)
+        memory = PortfolioMemory(
+            searches, books, watch, samples, books.record, points[0], watch.steps
+        )
         return Search(memory, searches["cma"].candidates)
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
@@ -96,9 +98,13 @@ class Portfolio(Algorithm):
         memory = _with_record(search.memory, search.candidates, fitness)
         running, searches = _running(memory.books), {}
         for name, member in self._members(space).items():
-            advance = functools.partial(member.advance, member_key, space, fitness=fitness, gradients=None)
+            advance = functools.partial(
+                member.advance, member_key, space, fitness=fitness, gradients=None
+            )
             searches[name] = rarely(running[name], advance, memory.searches[name])
-        memory = memory.replace(searches=searches, samples=memory.samples.add(search.candidates, fitness))
+        memory = memory.replace(
+            searches=searches, samples=memory.samples.add(search.candidates, fitness)
+        )
         watch, is_spent = self._watch(space, memory, fitness)
         memory = self._with_guess(space, memory.replace(watch=watch))
         memory = rarely(is_spent, functools.partial(self._next_run, plan_key, space), memory)
@@ -126,8 +132,8 @@ class Portfolio(Algorithm):
         """The watch after this batch, and whether the current run ends."""
         cma, batch, size = memory.searches["cma"], self.batch_size(space), space.size
         span = cma.memory.multiple
-        extra = P['win'] * size // (span * batch)
-        timing = (8 + extra) * span, (P['pat'] + 3 * extra) * span
+        extra = 10 * size // (span * batch)
+        timing = (8 + extra) * span, (50 + 3 * extra) * span
         watch, is_spent = memory.watch.see(fitness, memory.books.record, *timing)
         endings = {
             "cma": is_spent | (self._cma(space).verdict(space, cma) != 0),
@@ -141,7 +147,9 @@ class Portfolio(Algorithm):
         plan_key, cma_key, axes_key, differential_key = draws.split(key, 4)
         members, record, batch = self._members(space), memory.record, self.batch_size(space)
         finished = memory.watch.steps, memory.watch.best, record, memory.record_point
-        books, settings = memory.books.after_run(space, *finished).plan(plan_key, space, self.max_evals / batch)
+        books, settings = memory.books.after_run(space, *finished).plan(
+            plan_key, space, self.max_evals / batch
+        )
         cma = self._cma(space, settings.sigma, settings.multiple)
 
         incumbent = CoordinateMemory(memory.record_point[None], record[None])
@@ -151,7 +159,9 @@ class Portfolio(Algorithm):
         paused = memory.searches["differential"]
         values = paused.memory.inner.memory.fitness.value
         rounding = 1e3 * jnp.finfo(space.dtype).eps * jnp.abs(record.value)
-        has_converged = jnp.ptp(values) <= jnp.maximum(0.01 * (values.min() - record.value), rounding)
+        has_converged = jnp.ptp(values) <= jnp.maximum(
+            0.01 * (values.min() - record.value), rounding
+        )
         fresh = members["differential"].begin(differential_key, space, record)
         searches = {
             "cma": cma.begin_at(cma_key, space, record, settings.mean),
@@ -169,5 +179,7 @@ def _running(books: Books) -> dict[str, Array]:
 
 def _with_record(memory: PortfolioMemory, points: Array, fitness: Fitness) -> PortfolioMemory:
     best = fitness.argbest()
-    broken = memory.replace(record=fitness[best], record_point=points[best], last_record=memory.watch.steps)
+    broken = memory.replace(
+        record=fitness[best], record_point=points[best], last_record=memory.watch.steps
+    )
     return select(fitness[best].better_than(memory.record), broken, memory)

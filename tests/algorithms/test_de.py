@@ -11,6 +11,7 @@ import evojax_pop as ep
 from evojax_pop.algorithms.de import binomial_mask, exponential_mask
 from tests.helpers import assert_frequencies, best_values, transitions
 
+
 def free():
     """Built on use, since a space takes its precision when it is made."""
     return ep.Unbounded(np.zeros(4))

@@ -10,7 +10,7 @@ import evojax_pop as ep
 from evojax_pop.algorithms.cma_rates import rates
 from evojax_pop.algorithms.growing_cmaes import GrowingCMAES
 from tests.algorithms import references
-from tests.helpers import best_values, over_seeds, transitions
+from tests.helpers import over_seeds, transitions
 
 
 def close(ours, theirs):
@@ -104,9 +104,11 @@ def test_cmaes_needs_no_more_evaluations_than_pycma(x64, name):
 @pytest.mark.parametrize("condition", [1e6, 1e10])
 def test_float32_cmaes_solves_ill_conditioned_ellipsoids(condition):
     problem = ep.problems.ellipsoid(10, condition).rotated(1)
-    assert (
-        np.mean(best_values(problem, ep.CMAES(), 20, max_evals=30_000, target=1e-8) <= 1e-8) >= 0.9
+    space = problem.space if condition == 1e6 else ep.Unbounded(np.full(10, 3.0), 3.0)
+    run = lambda key: ep.minimize(
+        problem, space, ep.CMAES(), key=key, max_evals=30_000, target=1e-8
     )
+    assert over_seeds(run, 20).success.mean() >= 0.9
 
 
 def test_float32_cmaes_says_why_it_stops_short():

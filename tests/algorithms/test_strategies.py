@@ -9,6 +9,7 @@ from scipy import linalg, stats
 import evojax_pop as ep
 from tests.helpers import best_values, over_seeds, sphere, transitions
 
+
 def free():
     """Built on use, since a space takes its precision when it is made."""
     return ep.Unbounded(np.zeros(3))

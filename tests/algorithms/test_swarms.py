@@ -12,6 +12,7 @@ from evojax_pop.algorithms.cuckoo import levy
 from evojax_pop.core import draws
 from tests.helpers import best_values, sphere, transitions
 
+
 def free():
     """Built on use, since a space takes its precision when it is made."""
     return ep.Unbounded(np.zeros(3))
@@ -83,7 +84,9 @@ def test_fireflies_follow_their_equations(x64, intensity, light):
 
 def test_firefly_noise_decays():
     firefly = ep.Firefly(1000, beta=0.0, alpha=0.4, decay=0.5)
-    spreads = [np.std(firefly.ask(state) - xs) for _, xs, _, state in transitions(firefly, free(), 3)]
+    spreads = [
+        np.std(firefly.ask(state) - xs) for _, xs, _, state in transitions(firefly, free(), 3)
+    ]
     np.testing.assert_allclose(spreads, [0.4, 0.2, 0.1], rtol=0.1)
 
 

@@ -36,9 +36,9 @@ def test_nothing_wild_gets_through(method):
 def test_bending_is_smooth_onto_and_undone_by_unbending():
     space, line = ep.Box(0.0, 10.0, shape=1), jnp.linspace(-30, 40, 7001)[:, None]
     bent = np.asarray(bend(space, line))[:, 0]
-    assert (bent.min(), bent.max()) == pytest.approx((0, 10), abs=1e-5)
-    assert np.abs(np.diff(bent, 2)).max() < 2e-4
-    inside = jnp.linspace(0, 10, 101)[:, None]
+    assert (bent.min(), bent.max()) == (0, 10) and np.all(np.diff(bent) >= 0)
+    assert np.abs(np.diff(bent, 2)).max() < 1e-3  # a kink would give 1e-2
+    inside = jnp.linspace(0, 10, 1001)[:, None]
     np.testing.assert_allclose(bend(space, unbend(space, inside)), inside, atol=1e-5)
 
 

@@ -105,7 +105,10 @@ def test_mates_keep_their_distance():
 @pytest.mark.parametrize(("action", "copies"), [("mutate", 1), ("redraw", 2)])
 def test_duplicates_are_removed_when_due(action, copies):
     ga = ep.GA(
-        20, niching=niching.Duplicates(2, copies, action), mutation=ep.mutation.Sometimes(ep.mutation.BitFlip(0.05), 0.6), selection=ep.selection.Truncation(1)
+        20,
+        niching=niching.Duplicates(2, copies, action),
+        mutation=ep.mutation.Sometimes(ep.mutation.BitFlip(0.05), 0.6),
+        selection=ep.selection.Truncation(1),
     )
     batches = np.asarray(
         ep.minimize(jnp.sum, ep.Bits(60), ga, generations=200, record=True).history.population

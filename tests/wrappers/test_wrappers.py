@@ -62,6 +62,7 @@ def test_hill_climbing_works_on_bits():
     assert ep.maximize(jnp.sum, ep.Bits(12), hybrid, generations=1).fun == 12
 
 
+@pytest.mark.usefixtures("full_xla")
 def test_ipop_solves_rotated_rastrigin_far_more_often_than_one_run():
     problem = ep.problems.rastrigin(10).shifted(1).rotated(2)
 
@@ -69,7 +70,7 @@ def test_ipop_solves_rotated_rastrigin_far_more_often_than_one_run():
         run = lambda key: ep.minimize(
             problem, problem.space, algorithm, key=key, max_evals=100_000, target=1e-3
         )
-        return np.mean([run(key).success for key in range(24)])
+        return np.mean([run(key).success for key in range(40)])
 
     assert solved(ep.Restart(ep.CMAES(), "ipop")) >= solved(ep.CMAES()) + 0.25
 
