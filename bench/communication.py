@@ -53,11 +53,9 @@ def main():
         cells = []
         for count in counts:
             found = collectives(compiled_run(algorithm, dimension, count))
-            total = lambda wanted: sum(size for _, size, place in found if place == wanted)
-            cells.append(
-                f"{total('loop'):,}"
-                + (f" + {total('rarely'):,} a migration" if total("rarely") else "")
-            )
+            often = sum(size for _, size, place in found if place == "loop")
+            rarely = sum(size for _, size, place in found if place == "rarely")
+            cells.append(f"{often:,}" + (f" + {rarely:,} a migration" if rarely else ""))
         timing.print_row(name, *cells)
 
 

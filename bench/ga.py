@@ -67,13 +67,21 @@ TASKS = {
     "Tour of 30 cities": {
         "generations": 150,
         "function": tour,
-        "ours": (ep.Permutation(CITIES), ep.crossover.Order(), ep.mutation.Inversion()),
-        "pymoo": (rnd.PermutationRandomSampling(), OrderCrossover(prob=RATE), InversionMutation()),
+        "ours": (
+            ep.Permutation(CITIES),
+            ep.crossover.Order(),
+            ep.mutation.Sometimes(ep.mutation.Inversion(), 0.3),
+        ),
+        "pymoo": (
+            rnd.PermutationRandomSampling(),
+            OrderCrossover(prob=RATE),
+            InversionMutation(prob=0.3),
+        ),
         "deap": (
             lambda: random.sample(range(CITIES), CITIES),
             lambda x: sum(DISTANCE_LISTS[a][b] for a, b in itertools.pairwise([x[-1], *x])),
             tools.cxOrdered,
-            tools.mutInversion,
+            lambda x: tools.mutInversion(x) if random.random() < 0.3 else (x,),
         ),
     },
     "Rastrigin, 20-D": {

@@ -33,7 +33,8 @@ def ours(algorithm, budget):
 
 
 def with_pycma(seed):
-    start = lambda rng=np.random.default_rng(seed): rng.uniform(-4, 4, N)
+    rng = np.random.default_rng(seed)
+    start = lambda: rng.uniform(-4, 4, N)
     options = {"bounds": [-5, 5], "ftarget": TARGET, "seed": seed + 1, "verbose": -9}
     return cma.fmin2(rosenbrock, start, 2, options, restarts=9)[1].result.fbest
 

@@ -30,7 +30,8 @@ def _compare() -> None:
         compiled = time.perf_counter()
         values = np.asarray(program(seeds))
         print(
-            f"{type(algorithm).__name__:<10}{np.median(values):>10.2g}{np.mean(values < 0.01):>12.0%}"
+            f"{type(algorithm).__name__:<10}{np.median(values):>10.2g}"
+            f"{np.mean(values < 0.01):>12.0%}"
             f"{compiled - started:>12.1f}{time.perf_counter() - compiled:>8.2f}"
         )
 

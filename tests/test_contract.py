@@ -176,8 +176,8 @@ def test_recovers_from_generations_without_a_value(algorithm, bad):
 
 
 def test_no_nan_long_after_convergence(algorithm):
-    state = stepped(algorithm, started(algorithm), 0 * OPTIMUM, 1.0, 0.0, 10_000)
-    for state in (state, stepped(algorithm, state, OPTIMUM, 0.0, 1.0, 10_000)):
+    converged = stepped(algorithm, started(algorithm), 0 * OPTIMUM, 1.0, 0.0, 10_000)
+    for state in (converged, stepped(algorithm, converged, OPTIMUM, 0.0, 1.0, 10_000)):
         assert np.isfinite(algorithm.ask(state)).all()
         assert np.isfinite(algorithm.mean(state)).all()
     for name in ("mean", "factor", "deviations", "velocity", "population"):

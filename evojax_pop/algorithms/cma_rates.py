@@ -56,7 +56,7 @@ def rates(size: int, pop_size: int, *, active: bool = True, speedup: float = 1.0
     norms = 1 / positive.sum(), -negative_sum / negative.sum()
     values = log_middle, *norms, 1 - negative_sum, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu
     # C changes slowly in high dimension, so its n^3 factorization can wait.
-    return Rates(*map(float, values), max(1, int(0.1 / (n * (c_1 + c_mu)))))
+    return Rates._make([*map(float, values), max(1, int(0.1 / (n * (c_1 + c_mu))))])
 
 
 def accumulate(path: Array, rate: Any, mu_eff: Any, step: Array) -> Array:

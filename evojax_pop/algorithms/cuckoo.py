@@ -6,14 +6,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks, draws
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.control import rows
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.operators.replacement import Brood
 
 
@@ -24,7 +23,7 @@ class CuckooMemory(Struct):
     targets: Array  # and the nest that it lands in
 
 
-def levy(key: Array, shape: tuple[int, ...], index: ArrayLike, dtype: jnp.dtype) -> Array:
+def levy(key: Array, shape: tuple[int, ...], index: Number, dtype: jnp.dtype) -> Array:
     """Mantegna's approximation of a Levy-stable law: `u / |v|^(1 / index)` for normal u, v."""
     index = jnp.asarray(index, dtype)
     log_ratio = gammaln(1 + index) - gammaln((1 + index) / 2) - (index - 1) / 2 * math.log(2)
@@ -60,11 +59,11 @@ class Cuckoo(Algorithm):
     """
 
     pop_size: int | None = static(None)
-    step_size: ArrayLike = 0.5
+    step_size: Number = 0.5
     abandon: float = static(0.25)
     laying: float | None = static(None)
     flight: str = static("levy")
-    index: ArrayLike = 1.5
+    index: Number = 1.5
     bounds: str = dataclasses.field(default="midpoint", kw_only=True)
 
     def __post_init__(self) -> None:

@@ -5,14 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks, draws
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.control import rows, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.operators.base import positions
 
 _BASES = ("rand", "best", "current-to-best", "current-to-pbest")
@@ -70,10 +69,10 @@ class DE(Algorithm):
     """
 
     pop_size: int | None = static(None)
-    F: ArrayLike | tuple[ArrayLike, ArrayLike] = (0.5, 0.9)
-    CR: ArrayLike = 0.9
+    F: Number | tuple[Number, Number] = (0.5, 0.9)
+    CR: Number = 0.9
     strategy: str = static("rand/1/bin")
-    p: ArrayLike = 0.1
+    p: Number = 0.1
     bounds: str = dataclasses.field(default="midpoint", kw_only=True)
 
     def __post_init__(self) -> None:

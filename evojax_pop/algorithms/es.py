@@ -6,7 +6,6 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.distribution import step_limits
 from evojax_pop.core import checks, draws
@@ -15,7 +14,7 @@ from evojax_pop.core.control import rows
 from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 
 _MAX_CORRELATED_ENTRIES = 2**28
 
@@ -63,7 +62,7 @@ class ES(Algorithm):
     selection: str = static("comma")
     recombination: str = static("intermediate")
     mutation: str = static("diagonal")
-    sigma: ArrayLike = 0.2
+    sigma: Number = 0.2
     bounds: str = dataclasses.field(default="reflect", kw_only=True)
 
     def __post_init__(self) -> None:

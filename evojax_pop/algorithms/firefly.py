@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.distribution import step_limits
 from evojax_pop.core import checks, draws
@@ -13,10 +12,10 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.operators.base import in_blocks
 
-_INTENSITIES: dict[str, Callable[[Array, ArrayLike], Array]] = {
+_INTENSITIES: dict[str, Callable[[Array, Number], Array]] = {
     "gaussian": lambda r2, gamma: jnp.exp(-gamma * r2),
     "exponential": lambda r2, gamma: jnp.exp(-gamma * jnp.sqrt(r2)),
     "inverse-square": lambda r2, gamma: 1 / (1 + gamma * r2),
@@ -58,10 +57,10 @@ class Firefly(Algorithm):
     """
 
     pop_size: int | None = static(None)
-    beta: ArrayLike = 1.0
-    gamma: ArrayLike = 1.0
-    alpha: ArrayLike = 0.2
-    decay: ArrayLike = 0.97
+    beta: Number = 1.0
+    gamma: Number = 1.0
+    alpha: Number = 0.2
+    decay: Number = 0.97
     intensity: str | Callable[[Array], Array] = static("gaussian")
     bounds: str = dataclasses.field(default="reflect", kw_only=True)
 

@@ -4,14 +4,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import bounds, checks, draws
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.control import rows, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.operators import crossover, mutation, selection
 from evojax_pop.operators.base import EVERY_KIND, Operator
 from evojax_pop.operators.niching import Clearing, Niching
@@ -69,7 +68,7 @@ class GA(Algorithm):
     selection: Any = selection.Tournament(3)
     crossover: Any = None
     mutation: Any = None
-    crossover_rate: ArrayLike = 0.9
+    crossover_rate: Number = 0.9
     replacement: Replacement | None = None
     niching: Any = None
 
@@ -104,7 +103,7 @@ class GA(Algorithm):
     @property
     def _niching(self) -> tuple[Niching, ...]:
         given = self.niching if isinstance(self.niching, tuple | list) else [self.niching]
-        extra = [self.replacement] if isinstance(self.replacement, Niching) else []
+        extra: list[Any] = [self.replacement] if isinstance(self.replacement, Niching) else []
         return tuple(method for method in [*given, *extra] if method is not None)
 
     @property
@@ -192,9 +191,11 @@ class GA(Algorithm):
         couple = rows(population, pairs[0]), rows(population, pairs[1])
         crossed = tuple(self._operator("crossover", space)(cross_key, *couple, space))
         is_crossed = draws.bernoulli(rate_key, self.crossover_rate, pairs.shape[1:])
-        # Chosen row by row, which XLA fuses with the mutation; a concatenation it does not.
-        first, second = (child[None] for child in select(is_crossed, crossed, couple))
-        children = select(jnp.arange(2) == 0, first, second).reshape(-1, space.size)
+        first, second = select(is_crossed, crossed, couple)
+        if space.kind == "permutation":  # its mutations gather, which is fastest from a real array
+            children = jnp.concatenate([first, second])
+        else:  # XLA fuses a choice of rows with the mutation, but not a concatenation
+            children = select(jnp.arange(2) == 0, first[None], second[None]).reshape(-1, space.size)
         children = children[: memory.parents.shape[1]]
 
         def mutate(key: Array, genomes: Array) -> Array:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks
 from evojax_pop.core.space import Space
+from evojax_pop.core.struct import Number
 from evojax_pop.operators.local_search import check_optimizer
 
-Scheduled = ArrayLike | Callable[[Array], Any]
+Scheduled = Number | Callable[[Array], Any]
 
 
 def check_stepping(algorithm: Any) -> None:

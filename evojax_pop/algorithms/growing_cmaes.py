@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms import cma_rates
 from evojax_pop.algorithms.cmaes import CMAES, CMAMemory, moments
 from evojax_pop.core.control import rarely
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import static
+from evojax_pop.core.struct import Number, static
 
 
 class GrowingMemory(CMAMemory):
@@ -27,7 +26,7 @@ class GrowingMemory(CMAMemory):
 class GrowingCMAES(CMAES):
     """A generation of `multiple * pop_size` points, handed out over `multiple` steps."""
 
-    multiple: ArrayLike = 1
+    multiple: Number = 1
     max_multiple: int = static(128)
 
     @classmethod

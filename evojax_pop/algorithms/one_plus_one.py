@@ -4,7 +4,6 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.distribution import step_limits
 from evojax_pop.core import checks, draws
@@ -12,7 +11,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.control import select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 
 
 class OnePlusOneMemory(Struct):
@@ -43,8 +42,8 @@ class OnePlusOneES(Algorithm):
     Reference: Rechenberg (1973), Evolutionsstrategie.
     """
 
-    sigma: ArrayLike = 0.2
-    factor: ArrayLike = 0.6
+    sigma: Number = 0.2
+    factor: Number = 0.6
     window: int | None = static(None)
     bounds: str = dataclasses.field(default="clip", kw_only=True)
 

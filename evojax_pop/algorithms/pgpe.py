@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.distribution import step_limits
 from evojax_pop.algorithms.gradient_steps import Scheduled
@@ -11,6 +10,7 @@ from evojax_pop.core import checks
 from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
+from evojax_pop.core.struct import Number
 
 
 class PGPE(Mirrored):
@@ -37,10 +37,10 @@ class PGPE(Mirrored):
     limit are from Toklu, Liskowski and Srivastava (2020), arXiv:2008.02387.
     """
 
-    sigma: ArrayLike = 0.2
+    sigma: Number = 0.2
     learning_rate: Scheduled = 3.0
-    sigma_learning_rate: ArrayLike = 0.3
-    max_sigma_change: ArrayLike = 0.2
+    sigma_learning_rate: Number = 0.3
+    max_sigma_change: Number = 0.2
 
     def __post_init__(self) -> None:
         super().__post_init__()

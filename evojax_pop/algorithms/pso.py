@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import bounds, checks, draws
 from evojax_pop.core.algorithm import Algorithm
@@ -15,7 +14,7 @@ from evojax_pop.core.control import rows, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 
 
 class PSOMemory(Struct):
@@ -54,14 +53,14 @@ class PSO(Algorithm):
     """
 
     pop_size: int | None = static(None)
-    inertia: ArrayLike | Callable[[Array], Any] = 0.7298
-    cognitive: ArrayLike = 1.49618
-    social: ArrayLike = 1.49618
-    max_speed: ArrayLike | None = None
+    inertia: Number | Callable[[Array], Any] = 0.7298
+    cognitive: Number = 1.49618
+    social: Number = 1.49618
+    max_speed: Number | None = None
     neighbors: int | None = static(None)
     shared_draws: bool = static(False)
     initial_velocity: str = static("zero")
-    initial_speed: ArrayLike = 0.1
+    initial_speed: Number = 0.1
     bounds: str = dataclasses.field(default="midpoint", kw_only=True)
 
     def __post_init__(self) -> None:

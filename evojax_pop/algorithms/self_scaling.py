@@ -5,14 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.distribution import Distribution, around
 from evojax_pop.core import checks, draws
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.core.struct import static
+from evojax_pop.core.struct import Number, static
 
 
 def default_pop_size(size: int) -> int:
@@ -32,8 +31,8 @@ class SelfScaling(Distribution):
     """A distribution whose memory holds its standard normal `noise`; by default a diagonal one."""
 
     pop_size: int | None = static(None)
-    sigma: ArrayLike = 0.3
-    tolerance: ArrayLike = 1e-12
+    sigma: Number = 0.3
+    tolerance: Number = 1e-12
 
     def __post_init__(self) -> None:
         super().__post_init__()

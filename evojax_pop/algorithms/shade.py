@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.de import binomial_mask
 from evojax_pop.core import checks, draws
@@ -15,7 +14,7 @@ from evojax_pop.core.control import rarely, rows, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.operators.base import best_claims
 
 _TERMINAL = -1.0  # a history entry that gives CR = 0 from then on
@@ -125,7 +124,7 @@ class SHADE(Algorithm):
             replaces &= best_claims(slots, fitness, total)
         succeeds = fitness.better_than(old) & ~jnp.isnan(old.value)
         gain = old.value - fitness.value
-        if old.violation is not None:
+        if old.violation is not None and fitness.violation is not None:
             gain = jnp.where(
                 old.violation > fitness.violation, old.violation - fitness.violation, gain
             )
@@ -240,8 +239,8 @@ class LSHADE(SHADE):
 
     history_size: int | None = static(6)
     archive_rate: float = static(2.6)
-    p: ArrayLike = 0.11
-    max_evals: ArrayLike | None = None
+    p: Number = 0.11
+    max_evals: Number | None = None
     batch: int | None = static(None)
 
     def __post_init__(self) -> None:

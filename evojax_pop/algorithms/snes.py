@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms import gradient_steps
 from evojax_pop.algorithms.distribution import DistributionMemory, step_limits
@@ -17,7 +16,7 @@ from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import static
+from evojax_pop.core.struct import Number, static
 
 
 class SNESMemory(DistributionMemory):
@@ -52,7 +51,7 @@ class SNES(SelfScaling):
     """
 
     learning_rate: gradient_steps.Scheduled = 1.0
-    sigma_learning_rate: ArrayLike | None = None
+    sigma_learning_rate: Number | None = None
     optimizer: optax.GradientTransformation | None = static(None)
 
     def __post_init__(self) -> None:

@@ -218,7 +218,7 @@ class Algorithm(Struct):
             return move_on(search, fitness)
         batch = len(fitness)
         is_warming = ~search.warmup.is_done(self._initializer, batch)
-        warm_up = lambda pair: self._warm_up(warmup_key, space, *pair, gradients)
+        warm_up = lambda pair: self._warm_up(warmup_key, space, pair[0], pair[1], gradients)
         search, fitness = rarely(is_warming, warm_up, (search, fitness))
         assert search.warmup is not None
         is_ready = search.warmup.is_done(self._initializer, batch)

@@ -90,7 +90,7 @@ def call_host(objective: Objective, space: Space, inputs: tuple[Any, ...]) -> np
     args = thaw(objective.args)
 
     def call(index: Any) -> tuple[Any, ...]:
-        x, *keys = structure.unflatten([leaf[index] for leaf in leaves])
+        x, *keys = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
         return space.present(x if isinstance(x, np.ndarray) else thaw(x)), *keys, *args
 
     count = len(leaves[0])

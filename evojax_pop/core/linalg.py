@@ -23,6 +23,15 @@ def weighted_moments(first: Array, second: Array, rows: Array) -> tuple[Array, A
     return apart() if rows.shape[1] > 32 else lax.platform_dependent(cpu=stacked, default=apart)
 
 
+def running_count(flags: Array) -> Array:
+    """The cumulative sum of a vector of booleans."""
+    if len(flags) > 256:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    # For short vectors, a product with a triangle of ones is several times faster.
+    triangle = jnp.triu(jnp.ones((len(flags), len(flags)), jnp.float32))
+    return matmul(flags.astype(jnp.float32), triangle).astype(jnp.int32)
+
+
 def upper_cholesky(matrix: Array) -> Array:
     """The upper triangular U with `U.T @ U == matrix`; NaN if there is none."""
     # Both transpositions are free, and spare the copies to and from LAPACK's column order.

@@ -90,8 +90,8 @@ class State(Struct):
         is_record = leader.better_than(self.best) | (self.batches == 0)
         candidates = self.search.candidates
         if is_split:  # indexing would gather all rows on every device; this sends one
-            genome = select(jnp.arange(len(candidates)) == index, candidates, 0)
-            genome = genome.sum(axis=0, dtype=candidates.dtype)
+            is_best = jnp.arange(len(candidates))[:, None] == index
+            genome = jnp.where(is_best, candidates, 0).sum(axis=0, dtype=candidates.dtype)
         else:
             genome = candidates[index]
         best_genome, best = select(is_record, (genome, leader), (self.best_genome, self.best))

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 T = TypeVar("T")
+Number = float | jax.Array  # a setting that may be traced
 
 
 def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks, draws
 from evojax_pop.core.control import rows
+from evojax_pop.core.linalg import running_count
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import static
+from evojax_pop.core.struct import Number, static
 from evojax_pop.operators.base import Operator, positions, real_dtype, two_positions
 from evojax_pop.spaces.binary import Binary
 
@@ -63,7 +63,7 @@ class _Masked(Crossover):
 class Uniform(_Masked):
     """Swaps each gene with probability `p`."""
 
-    p: ArrayLike = 0.5
+    p: Number = 0.5
 
     def __post_init__(self) -> None:
         checks.probability(self, "p", self.p)
@@ -138,7 +138,7 @@ class _Arithmetic(Crossover):
 class Interpolation(_Arithmetic):
     """`(1 - t) a + t b` and its mirror image; by default `t` is uniform for each pair."""
 
-    t: ArrayLike | None = None
+    t: Number | None = None
 
     def __post_init__(self) -> None:
         if self.t is not None:
@@ -151,7 +151,7 @@ class Interpolation(_Arithmetic):
 class Blend(_Arithmetic):
     """BLX: each gene is uniform on the parents' interval, widened by `alpha` of it each way."""
 
-    alpha: ArrayLike = 0.5
+    alpha: Number = 0.5
 
     def __post_init__(self) -> None:
         checks.number(self, "alpha", self.alpha, 0)
@@ -172,8 +172,8 @@ class SBX(_Arithmetic):
         rate: The probability that a gene is crossed.
     """
 
-    eta: ArrayLike = 15.0
-    rate: ArrayLike = 0.5
+    eta: Number = 15.0
+    rate: Number = 0.5
 
     def __post_init__(self) -> None:
         checks.number(self, "eta", self.eta, 0)
@@ -218,7 +218,7 @@ class Order(_SegmentKeeping):
         size, place_in_a = len(a), rows(_scatter(a, positions(a)), b)
         is_free = (place_in_a < start) | (place_in_a >= end)
         # Both the reading of b and the filling start after the segment, and wrap around.
-        count = jnp.cumsum(is_free, dtype=jnp.int32)
+        count = running_count(is_free)
         turn = count - 1 - rows(count, end - 1)
         place = end + jnp.where(turn < 0, turn + count[-1], turn)
         return _scatter(jnp.where(is_free, place - size * (place >= size), place_in_a), b)

@@ -9,11 +9,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import bounds, checks, draws
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import static
+from evojax_pop.core.struct import Number, static
 from evojax_pop.core.warmup import Initializer, LocalSearch
 from evojax_pop.operators.local_search import local_search
 
@@ -27,7 +26,7 @@ class Uniform(Initializer):
 class Normal(Initializer):
     """Normal around the space's center, `sigma` scales wide, and reflected at the bounds."""
 
-    sigma: ArrayLike = 0.2
+    sigma: Number = 0.2
 
     def __post_init__(self) -> None:
         checks.positive(self, "sigma", self.sigma)
@@ -50,7 +49,7 @@ class Normal(Initializer):
 class Cauchy(Normal):
     """Like `Normal`, with heavy tails."""
 
-    sigma: ArrayLike = 0.1
+    sigma: Number = 0.1
 
     def _noise(self, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
         return draws.cauchy(key, shape, dtype)

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks, draws
 from evojax_pop.core.space import Space, along
+from evojax_pop.core.struct import Number
 from evojax_pop.operators.base import Operator, positions, real_dtype, two_positions
 
 __all__ = [
@@ -57,15 +57,15 @@ class _PerGene(Mutation):
         raise NotImplementedError
 
 
-def _scale(genomes: Array, space: Space | None, sigma: ArrayLike = 1.0) -> Array:
+def _scale(genomes: Array, space: Space | None, sigma: Number = 1.0) -> Array:
     return along(sigma if space is None else sigma * space.geometry.scale, genomes)
 
 
 class Gaussian(_PerGene):
     """Adds normal noise of standard deviation `sigma`."""
 
-    sigma: ArrayLike = 0.1
-    rate: ArrayLike | None = None
+    sigma: Number = 0.1
+    rate: Number | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +81,7 @@ class Gaussian(_PerGene):
 class Cauchy(Gaussian):
     """Adds Cauchy noise whose median size is `sigma`."""
 
-    sigma: ArrayLike = 0.02
+    sigma: Number = 0.02
 
     def _noise(self, key: Any, genomes: Array) -> Array:
         return draws.cauchy(key, genomes.shape, real_dtype(genomes))
@@ -90,8 +90,8 @@ class Cauchy(Gaussian):
 class Polynomial(_PerGene):
     """Adds `d` times the scale, where `d` in (-1, 1) has density `(eta + 1) (1 - |d|)^eta / 2`."""
 
-    eta: ArrayLike = 20.0
-    rate: ArrayLike | None = None
+    eta: Number = 20.0
+    rate: Number | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -106,7 +106,7 @@ class Polynomial(_PerGene):
 class UniformReset(_PerGene):
     """Draws a gene afresh from the space."""
 
-    rate: ArrayLike | None = None
+    rate: Number | None = None
     space_kinds: ClassVar[tuple[str, ...]] = ("real", "bits")
 
     def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
@@ -118,7 +118,7 @@ class UniformReset(_PerGene):
 class BitFlip(_PerGene):
     """Flips bits."""
 
-    rate: ArrayLike | None = None
+    rate: Number | None = None
     space_kinds: ClassVar[tuple[str, ...]] = ("bits",)
 
     def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
@@ -160,7 +160,7 @@ class Sometimes(Mutation):
     """Applies `mutation` to each individual with probability `chance`."""
 
     mutation: Any
-    chance: ArrayLike = 0.5
+    chance: Number = 0.5
 
     def __post_init__(self) -> None:
         checks.probability(self, "chance", self.chance)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks, draws
 from evojax_pop.core.algorithm import Algorithm
@@ -20,7 +19,7 @@ from evojax_pop.core.control import rarely, rows, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import State
-from evojax_pop.core.struct import static
+from evojax_pop.core.struct import Number, static
 from evojax_pop.operators.base import Operator, in_blocks
 from evojax_pop.operators.replacement import Brood, Replacement, Survivors
 from evojax_pop.operators.selection import Roulette
@@ -88,8 +87,8 @@ class Sharing(Niching):
     Time is quadratic in the population, and memory linear.
     """
 
-    radius: ArrayLike
-    alpha: ArrayLike = 1.0
+    radius: Number
+    alpha: Number = 1.0
 
     def __post_init__(self) -> None:
         checks.positive(self, "radius", self.radius)
@@ -127,7 +126,7 @@ class Clearing(Niching):
     of winners, and memory is linear.
     """
 
-    radius: ArrayLike
+    radius: Number
     capacity: int = static(1)
 
     def __post_init__(self) -> None:
@@ -217,8 +216,8 @@ class MatingRestriction(Niching):
     is none, it mates with itself.
     """
 
-    least: ArrayLike = 0.0
-    greatest: ArrayLike | None = None
+    least: Number = 0.0
+    greatest: Number | None = None
     tries: int = static(16)
 
     def __post_init__(self) -> None:

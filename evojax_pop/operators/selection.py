@@ -7,12 +7,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks, draws
 from evojax_pop.core.control import rows, select
 from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.struct import static
+from evojax_pop.core.struct import Number, static
 from evojax_pop.operators.base import Operator
 from evojax_pop.operators.weights import Gap, Reciprocal, SigmaScaled, selection_weights
 
@@ -93,7 +92,7 @@ class Tournament(Selection):
     def __call__(self, key: Any, fitness: Any, count: int) -> Array:
         fitness = Fitness.of(fitness)
         entrants = draws.integers(key, (self.k, count), len(fitness))
-        field = entrants, fitness.take(entrants)
+        field: Any = entrants, fitness.take(entrants)
         while (size := len(field[0])) > 1:  # a knockout; with an odd size the middle plays twice
             half = (size + 1) // 2
             first, second = (
@@ -112,7 +111,7 @@ class Tournament(Selection):
 class LinearRank(Selection):
     """Chances fall linearly with rank, from `best / N` to `(2 - best) / N`; `best` is in [1, 2]."""
 
-    best: ArrayLike = 1.8
+    best: Number = 1.8
 
     def __post_init__(self) -> None:
         checks.number(self, "best", self.best, 1, 2)

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.core import checks
 from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.struct import Struct
+from evojax_pop.core.struct import Number, Struct
 
 
 class Gap(Struct):
@@ -21,7 +20,7 @@ class Gap(Struct):
 class Reciprocal(Struct):
     """Weights `1 / (f - c)`, for a `c` below every value; one at or below `c` takes all."""
 
-    c: ArrayLike = 0.0
+    c: Number = 0.0
 
     def __post_init__(self) -> None:
         checks.number(self, "c", self.c)
@@ -33,7 +32,7 @@ class Reciprocal(Struct):
 class SigmaScaled(Struct):
     """Weights `max(0, 1 + (mean(f) - f) / (c std(f)))`, which hold the pressure steady."""
 
-    c: ArrayLike = 2.0
+    c: Number = 2.0
 
     def __post_init__(self) -> None:
         checks.positive(self, "c", self.c)
@@ -45,7 +44,7 @@ class SigmaScaled(Struct):
 
 
 def selection_weights(rule: Callable[[Array], Array], fitness: Fitness) -> Array:
-    """Weights in [0, 1], not all zero. `rule` sees NaN for individuals that have no usable value."""
+    """Weights in [0, 1], not all zero. `rule` sees NaN where there is no usable value."""
     usable = fitness.value < jnp.inf
     weights = rule(jnp.where(usable, fitness.scalar(), jnp.nan))
     weights = jnp.where(usable & (weights > 0), jnp.nan_to_num(weights), 0)

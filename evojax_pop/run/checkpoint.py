@@ -49,7 +49,7 @@ class Contents(NamedTuple):
                     f"belongs to a different run: its {name} is {found.dtype}{list(found.shape)}, "
                     f"not {leaf.dtype}{list(leaf.shape)}"
                 )
-        return jax.tree.structure(like).unflatten(self.arrays[name] for name in wanted)
+        return jax.tree.unflatten(jax.tree.structure(like), [self.arrays[name] for name in wanted])
 
     def state(self, like: State) -> State:
         """The saved state, in NumPy arrays."""
@@ -101,7 +101,8 @@ def read(path: PathLike) -> Contents:
                     f"has format version {metadata.get('version')}, and this release reads "
                     f"version {VERSION}; upgrade evojax_pop"
                 )
-            contents.arrays.update({name: file.get_tensor(name) for name in file.keys()})
+            names = file.keys()
+            contents.arrays.update({name: file.get_tensor(name) for name in names})
         contents.notes.update(json.loads(metadata["notes"]))
     except (safetensors.SafetensorError, KeyError, json.JSONDecodeError) as error:
         raise contents.refusal(f"is truncated or no evojax_pop checkpoint ({error})") from error
@@ -112,7 +113,7 @@ def read(path: PathLike) -> Contents:
 
 def write(path: PathLike, state: State, extras: dict[str, Any], notes: dict[str, Any]) -> None:
     """Replace the file atomically. With several hosts, all call this and the first one writes."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for prefix, tree in {"state": state, **extras}.items():
         arrays |= named_leaves(prefix, to_host(tree))
     if jax.process_index() != 0:

@@ -76,7 +76,8 @@ def minimize(
         mesh: Share the evaluation among the devices of this mesh.
 
     Example:
-        >>> result = ep.minimize(lambda x: jnp.sum((x - 1) ** 2), ep.Box(-5, 5, shape=3), target=1e-6)
+        >>> f = lambda x: jnp.sum((x - 1) ** 2)
+        >>> result = ep.minimize(f, ep.Box(-5, 5, shape=3), target=1e-6)
         >>> bool(result.success), result.message
         (True, 'Reached the target value.')
     """

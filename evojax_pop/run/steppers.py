@@ -58,7 +58,7 @@ def _host_programs(structure: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
         return {name: measure.host_inputs(run.state, functions[name]) for name in names}
 
     def tell(fixed: list[Any], moving: list[Any], given: dict[str, Any]) -> tuple[Any, ...]:
-        plan, run = structure.unflatten([*fixed, *moving])
+        plan, run = jax.tree.unflatten(structure, [*fixed, *moving])
         measured = measure.measure(run.state, plan.objective, given, plan.algorithm.needs_gradient)
         state, fitness = generation.absorb(plan.algorithm, run.state, measured)
         observed, entry = loop.observe(plan, run, state, run.state.search.candidates, fitness)
@@ -104,4 +104,7 @@ class HostStepper:
             if finished[1]:
                 columns = zip(*entries[: finished[1]], strict=True)
                 stacked = (np.stack([np.asarray(row) for row in column]) for column in columns)
-                keep(structure.unflatten(finished[0]), self.entries.unflatten(stacked))
+                keep(
+                    jax.tree.unflatten(structure, finished[0]),
+                    jax.tree.unflatten(self.entries, stacked),
+                )

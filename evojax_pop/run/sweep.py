@@ -170,7 +170,7 @@ def sweep(
             variant = _with_setting(variant, path, value)
         groups.setdefault(jax.tree.structure(variant), {})[index] = as_dtype(variant, space.dtype)
     keys = np.stack([np.asarray(draws.key_words(seed)) for seed in seeds])
-    outcomes = {}
+    outcomes: dict[int, Any] = {}
     for group in groups.values():
         outcomes |= zip(group, _run_group(job, list(group.values()), keys, chunk_size), strict=True)
 

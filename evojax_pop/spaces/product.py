@@ -113,7 +113,7 @@ def _from_shorthand(description: Any) -> Space:
     if is_sequence and all(map(is_numeric, leaves)) and all(map(_is_pair, description)):
         if any(bound is None for pair in description for bound in pair):
             raise ValueError("space: a bound is None. For no bounds, use ep.Unbounded(x0, scale).")
-        return Box(*map(list, zip(*description, strict=True)))
+        return Box([low for low, _ in description], [high for _, high in description])
     raise TypeError(
         "space must be a space such as ep.Box(lower, upper, shape), a pytree of spaces or a list "
         f"of (low, high) pairs, got {description!r}. To search around a point, use ep.Unbounded."

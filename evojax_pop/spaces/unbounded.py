@@ -70,8 +70,8 @@ class Unbounded(Space):
                 leaf = Constant(leaf)
             leaves.append(leaf)
             scales.append(scale if is_searched else np.zeros((), dtype))
-        self._set(x0=structure.unflatten(leaves), _searched=tuple(searched))
-        self._set(scale=structure.unflatten(scales))
+        self._set(x0=jax.tree.unflatten(structure, leaves), _searched=tuple(searched))
+        self._set(scale=jax.tree.unflatten(structure, scales))
         if self.size == 0:
             raise ValueError(f"Unbounded: x0 holds no real number to search, got {self.x0!r}.")
 
@@ -81,6 +81,7 @@ class Unbounded(Space):
         scale = self.scale
         if isinstance(self.x0, list | tuple) and np.shape(getattr(scale, "T", 0)) != ():
             scale = type(self.x0)(scale)  # an array of scales for a list of numbers
+        prefix: Any
         scales, prefix = jax.tree.flatten(scale)
         try:
             groups = prefix.flatten_up_to(structure.unflatten(range(structure.num_leaves)))

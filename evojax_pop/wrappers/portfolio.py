@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.coordinate_search import CoordinateMemory, CoordinateSearch
 from evojax_pop.algorithms.de import DE
@@ -18,7 +17,7 @@ from evojax_pop.core.control import rarely, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct
+from evojax_pop.core.struct import Number, Struct
 from evojax_pop.wrappers.allocation import Arm, Books
 from evojax_pop.wrappers.base import chosen_points
 from evojax_pop.wrappers.quadratic import Samples
@@ -43,7 +42,7 @@ class PortfolioMemory(Struct):
 class Portfolio(Algorithm):
     """Runs of five kinds, one after another, planned for `max_evals`; see `default_algorithm`."""
 
-    max_evals: ArrayLike
+    max_evals: Number
 
     def batch_size(self, space: Space) -> int:
         return default_pop_size(space.size)
@@ -51,7 +50,7 @@ class Portfolio(Algorithm):
     def with_budget(self, max_evals: int) -> Self:
         return self.replace(max_evals=float(max_evals))
 
-    def _cma(self, space: Space, sigma: ArrayLike = 0.2, multiple: ArrayLike = 1) -> GrowingCMAES:
+    def _cma(self, space: Space, sigma: Number = 0.2, multiple: Number = 1) -> GrowingCMAES:
         return GrowingCMAES(self.batch_size(space), sigma, multiple=multiple)
 
     def _members(self, space: Space) -> dict[str, Algorithm]:

@@ -54,7 +54,8 @@ RUN = """
     algorithm, limit = ep.CMAES(64, tolerance=0.0), int(sys.argv[2])
     if limit > 100:
         algorithm = ep.PSO(64, inertia=0.9)
-    result = ep.minimize(problem, problem.space, algorithm, generations=limit, stop=rule, checkpoint=sys.argv[1])
+    options = {"generations": limit, "stop": rule, "checkpoint": sys.argv[1]}
+    result = ep.minimize(problem, problem.space, algorithm, **options)
     print(ep.Status(result.status).name, result.nit)
 """
 

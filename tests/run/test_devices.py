@@ -113,7 +113,8 @@ HOST = """
                                    cluster_detection_method="deactivate")
     problem, mesh = ep.problems.rastrigin(6), jax.make_mesh((4,), ("devices",))
     islands = ep.Islands(ep.DE(6), 4, interval=3)
-    result = ep.minimize(problem, problem.space, islands, generations=int(limit), mesh=mesh, checkpoint=path)
+    options = {"generations": int(limit), "mesh": mesh, "checkpoint": path}
+    result = ep.minimize(problem, problem.space, islands, **options)
     plain = ep.minimize(problem, problem.space, ep.OpenES(16), generations=4, mesh=mesh)
     runs = ep.sweep(problem, problem.space, ep.DE(6), seeds=4, generations=3, mesh=mesh)
     print("found", result.nit, result.fun, *plain.x, *runs.fun)

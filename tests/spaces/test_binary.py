@@ -29,7 +29,7 @@ def test_lengths_are_the_least_that_suffice():
 
 def test_the_gray_code():
     codes = ep.Binary(ep.Box(0, 7), bits=3, gray=True).encode(np.arange(8.0))
-    expected = "000 001 011 010 110 111 101 100".split()
+    expected = ["000", "001", "011", "010", "110", "111", "101", "100"]
     np.testing.assert_array_equal(codes, [bits(code) for code in expected])
 
 
