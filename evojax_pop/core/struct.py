@@ -66,17 +66,19 @@ class Struct:
 def _register(cls: Any) -> None:
     marked = {field.name: "static" in field.metadata for field in dataclasses.fields(cls)}
 
+    def is_child(node: Any, name: str) -> bool:
+        value = getattr(node, name)
+        is_function = callable(value) and not isinstance(value, Struct)
+        return not (marked[name] or is_function or isinstance(value, str))
+
     def flatten(node: Any) -> tuple[list[Any], Any]:
-        names, children, fixed = [], [], []
-        for name, is_marked in marked.items():
-            value = getattr(node, name)
-            is_function = callable(value) and not isinstance(value, Struct)
-            if is_marked or is_function or isinstance(value, str):
-                fixed.append((name, _Keyed(value)))
-            else:
-                names.append(name)
-                children.append(value)
-        return children, (tuple(names), tuple(fixed))
+        # A rebuilt node keeps its structure even if its leaves were mapped to strings.
+        aux = vars(node).get("_structure")
+        if aux is None:
+            names = tuple(name for name in marked if is_child(node, name))
+            fixed = ((name, _Keyed(getattr(node, name))) for name in marked if name not in names)
+            aux = names, tuple(fixed)
+        return [getattr(node, name) for name in aux[0]], aux
 
     def flatten_with_keys(node: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
         children, aux = flatten(node)
@@ -84,7 +86,7 @@ def _register(cls: Any) -> None:
 
     def unflatten(aux: Any, children: Iterable[Any]) -> Any:
         node = object.__new__(cls)
-        vars(node).update(zip(aux[0], children, strict=True))
+        vars(node).update(zip(aux[0], children, strict=True), _structure=aux)
         vars(node).update((name, keyed.value) for name, keyed in aux[1])
         return node
 
