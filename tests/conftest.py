@@ -5,8 +5,11 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "agg")
-# The tests spend their time compiling, and the library's results must not depend on the optimizer.
-jax.config.update("jax_disable_most_optimizations", os.environ.get("FULL_XLA") != "1")
+# The tests spend their time compiling, so they take XLA's quickest route unless FULL_XLA=1.
+if os.environ.get("FULL_XLA") != "1":
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # the older code generator compiles three times faster
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_num_cpu_devices", 8)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

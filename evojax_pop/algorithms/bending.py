@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core import bounds
+from evojax_pop.core.linalg import matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Geometry, Space, along
 
@@ -50,8 +51,8 @@ def overshoot(space: Space, samples: Array, deviations: Array) -> Array:
     """How far each sample lies beyond `unbent_range`: a sum of squared standard deviations."""
     first, last = (along(end, samples) for end in unbent_range(space))
     beyond = jnp.maximum(jnp.maximum(first - samples, samples - last), 0)
-    in_deviations = beyond * along(1 / space.geometry.divisor / deviations, samples)
-    return jnp.square(in_deviations).sum(axis=1)
+    units = jnp.square(1 / space.geometry.divisor / deviations)
+    return matmul(jnp.square(beyond), jnp.minimum(units, jnp.finfo(units.dtype).max))
 
 
 def penalized(space: Space, fitness: Fitness, overshoots: Array) -> Fitness:

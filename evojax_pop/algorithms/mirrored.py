@@ -57,12 +57,8 @@ class Mirrored(Distribution):
     def sample(
         self, key: Array, space: Space, memory: MirroredMemory
     ) -> tuple[MirroredMemory, Array]:
-        count = self.batch_size(space)
-        noise = draws.normal(key, ((count + 1) // 2, 1, space.size), space.dtype)
-        # XLA does not repeat a division, so each draw is made once for both of its signs.
-        steps = noise / along(1 / memory.deviations, noise)
-        pairs = steps * jnp.array([[[1], [-1]]], space.dtype)
-        return memory, around(space, memory.mean, pairs.reshape(-1, space.size)[:count])
+        noise = draws.mirrored_normal(key, (self.batch_size(space), space.size), space.dtype)
+        return memory, around(space, memory.mean, noise * along(memory.deviations, noise))
 
     def _evidence(
         self, space: Space, memory: MirroredMemory, points: Array, fitness: Fitness

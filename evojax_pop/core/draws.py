@@ -155,6 +155,14 @@ def normal(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array
     return normal_quantile(symmetric(key, shape, dtype))
 
 
+def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.float32) -> Array:
+    """Standard normal rows in adjacent pairs z, -z; with an odd count the last has no partner."""
+    # Each row is drawn on its own, so any split of the rows over devices stays local.
+    row = jnp.arange(shape[0])
+    noise = jax.vmap(lambda pair: normal(pair, shape[1:], dtype))(fold(key, row // 2))
+    return jnp.where(row[:, None] % 2 == 0, noise, -noise)
+
+
 def cauchy(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Standard Cauchy numbers."""
     return jnp.tan(symmetric(key, shape, dtype) * (math.pi / 2))

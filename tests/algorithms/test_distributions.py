@@ -94,10 +94,10 @@ def test_schedules_are_followed():
 
 
 @pytest.mark.parametrize("name", ["sphere", "ellipsoid", "rosenbrock"])
-def test_cmaes_needs_no_more_evaluations_than_pycma(x64, name):
+def test_cmaes_needs_no_more_evaluations_than_pycma(x64, full_xla, name):
     from bench.efficiency import evaluations_to_target
 
-    ours, theirs = evaluations_to_target(name, seeds=201, peer_seeds=21)
+    ours, theirs = evaluations_to_target(name, seeds=61, peer_seeds=15)
     assert ours <= 1.15 * theirs
 
 

@@ -91,7 +91,7 @@ def test_firefly_noise_decays():
 
 
 @pytest.mark.parametrize("size", [20, 1000])
-def test_fireflies_converge_at_any_population_size(size):
+def test_fireflies_converge_at_any_population_size(full_xla, size):
     problem = ep.problems.sphere(5).shifted(1)
     assert ep.minimize(problem, problem.space, ep.Firefly(size), generations=250).fun < 1e-3
 
@@ -126,7 +126,7 @@ def test_levy_flights_follow_mantegna():
 
 @pytest.mark.parametrize("algorithm", [ep.Firefly(), ep.Cuckoo(), ep.Cuckoo(flight="cauchy")])
 @pytest.mark.parametrize("center", [(3.7, -2.9), (-7.5, 8.0)])
-def test_the_shifted_egg_crate_is_solved(algorithm, center):
+def test_the_shifted_egg_crate_is_solved(full_xla, algorithm, center):
     values = best_values(
         ep.problems.egg_crate().shifted(to=center), algorithm, 100, max_evals=20_000
     )

@@ -50,6 +50,8 @@ def test_bfloat16_and_mixed_spaces_round_trip(path):
 
 
 RUN = """
+    import signal
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit it ignored
     problem, rule = ep.problems.rastrigin(4), ep.stop.NoImprovement(10**9)
     algorithm, limit = ep.CMAES(64, tolerance=0.0), int(sys.argv[2])
     if limit > 100:
@@ -82,9 +84,10 @@ def test_a_run_that_is_killed_or_interrupted_resumes_to_the_same_bits(path, tmp_
     try:
         while generation_in(path) < 2 and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.05)
-    finally:
         process.send_signal(blow)
-    printed = process.communicate(timeout=60)[0]
+        printed = process.communicate(timeout=60)[0]
+    finally:
+        process.kill()
     assert generation_in(path) >= 2
     if blow == signal.SIGINT:
         assert printed.split() == ["INTERRUPTED", str(generation_in(path))]
