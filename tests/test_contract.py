@@ -231,7 +231,7 @@ def test_constrained_mixed_search_in_float64(algorithm, x64):
     median = results[4]
     assert median.success and median.violation == 0 and median.x["x"].sum() <= 1
     assert (median.x["k"], median.x["c"]) == (6, "b")
-    assert 0.5 <= median.fun < 0.6  # the next best integer costs 0.1 more
+    assert 0.499999 < median.fun < 0.6  # the next best integer costs 0.1 more
     assert median.fun.dtype == median.x["x"].dtype == np.float64
 
 

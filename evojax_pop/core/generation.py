@@ -107,7 +107,8 @@ def run_generation(
 
     def one_batch(state: State) -> tuple[State, Array, Fitness]:
         measured = measure(state, objective, {}, algorithm.needs_gradient, active)
-        following, fitness = absorb(algorithm, state, measured, objective.devices is not None)
+        is_split = objective.devices is not None and objective.devices.rows_are_split
+        following, fitness = absorb(algorithm, state, measured, is_split)
         return following, state.search.candidates, fitness
 
     if algorithm.batches_per_generation == 1:

@@ -100,7 +100,9 @@ def observe(
 
 
 def _one_generation(plan: Plan, run: Run) -> tuple[Run, History]:
-    stepped = generation.run_generation(plan.algorithm, run.state, plan.objective, run.status == 0)
+    devices = plan.devices and plan.devices.holding(plan.algorithm, run.state)
+    objective = plan.objective.replace(devices=devices)
+    stepped = generation.run_generation(plan.algorithm, run.state, objective, run.status == 0)
     return observe(plan, run, *stepped)
 
 

@@ -119,7 +119,7 @@ def _optimize(
 ) -> Result:
     space, devices = as_space(space), Devices.of(mesh)
     checks.instance("minimize", "args", args, tuple, "(data,)")
-    objective = as_objective(fun).replace(args=freeze(args), devices=devices)
+    objective = as_objective(fun).replace(args=freeze(args))
     generations, max_evals = _whole("generations", generations), _whole("max_evals", max_evals)
     stop = None if stop is None else as_rule(stop)
     if algorithm is None:

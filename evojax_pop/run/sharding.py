@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.control import select
-from evojax_pop.core.state import State
+from evojax_pop.core.state import Search, State
 
 _ROWS, _WHOLE = PartitionSpec("rows"), PartitionSpec()
 
@@ -22,6 +22,7 @@ class Devices:
     """All devices of a mesh along one axis, over which the rows of arrays are split."""
 
     mesh: Mesh
+    rows_are_split: bool = False  # whether the rows given to `spread` already lie on their devices
 
     @classmethod
     def of(cls, mesh: Mesh | None) -> "Devices | None":
@@ -39,9 +40,14 @@ class Devices:
         """Every device holds its share of each leaf's first axis."""
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, _ROWS))
 
+    def holding(self, algorithm: Algorithm, state: State) -> "Devices":
+        """These devices, knowing whether `algorithm` splits its candidates."""
+        marked = _marked(algorithm, state)
+        return dataclasses.replace(self, rows_are_split=isinstance(marked.candidates, _Split))
+
     def place(self, algorithm: Algorithm, state: State) -> State:
         """Split what the algorithm wants split. Every device repeats the rest of the work."""
-        marked = algorithm.distribute(state.search, lambda part: jax.tree.map(_Split, part))
+        marked = _marked(algorithm, state)
 
         def placed(leaf: Any) -> Any:
             is_split = isinstance(leaf, _Split)
@@ -64,6 +70,10 @@ class Devices:
             count = len(jax.tree.leaves(rows)[0])
             if spare := -count % self.mesh.size:
                 rows = jax.tree.map(lambda leaf: _padded(leaf, spare), rows)
+            if not self.rows_are_split:
+                # Otherwise the split spreads back into the algorithm, at a cost in collectives;
+                # and JAX 0.10 miscompiles updates of arrays that are split unevenly.
+                rows = self.whole(rows)
             return jax.tree.map(lambda leaf: leaf[:count], self.whole(mapped(shared, rows)))
 
         return run
@@ -72,6 +82,11 @@ class Devices:
 @dataclasses.dataclass
 class _Split:
     array: Any
+
+
+def _marked(algorithm: Algorithm, state: State) -> Search:
+    """The search with each leaf that is to be split wrapped in `_Split`."""
+    return algorithm.distribute(state.search, lambda part: jax.tree.map(_Split, part))
 
 
 def _padded(rows: Any, spare: int) -> Any:

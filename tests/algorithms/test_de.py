@@ -103,14 +103,15 @@ def test_shade_follows_the_papers(x64, algorithm):
             if value < old[own][0]:
                 successes.append((old[own][0] - value, f, cr))
                 beaten.append(rows[own])
-            members[own] = min(members[own], (value, tuple(trial)))
+            if value <= members[own][0]:
+                members[own] = value, tuple(trial)
         if cursor >= len(members):
             if successes:
                 gain, f, cr = np.transpose(successes)
                 mean_cr = gain @ cr**2 / (gain @ cr) if shrinks else gain @ cr / gain.sum()
                 history[entry], entry = (gain @ f**2 / (gain @ f), mean_cr), (entry + 1) % 3
             size = round(12 - 8 * state.nfev / 400) if shrinks else 12
-            members, successes, cursor = sorted(members)[:size], [], 0
+            members, successes, cursor = sorted(members, key=lambda member: member[0])[:size], [], 0
         np.testing.assert_allclose(state.search.memory.history, history)
         np.testing.assert_array_equal(
             algorithm.population(state)[0][: len(members)], [x for _, x in members]

@@ -15,7 +15,7 @@ def test_onemax_on_200_bits():
     assert over_seeds(run, 30).success.mean() >= 0.9
 
 
-def test_the_shortest_tour_of_30_points_on_a_circle():
+def test_the_shortest_tour_of_30_points_on_a_circle(full_xla):
     cities = jnp.exp(2j * np.pi * np.random.default_rng(0).permutation(30) / 30)
     length = lambda order: jnp.abs(cities[order] - cities[jnp.roll(order, 1)]).sum()
     shortest = 60 * np.sin(np.pi / 30) + 1e-4

@@ -24,7 +24,7 @@ def test_the_cec_2006_problems_agree_with_pymoo(x64, name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_the_default_reaches_the_cec_2006_optima(x64, name):
+def test_the_default_reaches_the_cec_2006_optima(x64, full_xla, name):
     assert solved_share(PROBLEMS[name], seeds=20) >= 0.9
 
 

@@ -144,6 +144,6 @@ def test_the_default_suits_the_space_and_the_budget(space, budget, kind):
     ],
     ids=lambda value: getattr(value, "name", value),
 )
-def test_the_default_solves_unlike_problems_in_float32(problem, budget):
+def test_the_default_solves_unlike_problems_in_float32(full_xla, problem, budget):
     run = lambda key: ep.minimize(problem, problem.space, key=key, max_evals=budget, target=2e-3)
     assert np.mean([run(key).success for key in range(20)]) >= 0.8

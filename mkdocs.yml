@@ -1,0 +1,37 @@
+site_name: evojax_pop
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - choosing.md
+  - spaces.md
+  - objectives.md
+  - operators.md
+  - constraints.md
+  - stopping.md
+  - sweeps.md
+  - scaling.md
+  - extending.md
+  - architecture.md
+  - migrating.md
+  - limits.md
+  - benchmarks.md
+  - api.md
+validation:
+  anchors: warn
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
