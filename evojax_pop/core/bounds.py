@@ -27,13 +27,11 @@ def repair(method: str, key: Any, space: Space, points: Array, origins: Array) -
     """Move coordinates that left the space back in; "midpoint" goes halfway from `origins`."""
     if space.kind != "real":
         return points
-    if space.is_bounded and method != "clip":
-        lower, upper = along(space.geometry.lower, points), along(space.geometry.upper, points)
-        if method == "reflect":
-            points = mirror(points, lower, upper)
-        else:
-            crossed = jnp.where(points < lower, lower, upper)
-            halfway = origins + (crossed - origins) / 2
-            other = space.sample(key, len(points)) if method == "redraw" else halfway
-            points = jnp.where((points < lower) | (points > upper), other, points)
-    return clip(space, points)
+    nearest = clip(space, points)
+    if not space.is_bounded or method == "clip":
+        return nearest
+    if method == "reflect":
+        return clip(space, mirror(points, *(along(end, points) for end in space.geometry[:2])))
+    halfway = origins + (nearest - origins) / 2
+    other = space.sample(key, len(points)) if method == "redraw" else halfway
+    return jnp.where(nearest == points, points, other)

@@ -69,9 +69,8 @@ def _wrap(words: ArrayLike) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
-def _hash(first: Any, second: Any, counter: Any) -> Array:
-    # Multipliers and shifts of Wellons' triple32, with a key word before rounds one and two.
-    x = counter + first
+def _hash(x: Any, second: Any) -> Array:
+    """Wellons' triple32 of a counter plus one key word, with the `second` added after one round."""
     x = (x ^ (x >> 17)) * _U32(0xED5AD4BB)
     x = ((x ^ (x >> 11)) + second) * _U32(0xAC4C1B51)
     x = (x ^ (x >> 15)) * _U32(0x31848BAB)
@@ -85,7 +84,7 @@ def _constant(label: object) -> np.ndarray:
 def fold(key: Any, data: ArrayLike) -> Array:
     """A new key for each integer in `data`, which may be traced."""
     words = jnp.asarray(key_words(key)) + _constant("fold")
-    return _wrap(_hash(words, words[::-1], jnp.asarray(data).astype(_U32)[..., None]))
+    return _wrap(_hash(jnp.asarray(data).astype(_U32)[..., None] + words, words[::-1]))
 
 
 def split(key: Any, count: int = 2) -> list[Array]:
@@ -99,11 +98,12 @@ def bits(key: Any, shape: Shape) -> Array:
     if math.prod(shape) > 2**32:  # the counter would wrap and repeat rows
         return jax.vmap(lambda row: bits(row, shape[1:]))(fold(key, jnp.arange(shape[0])))
     words = key_words(key)
-    counter: Any = jnp.zeros(shape, _U32)
-    for axis in range(len(shape)):
-        stride = _U32(math.prod(shape[axis + 1 :]))
-        counter = counter + lax.broadcasted_iota(_U32, shape, axis) * stride
-    return _hash(words[0], words[1], counter)
+    # The key goes in first: XLA would store a bare counter, as large as the draw, outside the loop.
+    start: Any = jnp.asarray(words[0])
+    for axis, length in enumerate(shape):
+        offsets = lax.iota(_U32, length) * _U32(math.prod(shape[axis + 1 :]))
+        start = start[..., None] + offsets.reshape((1,) * axis + (length,))
+    return _hash(start, words[1])
 
 
 def _is_double(dtype: DTypeLike) -> bool:
@@ -133,10 +133,12 @@ def symmetric(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Ar
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    total: Any = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+    """Estrin's scheme: unlike Horner's, its multiplications do not wait for each other."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+        terms, x = [pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs], x * x
+    return terms[0]
 
 
 def normal_quantile(u: Array) -> Array:
@@ -160,7 +162,8 @@ def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.flo
     # Each row is drawn on its own, so any split of the rows over devices stays local.
     row = jnp.arange(shape[0])
     noise = jax.vmap(lambda pair: normal(pair, shape[1:], dtype))(fold(key, row // 2))
-    return jnp.where(row[:, None] % 2 == 0, noise, -noise)
+    # XLA repeats cheap arithmetic for each consumer, but a quotient it computes once.
+    return noise / (1 - 2 * (row[:, None] % 2)).astype(noise.dtype)
 
 
 def cauchy(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
@@ -170,7 +173,9 @@ def cauchy(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array
 
 def bernoulli(key: Any, probability: ArrayLike, shape: Shape = ()) -> Array:
     """True with the given probability, resolved to 2^-24."""
-    return uniform(key, shape) < probability
+    # Comparing integers is cheaper, and lets the compiler drop a draw that is certain.
+    threshold = jnp.ceil(jnp.asarray(probability, jnp.float32) * 2.0**24).astype(jnp.int32)
+    return (bits(key, shape) >> 8).astype(jnp.int32) < threshold
 
 
 def integers(key: Any, shape: Shape, limit: ArrayLike) -> Array:
