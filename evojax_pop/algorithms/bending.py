@@ -29,7 +29,7 @@ def bend(space: Space, samples: Array) -> Array:
     Beyond its vertex the map is constant. A mirror image there would fake a funnel at the bound.
     """
     if not space.is_bounded:
-        return samples
+        return bounds.clip(space, samples)
     margin = _margin(space.geometry)
     parts = (
         *space.geometry[:2],
@@ -38,9 +38,11 @@ def bend(space: Space, samples: Array) -> Array:
         0.5 / jnp.where(margin > 0, margin, 1),
     )
     lower, upper, first, last, margin, slope = (along(part, samples) for part in parts)
-    x = jnp.where(samples < first, first, jnp.where(samples > last, last, samples))
+    x = samples
     if not space.is_continuous:  # scores of options must not pile up in ties at an end
-        x = jnp.where(margin == 0, bounds.mirror(samples, first, last), x)
+        x = jnp.where(margin == 0, bounds.mirror(x, first, last), x)
+    x = jnp.where(x > first, x, first)  # this way round, NaN goes too
+    x = jnp.where(x < last, x, last)
     depth = margin * jnp.square(jnp.minimum(x - first, last - x) * slope)
     return jnp.where(
         x < lower + margin, lower + depth, jnp.where(x > upper - margin, upper - depth, x)

@@ -114,7 +114,7 @@ class Distribution(Algorithm):
                 memory = memory.replace(
                     overshoots=overshoot(space, points, self.deviations(memory))
                 )
-            return search.replace(memory=memory, candidates=bounds.clip(space, bend(space, points)))
+            return search.replace(memory=memory, candidates=bend(space, points))
         search = super().keep_inside(key, space, search, points)
         is_repaired = (search.candidates != points).any(axis=1)
         return self.substitute(space, search, search.candidates, is_repaired)
@@ -134,7 +134,7 @@ class Distribution(Algorithm):
 
     def center(self, space: Space, search: Search) -> Array:
         mean = search.memory.mean
-        return bounds.clip(space, bend(space, mean) if self.bounds == "smooth" else mean)
+        return bend(space, mean) if self.bounds == "smooth" else bounds.clip(space, mean)
 
     def _sample_for(self, space: Space, points: Array) -> Array:
         return unbend(space, points) if self.bounds == "smooth" else points

@@ -4,14 +4,13 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
 
 from evojax_pop.algorithms import cma_rates
 from evojax_pop.algorithms.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.self_scaling import SelfScaling
 from evojax_pop.core import checks
-from evojax_pop.core.linalg import matmul
+from evojax_pop.core.linalg import inner, matmul
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.struct import static
@@ -30,13 +29,14 @@ class LMMemory(DistributionMemory):
 
 
 def _mixing(directions: Array, gains: Array) -> Array:
-    """W such that z + (z W) M applies every (I + g_j m_j m_j^T) in turn; M holds the m_j."""
+    """W such that z + z W^T M applies every (I + g_j m_j m_j^T) in turn; M holds the m_j."""
     scaled = gains[:, None] * directions
-    return solve_triangular(-matmul(scaled, directions.T), scaled, lower=True, unit_diagonal=True).T
+    # The transposed system is in LAPACK's column order already, which spares the copies.
+    return lax.linalg.triangular_solve(inner(-scaled, directions).T, scaled.T, unit_diagonal=True).T
 
 
 def _mix(vectors: Array, directions: Array, mixing: Array) -> Array:
-    return vectors + matmul(matmul(vectors, mixing), directions)
+    return vectors + matmul(inner(vectors, mixing), directions)
 
 
 class LMMAES(SelfScaling):
@@ -77,7 +77,7 @@ class LMMAES(SelfScaling):
             sigma=jnp.max(jnp.asarray(self.sigma, space.dtype)),
             path_sigma=jnp.zeros_like(mean),
             directions=jnp.zeros((count, space.size), space.dtype),
-            mixing=jnp.zeros((space.size, count), space.dtype),
+            mixing=jnp.zeros((count, space.size), space.dtype),
             noise=jnp.zeros((len(fitness), space.size), space.dtype),
             generation=jnp.zeros((), jnp.int32),
         )

@@ -21,22 +21,11 @@ from evojax_pop.core import sorting
 Shape = tuple[int, ...]
 _U32 = np.uint32
 
-# Least-squares fits, highest power first: log2(m) in m - 1.5 on [1, 2], and
-# sqrt(2) erfinv(u) / u in -log2(1 - u^2) / 8 - 1 over every float32 uniform.
-_LOG2 = (0.0439323718, -0.0800172487, 0.141717223, -0.3197479, 0.961821272, 0.584950473)
-_QUANTILE = (
-    -0.000968359273,
-    0.00540151842,
-    -0.00891951397,
-    -0.00437071979,
-    0.0360369976,
-    -0.0580140226,
-    0.0384420161,
-    0.0531519504,
-    -0.303303009,
-    1.61485681,
-    3.10304822,
-)
+# Our fits, highest power first: log2(m) on [1, 2], and sqrt(2) erfinv(u) / u as a quotient of
+# polynomials in -log2(1 - u^2), over every float32 uniform.
+_LOG2 = (-0.0800124786, 0.635523526, -2.0994362, 4.04965616, -2.50563102)
+_NUMERATOR = (0.00261930987, 0.0365452187, 0.294069403, 1.2533321)
+_DENOMINATOR = (0.000135755836, 0.0133295813, 0.0531723246, 1.0)
 
 
 def as_key(key: Any) -> Array:
@@ -133,12 +122,10 @@ def symmetric(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Ar
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Estrin's scheme: unlike Horner's, its multiplications do not wait for each other."""
-    terms: list[Any] = list(coefficients[::-1])
-    while len(terms) > 1:
-        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
-        terms, x = [pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs], x * x
-    return terms[0]
+    total: Any = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
 
 
 def normal_quantile(u: Array) -> Array:
@@ -148,8 +135,9 @@ def normal_quantile(u: Array) -> Array:
     # Branch-free arithmetic vectorizes for every shape, which XLA's erf_inv does not.
     word = lax.bitcast_convert_type((1 - u) * (1 + u), jnp.int32)
     mantissa = lax.bitcast_convert_type((word & 0x7FFFFF) | 0x3F800000, jnp.float32)
-    minus_log2 = (127 - (word >> 23)).astype(jnp.float32) - _polynomial(_LOG2, mantissa - 1.5)
-    return u * _polynomial(_QUANTILE, minus_log2 * 0.125 - 1)
+    minus_log2 = (127 - (word >> 23)).astype(jnp.float32) - _polynomial(_LOG2, mantissa)
+    # XLA repeats cheap arithmetic for each consumer, but a quotient it computes once.
+    return u * _polynomial(_NUMERATOR, minus_log2) / _polynomial(_DENOMINATOR, minus_log2)
 
 
 def normal(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
@@ -162,8 +150,7 @@ def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.flo
     # Each row is drawn on its own, so any split of the rows over devices stays local.
     row = jnp.arange(shape[0])
     noise = jax.vmap(lambda pair: normal(pair, shape[1:], dtype))(fold(key, row // 2))
-    # XLA repeats cheap arithmetic for each consumer, but a quotient it computes once.
-    return noise / (1 - 2 * (row[:, None] % 2)).astype(noise.dtype)
+    return jnp.where(row[:, None] % 2 == 0, noise, -noise)
 
 
 def cauchy(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:

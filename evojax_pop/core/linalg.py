@@ -9,6 +9,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def inner(a: Array, b: Array) -> Array:
+    """`a @ b.T`, without a transpose for XLA to copy."""
+    return jnp.inner(a, b, precision=lax.Precision.HIGHEST)
+
+
 def weighted_moments(first: Array, second: Array, rows: Array) -> tuple[Array, Array]:
     """The sums of `first[i] * rows[i]` and of `second[i] * outer(rows[i], rows[i])`."""
 
