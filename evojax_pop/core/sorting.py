@@ -19,11 +19,11 @@ def ranks(keys: list[Array]) -> Array:
     index = _indices(keys)
     if len(index) > _COUNTING_LIMIT:
         return inverse(order(keys))
-    is_ahead = index[:, None] < index[None, :]
+    is_ahead = index[None, :] < index[:, None]
     for key in reversed(keys):
         # An equal key is ahead exactly if it was so far; no key is the least integer.
-        is_ahead = key[:, None] - is_ahead.astype(key.dtype) < key[None, :]
-    return is_ahead.sum(axis=0, dtype=jnp.int32)
+        is_ahead = key[None, :] - is_ahead.astype(key.dtype) < key[:, None]
+    return is_ahead.sum(axis=1, dtype=jnp.int32)
 
 
 def order(keys: list[Array]) -> Array:
