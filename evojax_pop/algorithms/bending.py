@@ -41,8 +41,7 @@ def bend(space: Space, samples: Array) -> Array:
     x = samples
     if not space.is_continuous:  # scores of options must not pile up in ties at an end
         x = jnp.where(margin == 0, bounds.mirror(x, first, last), x)
-    x = jnp.where(x > first, x, first)  # this way round, NaN goes too
-    x = jnp.where(x < last, x, last)
+    x = bounds.clamp(x, first, last)
     depth = margin * jnp.square(jnp.minimum(x - first, last - x) * slope)
     return jnp.where(
         x < lower + margin, lower + depth, jnp.where(x > upper - margin, upper - depth, x)

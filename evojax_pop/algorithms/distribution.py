@@ -9,6 +9,7 @@ from jax import Array
 from evojax_pop.algorithms.bending import bend, overshoot, penalized, unbend, unbent_range
 from evojax_pop.core import bounds, draws
 from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.control import computed_once
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
@@ -98,7 +99,8 @@ class Distribution(Algorithm):
             fitness = penalized(space, fitness, memory.overshoots)
         memory = self.update(space, memory, points, fitness)
         limits = unbent_range(space) if self._bends(space) else space.geometry[:2]
-        return self.sample(key, space, memory.replace(mean=jnp.clip(memory.mean, *limits)))
+        mean = computed_once(jnp.clip(memory.mean, *limits))
+        return self.sample(key, space, memory.replace(mean=mean))
 
     def _bends(self, space: Space) -> bool:
         return self.bounds == "smooth" and space.is_bounded

@@ -1,7 +1,5 @@
 """The (1+1) evolution strategy."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,7 +43,6 @@ class OnePlusOneES(Algorithm):
     sigma: Number = 0.2
     factor: Number = 0.6
     window: int | None = static(None)
-    bounds: str = dataclasses.field(default="clip", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

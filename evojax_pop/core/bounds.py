@@ -15,6 +15,12 @@ def clip(space: Space, points: Array) -> Array:
     return jnp.where(jnp.isnan(points), center, inside)
 
 
+def clamp(points: Array, lower: Array, upper: Array) -> Array:
+    """A cheaper `clip`, which sends NaN to `lower`."""
+    raised = jnp.where(points > lower, points, lower)
+    return jnp.where(raised < upper, raised, upper)
+
+
 def mirror(points: Array, lower: Array, upper: Array) -> Array:
     """Reflect at both ends as often as it takes. Points between the ends keep every digit."""
     period = 2 * jnp.where(upper > lower, upper - lower, 1)
@@ -30,8 +36,9 @@ def repair(method: str, key: Any, space: Space, points: Array, origins: Array) -
     nearest = clip(space, points)
     if not space.is_bounded or method == "clip":
         return nearest
+    lower, upper = (along(end, points) for end in space.geometry[:2])
     if method == "reflect":
-        return clip(space, mirror(points, *(along(end, points) for end in space.geometry[:2])))
-    halfway = origins + (nearest - origins) / 2
+        return clip(space, mirror(points, lower, upper))
+    halfway = clamp(origins + (nearest - origins) / 2, lower, upper)
     other = space.sample(key, len(points)) if method == "redraw" else halfway
     return jnp.where(nearest == points, points, other)

@@ -43,3 +43,12 @@ def rarely(flag: Array, change: Callable[[T], T], tree: T) -> T:
 def rows(table: Array, indices: Array) -> Array:
     """`table[indices]` for indices known to be in range, which spares the checks."""
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def computed_once(values: Array) -> Array:
+    """`values`, kept in memory rather than computed again for each row of a population.
+
+    XLA repeats cheap arithmetic inside its consumers and ignores barriers on a CPU. It does not
+    repeat a quotient, and cannot see that this one changes nothing.
+    """
+    return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)

@@ -18,6 +18,7 @@ _HOLDER_BONUS = 3  # on the share of the kind that last made a real gain
 _LEAD_BONUS = 8  # on the share of differential evolution while it beats small CMA-ES runs
 _DELAYS = (0, 10, 0, 0, 20)  # in steps for each variable, by `Arm`
 _GROWTH = 6
+_FINISH = 20  # the last steps for each variable, in which a rough record is polished
 
 
 class Arm(enum.IntEnum):
@@ -73,6 +74,10 @@ class Books(Struct):
         """Whether the current run is of this kind."""
         return self.arm == arm.value
 
+    def steps_to_finish(self, space: Space, budget: Any) -> Array:
+        """The steps from the current run's start to the last stretch of `budget` steps."""
+        return jnp.asarray(budget).astype(jnp.int32) - _FINISH * space.size - self.spent.sum()
+
     def after_run(
         self, space: Space, steps: Array, result: Fitness, record: Fitness, point: Array
     ) -> "Books":
@@ -120,8 +125,11 @@ class Books(Struct):
         ahead = jnp.where(arms == Arm.LARGE.value, large * generations * 0.8, 0)
         ahead += jnp.array(_DELAYS) * space.size
         arm = jnp.argmin((self.spent + ahead) / shares).astype(jnp.int32)
-        # What the coordinate search finds is rough, so CMA-ES finishes it.
-        books = self.replace(arm=jnp.where(self.is_polishing, Arm.NEARBY.value, arm))
+        # CMA-ES polishes what the coordinate search finds at once, and what DE finds at the end.
+        is_finish = self.steps_to_finish(space, budget) == 0
+        is_polishing = self.is_polishing | (is_finish & (self.holder == Arm.DIFFERENTIAL.value))
+        arm = jnp.where(is_polishing, Arm.NEARBY.value, arm)
+        books = self.replace(arm=arm, is_polishing=is_polishing)
 
         u, v, w = draws.uniform(setting_key, (3,), dtype)
         is_large, is_nearby = books.is_running(Arm.LARGE), books.is_running(Arm.NEARBY)
@@ -130,9 +138,9 @@ class Books(Struct):
         local_sigma = jnp.where(is_large | (w < 0.5), self.hop * 3 ** (2 * u - 1.3), 0.1 * 30**-u)
         sigma = jnp.where(is_local, local_sigma, jnp.where(is_large, 0.2, 0.2 * 10**-u))
         nearby = jnp.minimum(jnp.round(_GROWTH**v), fitting).astype(jnp.int32)
-        multiple = jnp.where(is_large, large, jnp.where(is_nearby & ~self.is_polishing, nearby, 1))
+        multiple = jnp.where(is_large, large, jnp.where(is_nearby & ~is_polishing, nearby, 1))
         mean = jnp.where(is_local, self.record_point, space.sample(point_key, 1)[0])
-        settings = CMASettings(mean, jnp.where(self.is_polishing, 0.002, sigma), multiple)
+        settings = CMASettings(mean, jnp.where(is_polishing, 0.002, sigma), multiple)
         return books.replace(
             large_multiple=jnp.where(is_large, large, self.large_multiple)
         ), settings

@@ -139,8 +139,13 @@ class Portfolio(Algorithm):
             "axes": watch.steps - memory.last_record >= _AXES_PATIENCE * size // batch,
             "differential": watch.steps >= _DIFFERENTIAL_STRETCH * size // batch,
         }
-        running = _running(memory.books)
-        return watch, jnp.stack([running[name] & endings[name] for name in endings]).any()
+        books, running = memory.books, _running(memory.books)
+        is_rough = jnp.where(
+            memory.last_record > 0, running["differential"], books.holder == Arm.DIFFERENTIAL.value
+        )
+        is_finish = watch.steps == books.steps_to_finish(space, self.max_evals / batch)
+        has_ended = jnp.stack([running[name] & endings[name] for name in endings]).any()
+        return watch, has_ended | (is_finish & is_rough)
 
     def _next_run(self, key: Array, space: Space, memory: PortfolioMemory) -> PortfolioMemory:
         plan_key, cma_key, axes_key, differential_key = draws.split(key, 4)

@@ -11,7 +11,7 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct, static
-from evojax_pop.wrappers.base import Wrapper
+from evojax_pop.wrappers.base import Wrapper, chosen_points
 
 
 class RationedMemory(Struct):
@@ -31,7 +31,7 @@ class Rationed(Wrapper):
     def launch(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
     ) -> Search:
-        inner = self.inner.begin(key, space, fitness, points[:chosen] if chosen else None)
+        inner = self.inner.begin(key, space, fitness, chosen_points(points, chosen))
         blank = fitness.unevaluated(len(inner.candidates))
         memory = RationedMemory(inner, blank, jnp.zeros((), jnp.int32))
         return Search(memory, inner.candidates[: self.batch])

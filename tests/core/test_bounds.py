@@ -31,6 +31,8 @@ def test_nothing_wild_gets_through(method):
     repaired = repair(method, 0, SPACE, wild, jnp.ones((1, 5)))
     assert np.all((repaired >= 0) & (repaired <= 10))
     assert np.isfinite(repair(method, 0, ep.Unbounded(np.zeros(5)), wild, wild) ** 2).all()
+    for inside in repair(method, 0, SPACE, wild, wild), bend(SPACE, wild):
+        assert np.all((inside >= 0) & (inside <= 10))
 
 
 def test_bending_is_smooth_onto_and_undone_by_unbending():
