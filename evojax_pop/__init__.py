@@ -8,12 +8,13 @@ from evojax_pop.algorithms.es import ES
 from evojax_pop.algorithms.firefly import Firefly
 from evojax_pop.algorithms.ga import GA
 from evojax_pop.algorithms.lmmaes import LMMAES
+from evojax_pop.algorithms.lshade import LSHADE
 from evojax_pop.algorithms.one_plus_one import OnePlusOneES
 from evojax_pop.algorithms.open_es import OpenES
 from evojax_pop.algorithms.pgpe import PGPE
 from evojax_pop.algorithms.pso import PSO
 from evojax_pop.algorithms.sep_cmaes import SepCMAES
-from evojax_pop.algorithms.shade import LSHADE, SHADE
+from evojax_pop.algorithms.shade import SHADE
 from evojax_pop.algorithms.snes import SNES
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints

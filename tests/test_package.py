@@ -34,12 +34,11 @@ PAGES = [
 
 
 def test_imports_point_down():
-    for path in ROOT.glob("evojax_pop/*/*.py"):
+    for path in ROOT.glob("evojax_pop/*/**/*.py"):
+        layer = LAYERS.index(path.relative_to(ROOT).parts[1])
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("evojax_pop"):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(path.parent.name), (
-                    path
-                )
+                assert LAYERS.index(node.module.split(".")[1]) <= layer, path
 
 
 def test_importing_touches_no_device_no_setting_and_no_peer():

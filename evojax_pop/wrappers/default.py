@@ -31,7 +31,8 @@ def default_algorithm(
       is enough to learn a full covariance.
     - Everything else gets a portfolio. It starts with CMA-ES and a few guesses from a fitted
       quadratic. Then CMA-ES with large, small and local runs, a coordinate search and differential
-      evolution take turns, and whichever is gaining gets more of the budget.
+      evolution take turns, and whichever is gaining gets more of the budget. CMA-ES polishes what
+      the other two find.
 
     Args:
         space: The space.

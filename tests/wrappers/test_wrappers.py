@@ -147,3 +147,10 @@ def test_the_default_suits_the_space_and_the_budget(space, budget, kind):
 def test_the_default_solves_unlike_problems_in_float32(full_xla, problem, budget):
     run = lambda key: ep.minimize(problem, problem.space, key=key, max_evals=budget, target=2e-3)
     assert np.mean([run(key).success for key in range(20)]) >= 0.8
+
+
+def test_the_default_polishes_its_record_before_the_budget_ends(full_xla, x64):
+    """On Schwefel's function the record is DE's, which alone would end near 1e-2."""
+    problem = ep.problems.schwefel(10)
+    run = lambda key: ep.minimize(problem, problem.space, key=key, max_evals=30_000).fun
+    assert np.mean([run(key) < 1e-6 for key in range(30)]) >= 0.5
