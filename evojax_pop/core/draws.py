@@ -150,7 +150,7 @@ def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.flo
     # Each row is drawn on its own, so any split of the rows over devices stays local.
     row = jnp.arange(shape[0])
     noise = jax.vmap(lambda pair: normal(pair, shape[1:], dtype))(fold(key, row // 2))
-    return jnp.where(row[:, None] % 2 == 0, noise, -noise)
+    return noise * (1 - 2 * (row[:, None] % 2)).astype(noise.dtype)
 
 
 def cauchy(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
