@@ -50,8 +50,10 @@ class Sweep:
     def table(self) -> list[dict[str, Any]]:
         """A row for each setting, with quartiles over the seeds; `pandas.DataFrame` takes it."""
         by_setting = lambda array: array.reshape(-1, array.shape[-1])
-        quartiles = np.quantile(by_setting(self.fun), (0.5, 0.25, 0.75), axis=1, method="nearest")
-        columns = dict(zip(("median", "q25", "q75"), quartiles, strict=True))
+        values = by_setting(self.fun)
+        # Each is a value of some run: interpolating would turn an infinite one into NaN.
+        q25, q75 = np.quantile(values, (0.25, 0.75), axis=1, method="nearest")
+        columns = {"median": np.median(values, axis=1), "q25": q25, "q75": q75}
         columns["success"] = by_setting(self.success).mean(axis=1)
         columns["nfev"] = by_setting(self.nfev).mean(axis=1)
         return [

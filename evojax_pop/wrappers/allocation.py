@@ -17,6 +17,7 @@ _SHARES = (0.03, 0.1, 0.2, 0.6, 0.075)  # of the budget, by `Arm`
 _HOLDER_BONUS = 3  # on the share of the kind that last made a real gain
 _LEAD_BONUS = 8  # on the share of differential evolution while it beats small CMA-ES runs
 _DELAYS = (0, 10, 0, 0, 20)  # in steps for each variable, by `Arm`
+_CONSTRAINED_BONUS = 5  # on the share of differential evolution: CMA-ES creeps along constraints
 _GROWTH = 6
 _FINISH = 20  # the last steps for each variable, in which a rough record is polished
 
@@ -118,9 +119,9 @@ class Books(Struct):
         fitting = jnp.maximum((budget - self.spent.sum()) / generations, 1)
         large = jnp.minimum(fitting, _GROWTH * self.large_multiple).astype(jnp.int32)
         shares = jnp.array(_SHARES, dtype) * jnp.where(arms == self.holder, _HOLDER_BONUS, 1)
-        shares *= jnp.where(
-            (arms == Arm.DIFFERENTIAL.value) & self.differential_leads, _LEAD_BONUS, 1
-        )
+        usual = 1 if self.record.violation is None else _CONSTRAINED_BONUS
+        bonus = jnp.where(self.differential_leads, _LEAD_BONUS, usual)
+        shares *= jnp.where(arms == Arm.DIFFERENTIAL.value, bonus, 1)
         # A run counts from its expected end, so that cheap runs come first.
         ahead = jnp.where(arms == Arm.LARGE.value, large * generations * 0.8, 0)
         ahead += jnp.array(_DELAYS) * space.size
