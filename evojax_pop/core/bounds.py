@@ -33,12 +33,14 @@ def repair(method: str, key: Any, space: Space, points: Array, origins: Array) -
     """Move coordinates that left the space back in; "midpoint" goes halfway from `origins`."""
     if space.kind != "real":
         return points
-    nearest = clip(space, points)
     if not space.is_bounded or method == "clip":
-        return nearest
+        return clip(space, points)
     lower, upper = (along(end, points) for end in space.geometry[:2])
     if method == "reflect":
         return clip(space, mirror(points, lower, upper))
-    halfway = clamp(origins + (nearest - origins) / 2, lower, upper)
-    other = space.sample(key, len(points)) if method == "redraw" else halfway
-    return jnp.where(nearest == points, points, other)
+    if method == "redraw":
+        below = above = space.sample(key, len(points))
+    else:  # neither waits for the points, so they are computed alongside them
+        origins = clamp(origins, lower, upper)
+        below, above = origins + (lower - origins) / 2, origins + (upper - origins) / 2
+    return jnp.where(points >= lower, jnp.where(points <= upper, points, above), below)
