@@ -22,6 +22,17 @@ def _any_lane_batched(axis_size: int, is_batched: Any, flag: Array) -> tuple[Arr
     return any_lane(jnp.any(flag)), False
 
 
+@jax.custom_batching.custom_vmap
+def own_lane(flag: Array) -> Array:
+    """`flag`, where `any_lane(flag)` is known to hold: without a `vmap`, the constant True."""
+    return jnp.ones_like(flag)
+
+
+@own_lane.def_vmap
+def _own_lane_batched(axis_size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
+    return flag, is_batched[0]
+
+
 def select(flag: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over pytrees; `flag` lines up with the leading axes of every leaf."""
     mask = jnp.asarray(flag)
@@ -37,7 +48,8 @@ def select(flag: ArrayLike, if_true: T, if_false: T) -> T:
 
 def rarely(flag: Array, change: Callable[[T], T], tree: T) -> T:
     """`change(tree)` where `flag` holds. Under `vmap` it runs only when some lane needs it."""
-    return lax.cond(any_lane(flag), lambda old: select(flag, change(old), old), lambda t: t, tree)
+    changed = lambda old: select(own_lane(flag), change(old), old)
+    return lax.cond(any_lane(flag), changed, lambda old: old, tree)
 
 
 def rows(table: Array, indices: Array) -> Array:

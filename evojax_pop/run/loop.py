@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from evojax_pop.core import generation
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.control import any_lane, select
+from evojax_pop.core.control import any_lane, own_lane, select
 from evojax_pop.core.objective import Objective
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.state import State, count_evaluations
@@ -121,7 +121,7 @@ def run_while(plan: Plan, run: Run, count: Any, capacity: int) -> tuple[Run, His
         index, run, history = carry
         following, row = advance(run)
         nothing = jax.tree.map(jnp.zeros_like, row)
-        run, row = select(run.status == 0, (following, row), (run, nothing))
+        run, row = select(own_lane(run.status == 0), (following, row), (run, nothing))
         write = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0)
         return index + 1, run, jax.tree.map(write, history, row)
 
