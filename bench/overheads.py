@@ -28,7 +28,7 @@ def progress_overhead():
                 problem, problem.space, ep.DE(), generations=50_000, progress=progress
             ).history
 
-    plain, shown = timing.race([lambda: run(False), lambda: run(True)], least_rounds=7)
+    plain, shown = timing.race([lambda: run(False), lambda: run(True)], least_rounds=15)
     return f"{plain:.2f} s without and {shown:.2f} s with the bar: {shown / plain - 1:+.1%}"
 
 

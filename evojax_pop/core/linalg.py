@@ -29,11 +29,11 @@ def weighted_moments(first: Array, second: Array, rows: Array) -> tuple[Array, A
 
 
 def running_count(flags: Array) -> Array:
-    """The cumulative sum of a vector of booleans."""
-    if len(flags) > 256:
-        return jnp.cumsum(flags, dtype=jnp.int32)
+    """The cumulative sum of booleans along the last axis."""
+    if (size := flags.shape[-1]) > 256:
+        return jnp.cumsum(flags, axis=-1, dtype=jnp.int32)
     # For short vectors, a product with a triangle of ones is several times faster.
-    triangle = jnp.triu(jnp.ones((len(flags), len(flags)), jnp.float32))
+    triangle = jnp.triu(jnp.ones((size, size), jnp.float32))
     return matmul(flags.astype(jnp.float32), triangle).astype(jnp.int32)
 
 

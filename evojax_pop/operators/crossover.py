@@ -4,9 +4,9 @@
 this signature can stand in. Children of real genomes may lie outside; the GA repairs them.
 """
 
+import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -191,36 +191,43 @@ class _SegmentKeeping(Crossover):
     space_kinds: ClassVar[tuple[str, ...]] = ("permutation",)
 
     def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
-        start, end = two_positions(key, a.shape[:-1], a.shape[-1] + 1)
-        child = self.child
-        for _ in a.shape[:-1]:
-            child = jax.vmap(child)
-        return child(a, b, start, end), child(b, a, start, end)
+        start, end = two_positions(key, (*a.shape[:-1], 1), a.shape[-1] + 1)
+        return self.child(a, b, start, end), self.child(b, a, start, end)
 
     def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
-        """The child that keeps `a[start:end]`."""
+        """The child that keeps `a[..., start:end]`; the ends broadcast against the genes."""
         raise NotImplementedError
 
 
+def _flat(places: Array, size: int) -> Array:
+    """Places within genomes as indices into all their genes, which XLA follows fastest."""
+    firsts = size * jnp.arange(math.prod(places.shape[:-1]), dtype=jnp.int32)
+    return places + firsts.reshape(*places.shape[:-1], 1)
+
+
+def _take(genomes: Array, places: Array) -> Array:
+    return rows(genomes.ravel(), _flat(places, genomes.shape[-1]))
+
+
 def _scatter(places: Array, values: Array) -> Array:
-    """`out[places] = values`, for a permutation `places`."""
-    return (
-        jnp.zeros_like(values)
-        .at[places]
-        .set(values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-    )
+    """`out[places] = values` in each genome, for permutations `places`."""
+    written = jnp.zeros_like(values.ravel()).at[_flat(places, values.shape[-1]).ravel()]
+    return written.set(
+        values.ravel(), mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    ).reshape(values.shape)
 
 
 class Order(_SegmentKeeping):
     """Order crossover: keeps a segment of one parent, and goes on in the other's order."""
 
     def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
-        size, place_in_a = len(a), rows(_scatter(a, positions(a)), b)
+        size, start, end = a.shape[-1], along(start, a), along(end, a)
+        place_in_a = _take(_scatter(a, positions(a)), b)
         is_free = (place_in_a < start) | (place_in_a >= end)
         # Both the reading of b and the filling start after the segment, and wrap around.
         count = running_count(is_free)
-        turn = count - 1 - rows(count, end - 1)
-        place = end + jnp.where(turn < 0, turn + count[-1], turn)
+        turn = count - 1 - _take(count, end[..., :1] - 1)
+        place = end + jnp.where(turn < 0, turn + size - (end - start), turn)
         return _scatter(jnp.where(is_free, place - size * (place >= size), place_in_a), b)
 
 
@@ -230,6 +237,6 @@ class PartiallyMapped(_SegmentKeeping):
     def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
         is_kept = (positions(a) >= start) & (positions(a) < end)
         substitute = _scatter(a, jnp.where(is_kept, b, a))
-        for _ in range(len(a).bit_length()):  # each pass doubles the chains that are resolved
-            substitute = rows(substitute, substitute)
-        return jnp.where(is_kept, a, rows(substitute, b))
+        for _ in range(a.shape[-1].bit_length()):  # each pass doubles the chains that are resolved
+            substitute = _take(substitute, substitute)
+        return jnp.where(is_kept, a, _take(substitute, b))
