@@ -106,8 +106,7 @@ def evosax_cma(f, seed):
     mean = np.random.default_rng(seed).uniform(-4, 4, f.dimension)
     xs, state = solver.ask(first_key, solver.init(first_key, mean, params), params)
     while np.isfinite(xs := np.asarray(xs)).all():
-        inside = xs.clip(-5, 5)  # evosax has no bounds: penalize the distance to the box
-        values = np.array([f(x) for x in inside]) + ((xs - inside) ** 2).sum(axis=1)
+        values = np.array([f(x) for x in xs])  # evosax has no bounds, and bbob is defined outside
         key, xs, state = tell_and_ask(key, xs, values, state)
 
 

@@ -16,7 +16,7 @@ from evojax_pop.run.loop import Plan, Run
 from evojax_pop.run.result import History
 from evojax_pop.run.sharding import to_host
 
-STRETCH_SECONDS = 0.2  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
+STRETCH_SECONDS = 0.4  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
 _MAX_STRETCH, _MAX_HISTORY_BYTES = 65_536, 2**24
 
 _run_while = jax.jit(loop.run_while, static_argnames="capacity")
