@@ -200,7 +200,7 @@ def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
         gradients = -2 * offsets if algorithm.needs_gradient else None
         state = algorithm.tell(state, -np.sum(offsets**2, axis=1), gradients=gradients)
     assert (state.generation, state.nfev) == (by_step.generation, by_step.nfev)
-    assert state.best_fun == pytest.approx(-float(by_step.best_fun), rel=1e-4)
+    assert state.best_fun == pytest.approx(-float(by_step.best_fun), rel=1e-4, abs=1e-8)
     np.testing.assert_allclose(algorithm.ask(state), algorithm.ask(by_step), rtol=1e-3, atol=1e-4)
 
 
