@@ -57,6 +57,14 @@ def rows(table: Array, indices: Array) -> Array:
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def placed(values: Array, places: Array) -> Array:
+    """The vector with `values[i]` at `places[i]`, for a permutation `places`."""
+    written = jnp.zeros_like(values).at[places]
+    return written.set(
+        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
 def computed_once(values: Array) -> Array:
     """`values`, kept in memory rather than computed again for each row of a population.
 

@@ -150,6 +150,7 @@ def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.flo
     # Each row is drawn on its own, so any split of the rows over devices stays local.
     row = jnp.arange(shape[0])
     noise = jax.vmap(lambda pair: normal(pair, shape[1:], dtype))(fold(key, row // 2))
+    # A choice between noise and -noise would use it twice, and XLA would store it whole.
     return noise * (1 - 2 * (row[:, None] % 2)).astype(noise.dtype)
 
 

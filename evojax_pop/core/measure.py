@@ -22,11 +22,9 @@ def functions_to_call(state: State, objective: Objective | None) -> dict[str, Ob
         for kind in state.constraints.kinds:
             function = getattr(state.constraints, kind)
             if function is not True:
-                settings = {
-                    "args": state.constraints.args,
-                    "devices": objective and objective.devices,
-                }
-                functions[kind] = as_objective(function).replace(**settings)
+                functions[kind] = as_objective(function).replace(
+                    args=state.constraints.args, devices=objective and objective.devices
+                )
     return functions
 
 

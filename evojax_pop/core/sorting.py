@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.core.control import rows
+from evojax_pop.core.control import placed, rows
 
 # Up to this size, counting all pairwise comparisons is faster than a sort.
 _COUNTING_LIMIT = 64
@@ -38,12 +38,7 @@ def order(keys: list[Array]) -> Array:
 
 def inverse(permutation: Array) -> Array:
     """The inverse of a permutation."""
-    index = jnp.arange(len(permutation), dtype=permutation.dtype)
-    return (
-        jnp.zeros_like(index)
-        .at[permutation]
-        .set(index, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-    )
+    return placed(jnp.arange(len(permutation), dtype=permutation.dtype), permutation)
 
 
 def _order_by_pairs(keys: list[Array]) -> Array:

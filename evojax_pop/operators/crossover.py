@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core import checks, draws
-from evojax_pop.core.control import rows
+from evojax_pop.core.control import placed, rows
 from evojax_pop.core.linalg import running_count
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.struct import Number, static
@@ -211,10 +211,7 @@ def _take(genomes: Array, places: Array) -> Array:
 
 def _scatter(places: Array, values: Array) -> Array:
     """`out[places] = values` in each genome, for permutations `places`."""
-    written = jnp.zeros_like(values.ravel()).at[_flat(places, values.shape[-1]).ravel()]
-    return written.set(
-        values.ravel(), mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-    ).reshape(values.shape)
+    return placed(values.ravel(), _flat(places, values.shape[-1]).ravel()).reshape(values.shape)
 
 
 class Order(_SegmentKeeping):
