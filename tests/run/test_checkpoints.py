@@ -1,4 +1,3 @@
-import shutil
 import signal
 import time
 
@@ -23,7 +22,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_version_1_files_open_round_trip_and_resume(name, path, tmp_path):
+def test_every_algorithms_state_round_trips(name, path, tmp_path):
     algorithm, stored = ALGORITHMS[name], make.FOLDER / "v1" / f"{name}.safetensors"
     like = jax.eval_shape(lambda: algorithm.init(0, make.SPACE))
     state = ep.load(stored, like=like)
@@ -37,10 +36,6 @@ def test_version_1_files_open_round_trip_and_resume(name, path, tmp_path):
         assert_identical(
             orbax.restore(tmp_path / "orbax", jax.tree.map(jnp.zeros_like, state)), state
         )
-    shutil.copy(stored, path)
-    result = ep.minimize(sphere, make.SPACE, algorithm, generations=8, checkpoint=path)
-    assert result.history.best[make.GENERATIONS - 1] == state.best_fun
-    assert len(result.history.best) == result.nit == 8
 
 
 def test_bfloat16_and_mixed_spaces_round_trip(path):

@@ -1,0 +1,110 @@
+"""What users stored with a release opens whole, and goes on."""
+
+import pickle
+import shutil
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+import safetensors.numpy
+
+import evojax_pop as ep
+from tests.fixtures import cases, make
+from tests.helpers import ALGORITHMS, assert_identical, sphere
+
+V1 = make.FOLDER / "v1"
+RUNS = make.runs()
+NAMES = sorted(path.stem for path in V1.glob("*.safetensors"))
+
+
+def arrays(name, prefix):
+    """The file's arrays, read without the library."""
+    stored = safetensors.numpy.load_file(V1 / f"{name}.safetensors")
+    return {key: array for key, array in stored.items() if key.startswith(prefix + "/")}
+
+
+def named(prefix, tree):
+    text = lambda path: jax.tree_util.keystr(path, simple=True, separator="/")
+    return {f"{prefix}/{text(path)}": leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def algorithm_of(name):
+    call = RUNS[name]
+    noisy = getattr(call["fun"], "noise", None) is not None
+    return call.get("algorithm") or ep.default_algorithm(
+        call["space"], call["max_evals"], noisy=noisy
+    )
+
+
+def blank_state(name):
+    call = RUNS[name]
+    start = lambda: algorithm_of(name).init(
+        0, call["space"], call.get("x0"), constraints=call.get("constraints")
+    )
+    return jax.eval_shape(start)
+
+
+def test_every_stored_run_is_known():
+    assert set(cases.runs()) <= set(NAMES) <= set(RUNS)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_checkpoint_resumes_with_its_history_whole(name, tmp_path):
+    path = shutil.copy(V1 / f"{name}.safetensors", tmp_path)
+    assert_identical(named("state", ep.load(path, like=blank_state(name))), arrays(name, "state"))
+    stored, call = arrays(name, "history"), RUNS[name]
+    length = len(stored["history/best"])
+    longer = {"generations": length + 3} if "generations" in call else {}
+    result = ep.minimize(**call | longer, checkpoint=path)
+    history = named("history", result.history.replace(nfev=None))
+    assert_identical({key: rows[:length] for key, rows in history.items()}, stored)
+    assert result.nit == len(result.history.best) == length + 3 * len(longer)
+    assert result.fun == result.history.best[-1]
+
+
+def test_orbax_states_open():
+    device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    placed = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=device)
+    like = jax.tree.map(placed, {name: blank_state(name) for name in NAMES})
+    with ocp.StandardCheckpointer() as orbax:
+        states = orbax.restore(V1 / "orbax", like)
+    for name, state in states.items():
+        assert_identical(named("state", state), arrays(name, "state"))
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((V1 / "objects.pickle").read_bytes())
+
+
+def test_pickled_results_and_algorithms_open_and_go_on(pickled):
+    for name, result in pickled["results"].items():
+        assert isinstance(result, ep.Result) and result.message in repr(result)
+        assert_identical(named("state", result.state), arrays(name, "state"))
+        algorithm = pickled["algorithms"][name] or algorithm_of(name)
+        if name in ALGORITHMS:
+            assert repr(algorithm) == repr(ALGORITHMS[name])
+        step = lambda state, a=algorithm, name=name: a.step(
+            state, RUNS[name]["fun"], *RUNS[name].get("args", ())
+        )
+        # A scan demands that the old structure is the one that a step gives today.
+        jax.eval_shape(
+            lambda s, step=step: jax.lax.scan(lambda s, _: (step(s), 0), s, length=2), result.state
+        )
+    state = pickled["algorithms"]["CMAES"].step(pickled["results"]["CMAES"].state, sphere)
+    assert state.generation == make.GENERATIONS + 1
+
+
+def test_a_pickled_sweep_and_other_objects_open(pickled):
+    runs = pickled["sweep"]
+    assert runs.settings == [{"CR": 0.1}, {"CR": 0.9}] and len(runs.table()) == 2
+    np.testing.assert_allclose(runs.fun, np.sum(runs.x**2, axis=-1), rtol=1e-5)
+    np.testing.assert_array_equal(runs.histories[1].values.min(axis=(1, 2)), runs.fun[1])
+    ga, memetic, objective, rule, status, constrained, *states = pickled["others"]
+    assert status is ep.Status.TARGET and all(state.generation == 5 for state in states)
+    assert ga.niching.radius == 1 and memetic.inner.initializer.steps == 10
+    assert objective.is_batched and objective(np.ones(2)) == 2
+    assert ep.minimize(sphere, cases.BOX, ep.DE(8), stop=rule, generations=2).nit == 2
+    told = ep.DE(8).tell(constrained, np.ones(8), inequality=np.ones(8), equality=np.zeros(8))
+    assert told.best_violation == 1
