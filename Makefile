@@ -2,14 +2,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NUMERICAL := $(addprefix tests/,test_contract.py kernels core operators algorithms wrappers default)
 
-.PHONY: demo test lint bench bench-all notebooks docs
+.PHONY: demo test test-all test-oldest test-newest test-compiled lint bench bench-all notebooks docs
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
 
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+# The contract and the numerical tests as users compile them, at both ends of the range of JAX.
+test-all: test-oldest test-newest
+
+test-oldest:
+	$(MAKE) test-compiled VENV=.venv-oldest PIP_FLAGS="-c .ci/oldest.txt"
+
+test-newest:
+	$(MAKE) test-compiled VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
+
+test-compiled: $(VENV)/with-test
+	$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
+	FULL_XLA=1 $(BIN)/python -m pytest -q -n 2 --dist loadgroup $(NUMERICAL)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -38,5 +52,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install -q $(PIP_FLAGS) -e ".$(if $(filter core,$*),,[$*])"
 	touch $@

@@ -14,31 +14,39 @@ PROBLEMS = {
 }
 
 
-def evaluations_to_target(name, seeds, peer_seeds):
-    """Both start uniformly in [-4, 4] with sigma 2 and no bounds. A miss counts as the budget."""
-    problem = PROBLEMS[name]
-    starts = np.random.default_rng(0).uniform(-4, 4, (max(seeds, peer_seeds), 10))
-    evaluate = jax.jit(jax.vmap(problem))
+def starts(seeds):
+    """Both sides start uniformly in [-4, 4], with sigma 2 and no bounds."""
+    return np.random.default_rng(0).uniform(-4, 4, (seeds, 10))
 
-    def ours(seed, start):
-        space, cmaes = ep.Unbounded(start), ep.CMAES(sigma=2.0)
-        result = ep.minimize(problem, space, cmaes, key=seed, max_evals=BUDGET, target=TARGET)
+
+def our_evaluations(name, seeds, **settings):
+    """The median over the seeds. A miss counts as the budget."""
+
+    def run(seed, start):
+        space, cmaes = ep.Unbounded(start), ep.CMAES(sigma=2.0, **settings)
+        limits = {"max_evals": BUDGET, "target": TARGET}
+        result = ep.minimize(PROBLEMS[name], space, cmaes, key=seed, **limits)
         return jax.numpy.where(result.success, result.nfev, BUDGET)
 
-    def theirs(seed):
+    return np.median(jax.jit(jax.vmap(run))(np.arange(seeds), starts(seeds)))
+
+
+def pycma_evaluations(name, seeds):
+    evaluate = jax.jit(jax.vmap(PROBLEMS[name]))
+
+    def run(seed, start):
         options = {"seed": seed + 1, "verbose": -9, "ftarget": TARGET, "maxfevals": BUDGET}
-        es = cma.CMAEvolutionStrategy(starts[seed], 2.0, options)
+        es = cma.CMAEvolutionStrategy(start, 2.0, options)
         while not es.stop():
             xs = es.ask()
             es.tell(xs, np.asarray(evaluate(np.array(xs))).tolist())
         return es.countevals if es.best.f <= TARGET else BUDGET
 
-    counts = jax.jit(jax.vmap(ours))(np.arange(seeds), starts[:seeds])
-    return np.median(counts), np.median([theirs(seed) for seed in range(peer_seeds)])
+    return np.median([run(*pair) for pair in enumerate(starts(seeds))])
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in PROBLEMS:
-        ours, theirs = evaluations_to_target(name, 201, 101)
+        ours, theirs = our_evaluations(name, 201), pycma_evaluations(name, 101)
         print(f"{name}: ours {ours:.0f}, pycma {theirs:.0f}, ratio {ours / theirs:.2f}")

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.core import draws
+from evojax_pop.kernels import draws
 
 RUNS, GENERATIONS_PER_BLOCK, SHAPE = 16, 64, (32, 10)
 

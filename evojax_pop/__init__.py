@@ -1,21 +1,21 @@
 """Population-based optimizers on JAX. Start with `minimize`."""
 
-from evojax_pop import plot, problems
-from evojax_pop.algorithms.cmaes import CMAES
-from evojax_pop.algorithms.cuckoo import Cuckoo
-from evojax_pop.algorithms.de import DE
-from evojax_pop.algorithms.es import ES
-from evojax_pop.algorithms.firefly import Firefly
-from evojax_pop.algorithms.ga import GA
-from evojax_pop.algorithms.lmmaes import LMMAES
-from evojax_pop.algorithms.lshade import LSHADE
-from evojax_pop.algorithms.one_plus_one import OnePlusOneES
-from evojax_pop.algorithms.open_es import OpenES
-from evojax_pop.algorithms.pgpe import PGPE
-from evojax_pop.algorithms.pso import PSO
-from evojax_pop.algorithms.sep_cmaes import SepCMAES
-from evojax_pop.algorithms.shade import SHADE
-from evojax_pop.algorithms.snes import SNES
+from evojax_pop import _old_paths, plot, problems
+from evojax_pop.algorithms.cma.cmaes import CMAES
+from evojax_pop.algorithms.cma.lmmaes import LMMAES
+from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
+from evojax_pop.algorithms.differential.de import DE
+from evojax_pop.algorithms.differential.lshade import LSHADE
+from evojax_pop.algorithms.differential.shade import SHADE
+from evojax_pop.algorithms.genetic.ga import GA
+from evojax_pop.algorithms.gradient.open_es import OpenES
+from evojax_pop.algorithms.gradient.pgpe import PGPE
+from evojax_pop.algorithms.gradient.snes import SNES
+from evojax_pop.algorithms.strategies.es import ES
+from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
+from evojax_pop.algorithms.swarm.cuckoo import Cuckoo
+from evojax_pop.algorithms.swarm.firefly import Firefly
+from evojax_pop.algorithms.swarm.pso import PSO
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.host import on_host
@@ -24,6 +24,8 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.core.struct import static
+from evojax_pop.default.choice import default_algorithm
+from evojax_pop.integrations.scipy import scipy_method
 from evojax_pop.operators import (
     crossover,
     initialization,
@@ -33,10 +35,9 @@ from evojax_pop.operators import (
     selection,
 )
 from evojax_pop.run import stop
-from evojax_pop.run.checkpoint import CheckpointError, load, save
+from evojax_pop.run.checkpoint.files import CheckpointError, load, save
 from evojax_pop.run.minimize import maximize, minimize
 from evojax_pop.run.result import History, Result
-from evojax_pop.run.scipy_bridge import scipy_method
 from evojax_pop.run.sweep import Sweep, sweep
 from evojax_pop.spaces.binary import Binary
 from evojax_pop.spaces.bits import Bits
@@ -45,10 +46,11 @@ from evojax_pop.spaces.choice import Choice
 from evojax_pop.spaces.integer import Integer
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.unbounded import Unbounded
-from evojax_pop.wrappers.default import default_algorithm
 from evojax_pop.wrappers.islands import Islands
 from evojax_pop.wrappers.memetic import Memetic
 from evojax_pop.wrappers.restart import Restart
+
+_old_paths.install()
 
 __version__ = "0.1.0"
 

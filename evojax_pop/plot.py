@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.core import draws, host
+from evojax_pop.core import host
 from evojax_pop.core.objective import as_objective, evaluate
 from evojax_pop.core.space import as_space
 from evojax_pop.core.struct import freeze
+from evojax_pop.kernels import draws
 from evojax_pop.run.result import History, Result
 from evojax_pop.run.sweep import Sweep
 from evojax_pop.spaces.binary import Binary

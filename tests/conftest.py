@@ -38,7 +38,11 @@ def pytest_collection_modifyitems(items):
     """Tests that share compiled programs go to one worker: a file, or an algorithm's contract."""
     for item in items:
         is_contract = item.path.name == "test_contract.py" and hasattr(item, "callspec")
-        group = item.callspec.params["algorithm"] if is_contract else item.path.stem
+        group = (
+            item.callspec.params["algorithm"]
+            if is_contract
+            else str(item.path.relative_to(item.config.rootpath))
+        )
         item.add_marker(pytest.mark.xdist_group(group))
 
 

@@ -227,12 +227,14 @@ def test_constrained_mixed_search_in_float64(algorithm, x64):
 
     limit = ep.Constraints(inequality=lambda p: p["x"].sum() - 1)
     solve = functools.partial(ep.minimize, f, space, algorithm, constraints=limit, max_evals=EVALS)
-    results = sorted((solve(key=key) for key in range(9)), key=lambda result: result.fun)
-    median = results[4]
-    assert median.success and median.violation == 0 and median.x["x"].sum() <= 1
-    assert (median.x["k"], median.x["c"]) == (6, "b")
-    assert 0.499999 < median.fun < 0.6  # the next best integer costs 0.1 more
-    assert median.fun.dtype == median.x["x"].dtype == np.float64
+    results = sorted((solve(key=key) for key in range(15)), key=lambda result: result.fun)
+    for result in results:
+        assert result.success and result.violation == 0 and result.x["x"].sum() <= 1
+    assert all((result.x["k"], result.x["c"]) == (6, "b") for result in results[:10])
+    # With one step size, the (1+1) strategy creeps along a constraint: its median is 0.513.
+    typical = results[3 if isinstance(algorithm, ep.OnePlusOneES) else 6]
+    assert 0.499999 < results[0].fun <= typical.fun < 0.52
+    assert typical.fun.dtype == typical.x["x"].dtype == np.float64
 
 
 def signature(tree):

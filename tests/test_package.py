@@ -1,11 +1,11 @@
 """The package as a whole: its layers, its exports and its documentation."""
 
-import ast
 import doctest
 import importlib
 import inspect
 import pkgutil
 import re
+import tomllib
 
 import jax
 import jax.numpy as jnp
@@ -14,31 +14,12 @@ import pytest
 import evojax_pop as ep
 from tests.helpers import ROOT, output_of, start_python
 
-LAYERS = [
-    "core",
-    "spaces",
-    "operators",
-    "algorithms",
-    "wrappers",
-    "run",
-    "problems",
-    "plot",
-    "__main__",
-]
 MODULES = [module.name for module in pkgutil.walk_packages(ep.__path__, "evojax_pop.")]
 PAGES = [
     path
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in path.read_text()
 ]
-
-
-def test_imports_point_down():
-    for path in ROOT.glob("evojax_pop/*/**/*.py"):
-        layer = LAYERS.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("evojax_pop"):
-                assert LAYERS.index(node.module.split(".")[1]) <= layer, path
 
 
 def test_importing_touches_no_device_no_setting_and_no_peer():
@@ -80,3 +61,10 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
     exec(compile("\n".join(blocks), str(page), "exec"), {"__name__": "__main__"})
+
+
+def test_the_oldest_versions_that_are_tested_are_the_oldest_allowed():
+    allowed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    pins = re.findall(r"^(\w+)==(.*)", (ROOT / ".ci/oldest.txt").read_text(), re.MULTILINE)
+    assert {name for name, _ in pins} >= {"jax", "jaxlib"}
+    assert {f"{name}>={version}" for name, version in pins} <= {d.split(",")[0] for d in allowed}

@@ -1,1 +1,1 @@
-"""What every algorithm shares: state, ordering, objectives, bounds and random draws."""
+"""What every algorithm shares: the ideas of optimization."""

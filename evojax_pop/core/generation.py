@@ -1,17 +1,16 @@
 """One generation, for any algorithm: checked entry points over compiled kernels."""
 
-from __future__ import annotations
-
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.core import bounds, checks, draws
+from evojax_pop.core import bounds, checks, driver
 from evojax_pop.core.constraints import Constraints, next_slack
+from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.host import to_working_precision
 from evojax_pop.core.measure import measure, to_fitness
 from evojax_pop.core.objective import Objective, as_objective
@@ -19,36 +18,37 @@ from evojax_pop.core.ordering import Fitness, relax
 from evojax_pop.core.space import Space, as_space
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import as_dtype, freeze, is_traced, map_leading, under_tracing
-
-if TYPE_CHECKING:
-    from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.kernels import draws
 
 
-def checked_start(
-    algorithm: Algorithm, key: Any, space: Space, x0: Any, constraints: Constraints | None
-) -> tuple[Any, ...]:
-    """Check what starts a run, and return it as the arguments of `first_state`."""
-    algorithm.check(space)
-    if constraints is not None:
-        example = "ep.Constraints(inequality=g)"
-        checks.instance("minimize", "constraints", constraints, Constraints, example)
-    genomes = None
-    if x0 is not None:
-        space.check_points(x0, "x0")
-        genomes = space.encode(x0).reshape(-1, space.size)
-    return as_dtype(algorithm, space.dtype), draws.key_words(key), space, genomes, constraints
+class Start(NamedTuple):
+    """What a run starts from."""
+
+    key: Array
+    space: Space
+    x0: Array | None  # genomes
+    constraints: Constraints | None
+
+    @classmethod
+    def checked(
+        cls, algorithm: Hooks, key: Any, space: Space, x0: Any, constraints: Constraints | None
+    ) -> "Start":
+        """The start for a user's arguments, if they suit `algorithm`."""
+        algorithm.check(space)
+        if constraints is not None:
+            example = "ep.Constraints(inequality=g)"
+            checks.instance("minimize", "constraints", constraints, Constraints, example)
+        genomes = None
+        if x0 is not None:
+            space.check_points(x0, "x0")
+            genomes = space.encode(x0).reshape(-1, space.size)
+        return cls(draws.key_words(key), space, genomes, constraints)
 
 
 @functools.partial(jax.jit, static_argnames="sign")
-def first_state(
-    algorithm: Algorithm,
-    key: Array,
-    space: Space,
-    x0: Array | None,
-    constraints: Constraints | None,
-    sign: int,
-) -> State:
+def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
     """The state before any evaluation."""
+    key, space, x0, constraints = start
     infinity = jnp.full((), jnp.inf, jnp.result_type(float))
     best = Fitness(infinity, None if constraints is None else infinity)
     slack = infinity if constraints is not None and constraints.equality is not None else None
@@ -57,7 +57,9 @@ def first_state(
     if constraints is not None:
         constraints = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), constraints)
     root = draws.fold(key, 0)
-    search = algorithm.begin(draws.split(root)[0], space, best.replace(unrelaxed=slack), x0)
+    search = driver.first_search(
+        algorithm, draws.split(root)[0], space, best.replace(unrelaxed=slack), x0
+    )
     return State(
         key=draws.key_words(draws.fold(root, -1)),
         space=space,
@@ -74,7 +76,7 @@ def first_state(
 
 
 def absorb(
-    algorithm: Algorithm, state: State, measured: dict[str, Any], is_split: bool = False
+    algorithm: Hooks, state: State, measured: dict[str, Any], is_split: bool = False
 ) -> tuple[State, Fitness]:
     """The state after one measured batch, whose rows may be split over devices; and its fitness."""
     fitness, gradients = to_fitness(state, measured)
@@ -93,7 +95,7 @@ def absorb(
     if fitness.violation is not None:  # a violation is something to go by too
         is_lost &= ~(fitness.violation < jnp.inf).any()
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
-    search = algorithm.advance(advance_key, state.space, search, compared, gradients)
+    search = driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
     return state.after_batch(search, fitness, slack, is_split), fitness
 
 
@@ -101,7 +103,7 @@ _compiled_absorb = jax.jit(lambda *args: absorb(*args)[0])
 
 
 def run_generation(
-    algorithm: Algorithm, state: State, objective: Objective, active: Any = True
+    algorithm: Hooks, state: State, objective: Objective, active: Any = True
 ) -> tuple[State, Array, Fitness]:
     """One traced generation: the new state, and the last batch with its fitness."""
 
@@ -120,7 +122,7 @@ def run_generation(
 
 
 def init(
-    algorithm: Algorithm,
+    algorithm: Hooks,
     key: Any,
     space: Any,
     x0: Any,
@@ -128,11 +130,11 @@ def init(
     maximize: bool,
 ) -> State:
     """See `Algorithm.init`."""
-    start = checked_start(algorithm, key, as_space(space), x0, constraints)
-    return first_state(*start, sign=-1 if maximize else 1)
+    start = Start.checked(algorithm, key, as_space(space), x0, constraints)
+    return first_state(as_dtype(algorithm, start.space.dtype), start, sign=-1 if maximize else 1)
 
 
-def _matched(algorithm: Algorithm, state: State) -> Algorithm:
+def _matched(algorithm: Hooks, state: State) -> Hooks:
     """The algorithm in the state's precision, if the state is one of its own."""
     name = type(algorithm).__name__
     checks.instance(name, "state", state, State, "the result of init")
@@ -147,7 +149,7 @@ def _matched(algorithm: Algorithm, state: State) -> Algorithm:
     return as_dtype(algorithm, state.space.dtype)
 
 
-def step(algorithm: Algorithm, state: State, fun: Any, args: tuple[Any, ...]) -> State:
+def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> State:
     """See `Algorithm.step`."""
     algorithm, objective = _matched(algorithm, state), as_objective(fun).replace(args=freeze(args))
     if under_tracing(algorithm, state, objective):
@@ -159,7 +161,7 @@ def step(algorithm: Algorithm, state: State, fun: Any, args: tuple[Any, ...]) ->
     return state
 
 
-def tell(algorithm: Algorithm, state: State, fitness: Any, extras: dict[str, Any]) -> State:
+def tell(algorithm: Hooks, state: State, fitness: Any, extras: dict[str, Any]) -> State:
     """See `Algorithm.tell`."""
     algorithm, count = _matched(algorithm, state), len(state.search.candidates)
     kinds = [] if state.constraints is None else state.constraints.kinds
@@ -187,7 +189,7 @@ def tell(algorithm: Algorithm, state: State, fitness: Any, extras: dict[str, Any
     return _compiled_absorb(algorithm, state, measure(state, None, given))
 
 
-def center(algorithm: Algorithm, state: State) -> Array:
+def center(algorithm: Hooks, state: State) -> Array:
     """The genome at the center of the search; the best one where there is no center."""
 
     def in_one_lane(state: State) -> Array:

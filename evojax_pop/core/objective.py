@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.core import checks, draws
+from evojax_pop.core import checks
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Struct, map_leading, static, thaw
+from evojax_pop.kernels import draws
 
 
 class Objective(Struct):
@@ -26,6 +27,14 @@ class Objective(Struct):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fun(*args, **kwargs)
+
+    def without_function(self) -> "Objective":
+        """What a program must know of an objective whose values it is handed."""
+        return Objective(_called_elsewhere, noise=self.noise)
+
+
+def _called_elsewhere(*args: Any) -> Any:
+    raise AssertionError("The values of this objective are computed outside the program.")
 
 
 def as_objective(fun: Any, name: str = "fun") -> Objective:

@@ -8,22 +8,14 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_pop.core import sorting
-from evojax_pop.core.control import rows
 from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import sorting
+from evojax_pop.kernels.indexing import rows
 
 T = TypeVar("T")
-
-
-def _sort_key(value: Array) -> Array:
-    """Integers in the order of the floats, with NaN last and both zeros equal."""
-    integer = jnp.dtype(f"int{8 * value.dtype.itemsize}")
-    largest = jnp.iinfo(integer).max
-    word = lax.bitcast_convert_type(value, integer)
-    return jnp.where(jnp.isnan(value), largest, jnp.where(word < 0, -(word & largest), word))
 
 
 class Fitness(Struct):
@@ -122,7 +114,9 @@ class Fitness(Struct):
         return jnp.where(finite, value, jnp.where(value < 0, low - spread, high + spread))
 
     def _keys(self) -> list[Array]:
-        return [_sort_key(part) for part in (self.violation, self.value) if part is not None]
+        return [
+            sorting.float_key(part) for part in (self.violation, self.value) if part is not None
+        ]
 
 
 def relax(tree: T, slack: Array) -> T:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import draws
 from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import draws
 
 
 class Geometry(NamedTuple):

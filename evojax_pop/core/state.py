@@ -6,13 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import draws
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.control import select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Struct, is_traced, map_leading, static
 from evojax_pop.core.warmup import Warmup
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import select
+from evojax_pop.kernels.buffers import written_after
+from evojax_pop.kernels.indexing import one_row
 
 
 class Search(Struct):
@@ -88,18 +90,10 @@ class State(Struct):
         index = fitness.argbest()
         leader = Fitness(fitness.value, fitness.violation)[index]
         is_record = leader.better_than(self.best) | (self.batches == 0)
-        candidates = self.search.candidates
-        if is_split:  # indexing would gather all rows on every device; this sends one
-            is_best = jnp.arange(len(candidates))[:, None] == index
-            genome = jnp.where(is_best, candidates, 0).sum(axis=0, dtype=candidates.dtype)
-        else:
-            genome = candidates[index]
+        genome = one_row(self.search.candidates, index, is_split)
         best_genome, best = select(is_record, (genome, leader), (self.best_genome, self.best))
         if self.space.kind == "real":
-            # Candidates are never NaN. But as they now depend on the best point, XLA knows that it
-            # was read from the old ones first, and overwrites those instead of copying them.
-            new = search.candidates
-            search = search.replace(candidates=jnp.where(jnp.isnan(new), best_genome[None], new))
+            search = search.replace(candidates=written_after(search.candidates, best_genome))
         return self.replace(
             key=draws.key_words(draws.fold(self.key, self.batches)),
             search=search,

@@ -1,18 +1,16 @@
 """What operators share."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from evojax_pop.core import draws
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import draws
 
 EVERY_KIND = ("real", "bits", "permutation")
-_BLOCK_ELEMENTS = 2**24
 
 
 class Operator(Struct):
@@ -44,17 +42,7 @@ def two_positions(key: Any, shape: tuple[int, ...], limit: int) -> tuple[Array, 
     return jnp.minimum(first, second), jnp.maximum(first, second)
 
 
-def positions(genomes: Array) -> Array:
-    """Each gene's position, in the shape of `genomes`."""
-    return lax.broadcasted_iota(jnp.int32, genomes.shape, genomes.ndim - 1)
-
-
 def best_claims(slots: Array, fitness: Fitness, size: int) -> Array:
     """Whether each claimant is the best of those who claim its slot."""
     ranks = fitness.ranks()
     return ranks == jnp.full(size, len(ranks), ranks.dtype).at[slots].min(ranks)[slots]
-
-
-def in_blocks(function: Callable[[Any], Any], inputs: Any, count: int, cost: int) -> Any:
-    """Map `function` over `count` rows that need `cost` elements each, in bounded memory."""
-    return lax.map(function, inputs, batch_size=min(max(_BLOCK_ELEMENTS // cost, 1), count))

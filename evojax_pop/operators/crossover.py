@@ -4,19 +4,19 @@
 this signature can stand in. Children of real genomes may lie outside; the GA repairs them.
 """
 
-import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks, draws
-from evojax_pop.core.control import placed, rows
-from evojax_pop.core.linalg import running_count
+from evojax_pop.core import checks
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.struct import Number, static
-from evojax_pop.operators.base import Operator, positions, real_dtype, two_positions
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.indexing import positions, scatter_each, take_each
+from evojax_pop.kernels.linalg import running_count
+from evojax_pop.operators.base import Operator, real_dtype, two_positions
 from evojax_pop.spaces.binary import Binary
 
 __all__ = [
@@ -199,33 +199,18 @@ class _SegmentKeeping(Crossover):
         raise NotImplementedError
 
 
-def _flat(places: Array, size: int) -> Array:
-    """Places within genomes as indices into all their genes, which XLA follows fastest."""
-    firsts = size * jnp.arange(math.prod(places.shape[:-1]), dtype=jnp.int32)
-    return places + firsts.reshape(*places.shape[:-1], 1)
-
-
-def _take(genomes: Array, places: Array) -> Array:
-    return rows(genomes.ravel(), _flat(places, genomes.shape[-1]))
-
-
-def _scatter(places: Array, values: Array) -> Array:
-    """`out[places] = values` in each genome, for permutations `places`."""
-    return placed(values.ravel(), _flat(places, values.shape[-1]).ravel()).reshape(values.shape)
-
-
 class Order(_SegmentKeeping):
     """Order crossover: keeps a segment of one parent, and goes on in the other's order."""
 
     def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
         size, start, end = a.shape[-1], along(start, a), along(end, a)
-        place_in_a = _take(_scatter(a, positions(a)), b)
+        place_in_a = take_each(scatter_each(a, positions(a)), b)
         is_free = (place_in_a < start) | (place_in_a >= end)
         # Both the reading of b and the filling start after the segment, and wrap around.
         count = running_count(is_free)
-        turn = count - 1 - _take(count, end[..., :1] - 1)
+        turn = count - 1 - take_each(count, end[..., :1] - 1)
         place = end + jnp.where(turn < 0, turn + size - (end - start), turn)
-        return _scatter(jnp.where(is_free, place - size * (place >= size), place_in_a), b)
+        return scatter_each(jnp.where(is_free, place - size * (place >= size), place_in_a), b)
 
 
 class PartiallyMapped(_SegmentKeeping):
@@ -233,7 +218,7 @@ class PartiallyMapped(_SegmentKeeping):
 
     def child(self, a: Array, b: Array, start: Array, end: Array) -> Array:
         is_kept = (positions(a) >= start) & (positions(a) < end)
-        substitute = _scatter(a, jnp.where(is_kept, b, a))
+        substitute = scatter_each(a, jnp.where(is_kept, b, a))
         for _ in range(a.shape[-1].bit_length()):  # each pass doubles the chains that are resolved
-            substitute = _take(substitute, substitute)
-        return jnp.where(is_kept, a, _take(substitute, b))
+            substitute = take_each(substitute, substitute)
+        return jnp.where(is_kept, a, take_each(substitute, b))

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from evojax_pop.core import bounds, checks, draws
-from evojax_pop.core.control import select
+from evojax_pop.core import bounds, checks
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.struct import Struct, static
 from evojax_pop.core.warmup import LocalSearch
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import select
 from evojax_pop.operators.mutation import BitFlip, Inversion
 
 

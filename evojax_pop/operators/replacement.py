@@ -9,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks, draws
-from evojax_pop.core.control import rows
+from evojax_pop.core import checks
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.struct import static
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import Operator, best_claims
 from evojax_pop.operators.weights import Gap
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.linalg import matmul
+from evojax_pop.kernels.linalg import matmul
 from evojax_pop.spaces.box import Box
 
 

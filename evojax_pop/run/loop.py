@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from evojax_pop.core import generation
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.control import any_lane, own_lane, select
+from evojax_pop.core.generation import Start
 from evojax_pop.core.objective import Objective
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.core.status import Status
 from evojax_pop.core.struct import Struct, is_numeric, static
+from evojax_pop.kernels.branching import any_lane, own_lane, select
 from evojax_pop.run.result import History, Result
 from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stop import Rule, Target, finite_mean
@@ -47,9 +48,9 @@ def _placed(plan: Plan, state: State) -> State:
     return state if plan.devices is None else plan.devices.place(plan.algorithm, state)
 
 
-def begin(plan: Plan, start: tuple[Any, ...]) -> Run:
-    """The run before its first generation; `start` is what `checked_start` returned."""
-    state = _placed(plan, generation.first_state(plan.algorithm, *start, sign=plan.sign))
+def begin(plan: Plan, start: Start) -> Run:
+    """The run before its first generation."""
+    state = _placed(plan, generation.first_state(plan.algorithm, start, sign=plan.sign))
     memory = None if plan.stop is None else plan.stop.start(state)
     return Run(state, memory, jnp.zeros((), jnp.int32))
 
@@ -171,7 +172,7 @@ def _can_end_early(plan: Plan, state: State) -> bool:
 
 
 @jax.jit
-def whole_run(plan: Plan, start: tuple[Any, ...]) -> Result:
+def whole_run(plan: Plan, start: Start) -> Result:
     """A run from start to end, as one program."""
     run = begin(plan, start)
     if _can_end_early(plan, run.state):

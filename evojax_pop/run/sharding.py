@@ -11,8 +11,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.control import select
 from evojax_pop.core.state import Search, State
+from evojax_pop.kernels.branching import select
 
 _ROWS, _WHOLE = PartitionSpec("rows"), PartitionSpec()
 

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from evojax_pop.core import generation, host, measure
-from evojax_pop.core.objective import Objective
 from evojax_pop.run import loop
 from evojax_pop.run.loop import Plan, Run
 from evojax_pop.run.result import History
@@ -77,7 +76,7 @@ class HostStepper:
         functions = measure.functions_to_call(run.state, plan.objective)
         self.functions = {name: f for name, f in functions.items() if f.host is not None}
         if "values" in self.functions:  # a new host function needs no new program
-            plan = plan.replace(objective=Objective(print, noise=plan.objective.noise))
+            plan = plan.replace(objective=plan.objective.without_function())
         self.plan, self.fixed = plan, jax.device_put(jax.tree.leaves(plan))
         self.ask, self.tell = _host_programs(jax.tree.structure((plan, run)), tuple(self.functions))
         self.space, self.entries = to_host(run.state.space), jax.tree.structure(empty)

@@ -13,12 +13,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_pop.core import checks
-from evojax_pop.core.control import select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import along
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.core.struct import Struct, static
+from evojax_pop.kernels.branching import select
 
 __all__ = [
     "Collapsed",

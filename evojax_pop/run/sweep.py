@@ -1,6 +1,7 @@
 """Seeds times a grid of hyperparameters, in one call."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,13 +10,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from evojax_pop.core import checks, draws
+from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import as_space
-from evojax_pop.core.struct import Struct, as_dtype, freeze, is_numeric, static, thaw
-from evojax_pop.run import minimize as runs
+from evojax_pop.core.struct import Struct, as_dtype, freeze, is_numeric, thaw
+from evojax_pop.kernels import draws
+from evojax_pop.run.request import Request
 from evojax_pop.run.result import History
 from evojax_pop.run.sharding import Devices, to_host
+from evojax_pop.run.solve import solve
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -75,28 +78,17 @@ class Sweep:
         return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
-class _Job(Struct):
-    """What all runs of a sweep share."""
-
-    traced: Any
-    fun: Any = static()
-    fixed: tuple[tuple[str, Any], ...] = static()
-    maximize: bool = static()
-    devices: Devices | None = static()
-
-
-@jax.jit
-def _run_chunk(job: _Job, algorithms: Algorithm, keys: jax.Array) -> Any:
-    def one_run(job: _Job, algorithm: Algorithm, key: jax.Array) -> Any:
-        optimize: Any = runs.maximize if job.maximize else runs.minimize
-        result = optimize(
-            job.fun, algorithm=algorithm, key=key, **thaw(job.traced), **dict(job.fixed)
-        )
+@functools.partial(jax.jit, static_argnames="devices")
+def _run_chunk(
+    request: Request, algorithms: Algorithm, keys: jax.Array, devices: Devices | None
+) -> Any:
+    def one_run(request: Request, algorithm: Algorithm, key: jax.Array) -> Any:
+        result = solve(thaw(request).replace(algorithm=algorithm, key=key))
         x = jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else None, result.state.best_x)
         return (x, result.fun, result.violation, result.nfev, result.success), result.history
 
-    lanes = lambda job, rows: jax.vmap(one_run, (None, 0, 0))(job, *rows)
-    return (lanes if job.devices is None else job.devices.spread(lanes))(job, (algorithms, keys))
+    lanes = lambda request, rows: jax.vmap(one_run, (None, 0, 0))(request, *rows)
+    return (lanes if devices is None else devices.spread(lanes))(request, (algorithms, keys))
 
 
 def _combinations(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
@@ -157,13 +149,8 @@ def sweep(
         space.check_points(options["x0"], "x0")
         decode = jax.vmap(lambda genome: freeze(space.decode(genome)))
         options["x0"] = decode(space.encode(options["x0"]).reshape(-1, space.size))
-    fixed = {
-        name: options.pop(name)
-        for name in ("generations", "max_evals", "record")
-        if name in options
-    }
-    traced = freeze(options | {"space": space})
-    job = _Job(traced, fun, tuple(fixed.items()), maximize, Devices.of(mesh))
+    request = Request.of("sweep", fun, space, None, options, maximize=maximize)
+    run_chunk = functools.partial(_run_chunk, freeze(request), devices=Devices.of(mesh))
 
     groups: dict[Any, dict[int, Algorithm]] = {}
     for index, setting in enumerate(_combinations(axes)):
@@ -174,7 +161,9 @@ def sweep(
     keys = np.stack([np.asarray(draws.key_words(seed)) for seed in seeds])
     outcomes: dict[int, Any] = {}
     for group in groups.values():
-        outcomes |= zip(group, _run_group(job, list(group.values()), keys, chunk_size), strict=True)
+        outcomes |= zip(
+            group, _run_group(run_chunk, list(group.values()), keys, chunk_size), strict=True
+        )
 
     summaries, histories = zip(*(outcomes[index] for index in sorted(outcomes)), strict=True)
     shape = tuple(map(len, axes.values()))
@@ -191,7 +180,10 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _run_group(
-    job: _Job, variants: list[Algorithm], keys: np.ndarray, chunk_size: int | None
+    run_chunk: Callable[..., Any],
+    variants: list[Algorithm],
+    keys: np.ndarray,
+    chunk_size: int | None,
 ) -> list[Any]:
     """For each of several algorithms of one structure, its outcomes over all keys."""
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *variants)
@@ -201,7 +193,7 @@ def _run_group(
     for first in range(0, total, size):
         variant, seed = np.divmod(np.minimum(np.arange(first, first + size), total - 1), len(keys))
         algorithms = jax.tree.map(lambda leaf, variant=variant: leaf[variant], stacked)
-        chunks.append(to_host(_run_chunk(job, algorithms, keys[seed])))
+        chunks.append(to_host(run_chunk(algorithms, keys[seed])))
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
     rows = (slice(first, first + len(keys)) for first in range(0, total, len(keys)))
     return [jax.tree.map(lambda leaf, part=part: leaf[part], joined) for part in rows]

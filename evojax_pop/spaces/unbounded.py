@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks, draws
+from evojax_pop.core import checks
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.core.struct import Constant, is_traced, static
+from evojax_pop.kernels import draws
 from evojax_pop.spaces import arrays
 
 

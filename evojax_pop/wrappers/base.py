@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from jax import Array
 
-from evojax_pop.core import checks
+from evojax_pop.core import checks, driver
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
@@ -37,7 +37,9 @@ class Wrapper(Algorithm):
         return self._worker.batch_size(space)
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
-        return memory.replace(inner=self._worker.substitute(space, memory.inner, points, changed))
+        return memory.replace(
+            inner=driver.substitute(self._worker, space, memory.inner, points, changed)
+        )
 
     def members(self, search: Search) -> tuple[Array, Fitness] | None:
         return self._worker.members(search.memory.inner)
@@ -66,5 +68,5 @@ class Wrapper(Algorithm):
 
 
 def chosen_points(points: Array, chosen: int) -> Array | None:
-    """The `x0` to pass on from `launch`."""
+    """The `x0` to pass on from `start_search`."""
     return points[:chosen] if chosen else None

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks, draws
-from evojax_pop.core.control import rarely, rows
+from evojax_pop.core import checks, driver
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct, map_leading, static
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import rarely
+from evojax_pop.kernels.indexing import rows
 from evojax_pop.wrappers.base import Wrapper
 
 
@@ -74,14 +76,14 @@ class Islands(Wrapper):
     def _keys(self, key: Array) -> Array:
         return draws.fold(key, jnp.arange(self.n_islands))
 
-    def launch(
+    def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
     ) -> Search:
         # Chosen points fill whole islands first; the other islands start on their own.
         size, keys = self.inner.batch_size(space), self._keys(key)
         full, rest = divmod(chosen, size)
         groups = [(0, full, size), (full, full + (rest > 0), rest), (-(-chosen // size), None, 0)]
-        begin = jax.vmap(lambda key, x0: self.inner.begin(key, space, fitness, x0))
+        begin = jax.vmap(lambda key, x0: driver.first_search(self.inner, key, space, fitness, x0))
         started = [
             begin(keys[first:last], self._by_island(points)[first:last, :count] if count else None)
             for first, last, count in groups
@@ -91,10 +93,10 @@ class Islands(Wrapper):
         return Search(IslandsMemory(inner, jnp.zeros((), jnp.int32)), _merged(inner.candidates))
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
-        substitute = jax.vmap(lambda *each: self.inner.substitute(space, *each))
+        substitute = jax.vmap(lambda *each: driver.substitute(self.inner, space, *each))
         return memory.replace(inner=substitute(memory.inner, *self._by_island((points, changed))))
 
-    def move_on(
+    def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
         steps = search.memory.steps + 1
@@ -102,7 +104,7 @@ class Islands(Wrapper):
         if self.migrants and self.n_islands > 1:
             is_due = steps % (self.interval * self.batches_per_generation) == 0
             evaluated = rarely(is_due, lambda both: self._migrate(space, *both), evaluated)
-        advance = jax.vmap(lambda key, *each: self.inner.advance(key, space, *each))
+        advance = jax.vmap(lambda key, *each: driver.next_search(self.inner, key, space, *each))
         inner = advance(self._keys(key), *evaluated, self._by_island(gradients))
         return Search(IslandsMemory(inner, steps), _merged(inner.candidates), search.warmup)
 
@@ -120,7 +122,9 @@ class Islands(Wrapper):
             worst = values.bottom(self.migrants)
             changed = jnp.zeros(len(values), bool).at[worst].set(True)
             points = island.candidates.at[worst].set(genomes)
-            return self.inner.substitute(space, island, points, changed), values.put(worst, theirs)
+            return driver.substitute(self.inner, space, island, points, changed), values.put(
+                worst, theirs
+            )
 
         arrivals = jax.tree.map(
             lambda leaf: jnp.roll(leaf, 1, 0), jax.vmap(leavers)(inner, fitness)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from evojax_pop.core import checks, draws
-from evojax_pop.core.control import rarely
+from evojax_pop.core import checks, driver
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct, static
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import rarely
 from evojax_pop.operators.local_search import check_optimizer, local_search
 from evojax_pop.wrappers.base import Wrapper, chosen_points
 
@@ -77,10 +78,10 @@ class Memetic(Wrapper):
         descent = local_search(self.optimizer).start(space, inner.candidates, blank)
         return Search(MemeticMemory(inner, descent, jnp.zeros((), jnp.int32)), inner.candidates)
 
-    def launch(
+    def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
     ) -> Search:
-        inner = self.inner.begin(key, space, fitness, chosen_points(points, chosen))
+        inner = driver.first_search(self.inner, key, space, fitness, chosen_points(points, chosen))
         return self._descending_from(space, inner, fitness)
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
@@ -90,7 +91,7 @@ class Memetic(Wrapper):
         inner = self.inner.relocate(key, space, search.memory.inner, is_lost)
         return search.replace(memory=search.memory.replace(inner=inner))
 
-    def move_on(
+    def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
         local_key, inner_key = draws.split(key)
@@ -103,8 +104,10 @@ class Memetic(Wrapper):
             inner = memory.inner
             if self.mode == "lamarckian":
                 has_moved = (descent.points != inner.candidates).any(axis=1)
-                inner = self.inner.substitute(space, inner, descent.points, has_moved)
-            inner = self.inner.advance(inner_key, space, inner, descent.fitness, gradients)
+                inner = driver.substitute(self.inner, space, inner, descent.points, has_moved)
+            inner = driver.next_search(
+                self.inner, inner_key, space, inner, descent.fitness, gradients
+            )
             return self._descending_from(space, inner, fitness)
 
         going_on = Search(MemeticMemory(memory.inner, descent, memory.step + 1), points)

@@ -5,15 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.cmaes import CMAES
-from evojax_pop.algorithms.growing_cmaes import GrowingCMAES
-from evojax_pop.core import checks, draws
+from evojax_pop.algorithms.cma.cmaes import CMAES
+from evojax_pop.algorithms.cma.growing_cmaes import GrowingCMAES
+from evojax_pop.core import checks, driver
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.control import rarely, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct, static
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.wrappers.base import Wrapper, chosen_points
 from evojax_pop.wrappers.watch import Watch
 
@@ -85,10 +86,12 @@ class Restart(Wrapper):
     def center(self, space: Space, search: Search) -> None:
         """The latest run may have only begun, so the best point stands for the center."""
 
-    def launch(
+    def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
     ) -> Search:
-        inner = self._worker.begin(key, space, fitness, chosen_points(points, chosen))
+        inner = driver.first_search(
+            self._worker, key, space, fitness, chosen_points(points, chosen)
+        )
         zero, watch = jnp.zeros((), jnp.int32), Watch.start(fitness)
         memory = RestartMemory(inner, watch, watch.best, zero, zero + 1, zero > 0, zero, zero)
         return Search(memory, inner.candidates)
@@ -102,12 +105,12 @@ class Restart(Wrapper):
         extra = 30 * space.size // (span * batch)
         return jnp.asarray((10 + extra) * span * rounds), jnp.asarray((120 + extra) * span * rounds)
 
-    def move_on(
+    def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
         inner_key, restart_key = draws.split(key)
         memory, worker = search.memory, self._worker
-        inner = worker.advance(inner_key, space, memory.inner, fitness, gradients)
+        inner = driver.next_search(worker, inner_key, space, memory.inner, fitness, gradients)
         watch, is_spent = memory.watch.see(fitness, memory.record, *self._timing(space, inner))
         if (verdict := worker.verdict(space, inner)) is not None:
             is_spent |= (verdict != 0) & (watch.steps % self.batches_per_generation == 0)
@@ -125,7 +128,7 @@ class Restart(Wrapper):
             worker = worker.replace(multiple=multiple, sigma=worker.sigma * shrink)
         # Without a fresh point, every run in an unbounded space would start at its center.
         x0 = None if space.is_bounded else space.sample(start_key, 1)
-        inner = worker.begin(begin_key, space, memory.record, x0)
+        inner = driver.first_search(worker, begin_key, space, memory.record, x0)
         best, watch = memory.watch.best, Watch.start(memory.record)
         record = select(best.better_than(memory.record), best, memory.record)
         return memory.replace(inner=inner, watch=watch, record=record, restarts=memory.restarts + 1)

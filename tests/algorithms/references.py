@@ -134,3 +134,7 @@ class PGPE:
             self.sigma_rate * (plus + minus) / 2 @ ((e**2 - self.sigma**2) / self.sigma) / len(e)
         )
         self.sigma = np.clip(self.sigma + change, 0.8 * self.sigma, 1.2 * self.sigma)
+
+
+def close(ours, theirs):
+    np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-10)

@@ -9,7 +9,7 @@ from tests.fixtures.cases import BOX, CrossEntropy
 from tests.helpers import sphere
 
 OF_EVERY_ALGORITHM = ["begin", "launch", "advance", "move_on", "keep_inside", "substitute"]
-OF_A_DISTRIBUTION = ["begin_at", "start_at", "update", "sample", "evolve", "adopt", "relocate"]
+OF_A_DISTRIBUTION = ["begin_at", "start_at", "update", "sample", "evolve", "adopt"]
 
 
 def listening(kind, names):

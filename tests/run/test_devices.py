@@ -8,7 +8,7 @@ import pytest
 
 import evojax_pop as ep
 from bench.communication import collectives, compiled_run
-from evojax_pop.run import checkpoint
+from evojax_pop.run.checkpoint import files
 from tests.helpers import output_of, sphere, start_python
 
 SPACE = ep.Box(-2, 3, shape=5)
@@ -134,7 +134,7 @@ def numbers(process):
 
 def test_two_hosts_survive_a_kill_and_match_one_process(tmp_path):
     path = tmp_path / "run"
-    saved = lambda: int(checkpoint.read(path).arrays["state/batches"]) if path.exists() else 0
+    saved = lambda: int(files.read(path).arrays["state/batches"]) if path.exists() else 0
     hosts, deadline = two_hosts(path, 10**8), time.monotonic() + 200
     try:
         while saved() < 2 and hosts[0].poll() is None and time.monotonic() < deadline:
@@ -153,5 +153,5 @@ def test_two_hosts_survive_a_kill_and_match_one_process(tmp_path):
             process.kill()
     np.testing.assert_array_equal(first, second)
     np.testing.assert_allclose(first, expected, rtol=1e-4, atol=1e-5)
-    ours, theirs = (checkpoint.read(file).arrays for file in (path, tmp_path / "alone"))
+    ours, theirs = (files.read(file).arrays for file in (path, tmp_path / "alone"))
     np.testing.assert_array_equal(ours["history/best"], theirs["history/best"])

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.core import checks
+from evojax_pop.core import checks, driver
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.control import rows, select
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import Number, static
+from evojax_pop.kernels.branching import select
+from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.niching.base import Niching
 
 
@@ -73,7 +74,7 @@ def distinct_optima(
         >>> int((values < 0.1).sum())
         4
     """
-    genomes, fitness = algorithm.kept(state)
+    genomes, fitness = driver.kept(algorithm, state)
     winners = Clearing(radius, distance=distance).winners(state.space, genomes, fitness)
     order = np.asarray(fitness.order())
     chosen = order[np.asarray(winners & ~jnp.isnan(fitness.value))[order]]

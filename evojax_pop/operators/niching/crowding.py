@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks, draws
-from evojax_pop.core.control import rows
+from evojax_pop.core import checks
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import static
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.niching.base import Niching, Picker
 from evojax_pop.operators.replacement import Brood, Replacement, Survivors
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.core import checks, draws
-from evojax_pop.core.control import rarely, select
+from evojax_pop.core import checks
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.struct import static
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.operators.niching.base import Niching
 
 

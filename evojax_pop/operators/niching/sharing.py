@@ -9,7 +9,7 @@ from evojax_pop.core import checks
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Number
-from evojax_pop.operators.base import in_blocks
+from evojax_pop.kernels.indexing import in_blocks
 from evojax_pop.operators.niching.base import Niching
 from evojax_pop.operators.selection import Roulette
 from evojax_pop.operators.weights import Gap, selection_weights

@@ -1,0 +1,1 @@
+"""What the families that adapt a normal distribution share."""

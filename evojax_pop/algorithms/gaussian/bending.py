@@ -1,0 +1,76 @@
+"""A smooth map from all reals into a space, for methods that sample from a distribution."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.core import bounds
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Geometry, Space, along
+from evojax_pop.kernels.linalg import matmul
+
+
+def _margin(geometry: Geometry) -> Array:
+    """How far from a bound the bending starts; discrete coordinates are only mirrored."""
+    return jnp.where(geometry.min_step > 0, 0, geometry.scale / 100)
+
+
+def unbent_range(space: Space) -> tuple[Array, Array]:
+    """The points that `bend` maps to the lower and to the upper bound."""
+    geometry = space.geometry
+    return geometry.lower - _margin(geometry), geometry.upper + _margin(geometry)
+
+
+def bend(space: Space, samples: Array) -> Array:
+    """Map all reals into the space, unchanged except near the bounds.
+
+    Near a bound the map is a parabola, so an optimum on a face becomes a smooth inner one.
+    Beyond its vertex the map is constant. A mirror image there would fake a funnel at the bound.
+    """
+    if not space.is_bounded:
+        return bounds.clip(space, samples)
+    margin = _margin(space.geometry)
+    parts = (
+        *space.geometry[:2],
+        *unbent_range(space),
+        margin,
+        0.5 / jnp.where(margin > 0, margin, 1),
+    )
+    lower, upper, first, last, margin, slope = (along(part, samples) for part in parts)
+    x = samples
+    if not space.is_continuous:  # scores of options must not pile up in ties at an end
+        x = jnp.where(margin == 0, bounds.mirror(x, first, last), x)
+    x = bounds.clamp(x, first, last)
+    depth = margin * jnp.square(jnp.minimum(x - first, last - x) * slope)
+    return jnp.where(
+        x < lower + margin, lower + depth, jnp.where(x > upper - margin, upper - depth, x)
+    )
+
+
+def overshoot(space: Space, samples: Array, deviations: Array) -> Array:
+    """How far each sample lies beyond `unbent_range`: a sum of squared standard deviations."""
+    first, last = (along(end, samples) for end in unbent_range(space))
+    beyond = jnp.maximum(jnp.maximum(first - samples, samples - last), 0)
+    units = jnp.square(1 / space.geometry.divisor / deviations)
+    return matmul(jnp.square(beyond), jnp.minimum(units, jnp.finfo(units.dtype).max))
+
+
+def penalized(space: Space, fitness: Fitness, overshoots: Array) -> Fitness:
+    """Slope the plateau beyond the bounds, in proportion to how much one coordinate matters."""
+    finite = jnp.isfinite(fitness.value)
+    spread = jnp.mean(jnp.abs(fitness.value - fitness.value.mean(where=finite)), where=finite)
+    penalties = 2.5 / math.sqrt(space.size) * spread * overshoots
+    return fitness.replace(value=fitness.value + jnp.where(penalties > 0, penalties, 0))
+
+
+def unbend(space: Space, points: Array) -> Array:
+    """The samples within `unbent_range` that `bend` maps to `points`."""
+    if not space.is_bounded:
+        return points
+    parts = *space.geometry[:2], *unbent_range(space), _margin(space.geometry)
+    lower, upper, first, last, margin = (along(part, points) for part in parts)
+    depth = jnp.maximum(jnp.minimum(points - lower, upper - points), 0)
+    offset = 2 * margin * jnp.sqrt(depth / jnp.where(margin > 0, margin, 1))
+    near_upper = jnp.where(points > upper - margin, last - offset, points)
+    return jnp.where(points < lower + margin, first + offset, near_upper)

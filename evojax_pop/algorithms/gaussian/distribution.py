@@ -1,0 +1,151 @@
+"""What methods that sample from a normal distribution share: their start and their bounds."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.algorithms.gaussian.bending import bend, overshoot, penalized, unbend, unbent_range
+from evojax_pop.core import bounds, driver
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space, along
+from evojax_pop.core.state import Search
+from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.buffers import computed_once
+
+
+def step_limits(space: Space) -> tuple[Array, Array]:
+    """The least and greatest standard deviation of each coordinate, in units of its scale.
+
+    They keep squares finite, samples near the space, and discrete coordinates moving.
+    """
+    geometry, tiny = space.geometry, float(jnp.finfo(space.dtype).tiny) ** 0.4
+    least = jnp.maximum(geometry.min_step / geometry.divisor, tiny)
+    reach = (geometry.upper - geometry.lower) / geometry.divisor
+    return least, jnp.clip(reach / 2, 0.5, 1e-3 / tiny)
+
+
+def around(space: Space, mean: Array, steps: Array) -> Array:
+    """The samples for steps from `mean` in units of the space's scale."""
+    return along(mean, steps) + along(space.geometry.scale, steps) * steps
+
+
+class DistributionMemory(Struct):
+    """What every distribution remembers; `overshoots` belongs to the pending candidates."""
+
+    mean: Array
+    overshoots: Array | None = dataclasses.field(default=None, kw_only=True)
+
+
+class Distribution(Algorithm):
+    """A method that adapts a distribution; its memory has a `mean`.
+
+    The mean starts at the mean of `x0`, or else at a random point of a box or the center of an
+    unbounded space. The default `bounds="smooth"` bends samples into the space and ranks those
+    from far outside lower. With the other repairs the distribution learns from the repaired
+    points, and converges only slowly to an optimum on a face.
+    """
+
+    bounds: str = dataclasses.field(default="smooth", kw_only=True)
+
+    bounds_options: ClassVar[tuple[str, ...]] = ("smooth", *Algorithm.bounds_options)
+
+    def start_at(self, space: Space, mean: Array, fitness: Fitness) -> Any:
+        """The memory of a new distribution around `mean`; `fitness` holds placeholders."""
+        raise NotImplementedError
+
+    def update(self, space: Space, memory: Any, points: Array, fitness: Fitness) -> Any:
+        """Learn from an evaluated batch."""
+        raise NotImplementedError
+
+    def sample(self, key: Array, space: Space, memory: Any) -> tuple[Any, Array]:
+        """The memory, and a batch of samples that may lie outside the space."""
+        raise NotImplementedError
+
+    def deviations(self, memory: Any) -> Array:
+        """Each coordinate's standard deviation, in units of its scale."""
+        return memory.deviations
+
+    def start_search(
+        self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
+    ) -> Search:
+        geometry = space.geometry
+        if chosen:
+            mean = points[0] + (points[:chosen] - points[:1]).mean(axis=0)
+        elif space.is_bounded:
+            is_boxed = geometry.upper - geometry.lower <= 2 * geometry.scale
+            mean = jnp.where(is_boxed, points[0], geometry.center)
+        else:
+            mean = geometry.center
+        search = search_around(self, key, space, fitness, mean)
+        if not chosen:
+            return search
+        return driver.substitute(self, space, search, points, jnp.arange(len(points)) < chosen)
+
+    def evolve(
+        self, key: Array, space: Space, memory: Any, points: Array, fitness: Fitness
+    ) -> tuple[Any, Array]:
+        if self._bends(space):
+            fitness = penalized(space, fitness, memory.overshoots)
+        memory = self.update(space, memory, points, fitness)
+        limits = unbent_range(space) if self._bends(space) else space.geometry[:2]
+        mean = computed_once(jnp.clip(memory.mean, *limits))
+        return self.sample(key, space, memory.replace(mean=mean))
+
+    def _bends(self, space: Space) -> bool:
+        return self.bounds == "smooth" and space.is_bounded
+
+    def relocate(self, key: Array, space: Space, search: Search, is_lost: Array) -> Search:
+        mean = jnp.where(is_lost, space.sample(key, 1)[0], search.memory.mean)
+        return search.replace(memory=search.memory.replace(mean=mean))
+
+    def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
+        if self.bounds == "smooth":
+            memory = search.memory
+            if space.is_bounded:
+                memory = memory.replace(
+                    overshoots=overshoot(space, points, self.deviations(memory))
+                )
+            return search.replace(memory=memory, candidates=bend(space, points))
+        search = super().keep_inside(key, space, search, points)
+        is_repaired = (search.candidates != points).any(axis=1)
+        return driver.substitute(self, space, search, search.candidates, is_repaired)
+
+    def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
+        if memory.overshoots is None:
+            return memory
+        return memory.replace(overshoots=jnp.where(changed, 0, memory.overshoots))
+
+    def origins(self, memory: Any, points: Array) -> Array:
+        return along(memory.mean, points)
+
+    def steps_to(self, space: Space, mean: Array, points: Array) -> Array:
+        """The steps from `mean`, in units of the scale, that lead to `points`."""
+        steps = self._sample_for(space, points) - along(mean, points)
+        return steps * along(1 / space.geometry.divisor, points)
+
+    def center(self, space: Space, search: Search) -> Array:
+        mean = search.memory.mean
+        return bend(space, mean) if self.bounds == "smooth" else bounds.clip(space, mean)
+
+    def _sample_for(self, space: Space, points: Array) -> Array:
+        return unbend(space, points) if self.bounds == "smooth" else points
+
+    def begin_at(self, key: Array, space: Space, blank: Fitness, mean: Array) -> Search:
+        """The name under which 0.1.0 released `search_around`."""
+        return driver.own_code(search_around)(self, key, space, blank, mean)
+
+
+@driver.released_as("begin_at")
+def search_around(
+    method: Distribution, key: Array, space: Space, blank: Fitness, mean: Array
+) -> Search:
+    """A search around `mean`, which is not itself a candidate."""
+    sample_key, bounds_key = draws.split(key)
+    blank = blank.unevaluated(method.batch_size(space))
+    memory = method.start_at(space, method._sample_for(space, mean), blank)
+    memory, samples = method.sample(sample_key, space, memory)
+    return method.keep_inside(bounds_key, space, Search(memory, along(mean, samples)), samples)

@@ -1,0 +1,1 @@
+"""The genetic algorithm. Its parts are in `operators`."""

@@ -1,0 +1,1 @@
+"""Strategies that estimate a gradient and follow it."""

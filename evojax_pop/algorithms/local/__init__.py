@@ -1,0 +1,1 @@
+"""Searches around one point."""

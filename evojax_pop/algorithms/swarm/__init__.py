@@ -1,0 +1,1 @@
+"""Particle swarms, fireflies and cuckoos."""

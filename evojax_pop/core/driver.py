@@ -1,0 +1,132 @@
+"""Drives an algorithm's hooks: from the first population, through its warm-up, batch by batch."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.state import Search, State
+from evojax_pop.core.struct import map_leading
+from evojax_pop.core.warmup import Initializer, Warmup
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import rarely
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def released_as(method: str) -> Callable[[F], F]:
+    """Send calls through the algorithm's `method`, which a subclass written for 0.1.0 may override.
+
+    The method itself calls back `own_code` of the function.
+    """
+
+    def routed(function: F) -> F:
+        call = lambda algorithm, *args: getattr(algorithm, method)(*args)
+        return cast(F, functools.wraps(function)(call))
+
+    return routed
+
+
+def own_code(function: F) -> F:
+    """A function marked `released_as`, without the detour."""
+    return inspect.unwrap(function)
+
+
+@released_as("begin")
+def first_search(
+    algorithm: Hooks, key: Array, space: Space, blank: Fitness, x0: Array | None = None
+) -> Search:
+    """A search from the genomes `x0`, if any; `blank` shows the kind of `Fitness`."""
+    sample_key, start_key = draws.split(key)
+    initializer = algorithm.initializer or Initializer()
+    batch, size = algorithm.batch_size(space), algorithm.population_size(space)
+    given = 0 if x0 is None else len(x0)
+    needed = max(initializer.pool_size(size), given)
+    pool = initializer.sample(sample_key, space, -(-needed // batch) * batch)
+    if x0 is not None:
+        pool = pool.at[:given].set(x0)
+    chosen = min(given, size) if algorithm.initializer is None else size
+    search = _started(algorithm, start_key, space, pool[:size], blank.unevaluated(size), chosen)
+    if len(pool) == batch and initializer.descent()[0] is None:
+        return search
+    return Search(search.memory, pool[:batch], Warmup.of(initializer, space, pool, blank, batch))
+
+
+@released_as("advance")
+def next_search(
+    algorithm: Hooks,
+    key: Array,
+    space: Space,
+    search: Search,
+    fitness: Fitness,
+    gradients: Array | None,
+) -> Search:
+    """The search once its candidates have `fitness`, with new candidates inside the space."""
+    own_key, warmup_key = draws.split(key)
+    evolve = lambda search, fitness: _evolved(algorithm, own_key, space, search, fitness, gradients)
+    if search.warmup is None:
+        return evolve(search, fitness)
+    initializer, batch = algorithm.initializer or Initializer(), len(fitness)
+    is_warming = ~search.warmup.is_done(initializer, batch)
+    warm_up = lambda pair: _warm_up(algorithm, warmup_key, space, pair[0], pair[1], gradients)
+    search, fitness = rarely(is_warming, warm_up, (search, fitness))
+    assert search.warmup is not None
+    is_ready = search.warmup.is_done(initializer, batch)
+    return lax.cond(is_ready, evolve, lambda search, _: search, search, fitness)
+
+
+@released_as("substitute")
+def substitute(
+    algorithm: Hooks, space: Space, search: Search, points: Array, changed: Array
+) -> Search:
+    """The search with the rows `changed` of its candidates replaced by those of `points`."""
+    points = jnp.where(changed[:, None], points, search.candidates)
+    memory = algorithm.adopt(space, search.memory, points, changed)
+    return search.replace(memory=memory, candidates=points)
+
+
+@released_as("kept")
+def kept(algorithm: Hooks, state: State) -> tuple[Array, Fitness]:
+    """The `members` of one state or of stacked ones, for an algorithm that has members."""
+    members = map_leading(algorithm.members, state.batches.ndim, state.search)
+    if members is None:
+        raise TypeError(f"{type(algorithm).__name__} keeps no population; use ask or mean.")
+    return members
+
+
+_started = released_as("launch")(Hooks.start_search)
+_evolved = released_as("move_on")(Hooks.evolve_search)
+
+
+def _warm_up(
+    algorithm: Hooks,
+    key: Array,
+    space: Space,
+    search: Search,
+    fitness: Fitness,
+    gradients: Array | None,
+) -> tuple[Search, Fitness]:
+    """One batch of the pool. After the last, the best points stand as just evaluated."""
+    assert search.warmup is not None
+    advance_key, start_key = draws.split(key)
+    initializer = algorithm.initializer or Initializer()
+    batch, size = len(fitness), algorithm.population_size(space)
+    warmup, points = search.warmup.advance(
+        advance_key, initializer, space, search.candidates, fitness, gradients
+    )
+
+    def hand_over(_: Any) -> tuple[Search, Fitness]:
+        best = warmup.fitness.top(size)
+        values = warmup.fitness[best]
+        pending = values.put(slice(batch), values.unevaluated(batch))
+        started = _started(algorithm, start_key, space, warmup.pool[best], pending, size)
+        return started.replace(warmup=warmup), values[:batch]
+
+    waiting = Search(search.memory, points, warmup), fitness
+    return rarely(warmup.is_done(initializer, batch), hand_over, waiting)

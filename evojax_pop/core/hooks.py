@@ -1,0 +1,131 @@
+"""What the author of an algorithm writes: three methods, and hooks that are optional."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+from jax import Array
+
+from evojax_pop.core import bounds, checks
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.state import Search
+from evojax_pop.core.struct import Struct
+from evojax_pop.core.warmup import Initializer
+from evojax_pop.kernels import draws
+
+
+class Hooks(Struct):
+    """The mathematics of an algorithm. The driver calls these methods; users do not."""
+
+    initializer: Initializer | None = dataclasses.field(default=None, kw_only=True)
+    bounds: str = dataclasses.field(default="clip", kw_only=True)
+
+    space_kinds: ClassVar[tuple[str, ...]] = ("real",)
+    bounds_options: ClassVar[tuple[str, ...]] = ("clip", "reflect", "redraw", "midpoint")
+
+    def __post_init__(self) -> None:
+        checks.option(self, "bounds", self.bounds, self.bounds_options)
+        if self.initializer is not None:
+            example = "ep.initialization.LatinHypercube()"
+            checks.instance(self, "initializer", self.initializer, Initializer, example)
+
+    # What every algorithm writes.
+
+    def batch_size(self, space: Space) -> int:
+        """How many points one `ask` holds."""
+        raise NotImplementedError
+
+    def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> Any:
+        """The memory for a first population whose first `batch_size` rows await evaluation.
+
+        `fitness` holds placeholders for those rows, which anything is at least as good as.
+        """
+        raise NotImplementedError
+
+    def evolve(
+        self, key: Array, space: Space, memory: Any, points: Array, fitness: Fitness
+    ) -> tuple[Any, Array]:
+        """Absorb evaluated points; return the memory and the next points, which may be outside."""
+        raise NotImplementedError
+
+    # What an algorithm may override.
+
+    def population_size(self, space: Space) -> int:
+        """The rows that `start` gets. Any beyond one batch are evaluated beforehand."""
+        return self.batch_size(space)
+
+    def check(self, space: Space) -> None:
+        """Refuse a space that does not suit, before anything is allocated."""
+        if space.kind not in self.space_kinds:
+            raise TypeError(
+                f"{type(self).__name__} needs a {' or '.join(self.space_kinds)} genome, but "
+                f"{type(space).__name__} has a {space.kind} genome. Use ep.GA for it."
+            )
+
+    def origins(self, memory: Any, points: Array) -> Array:
+        """Where the next points came from, for "midpoint"; by default the previous `points`."""
+        return points
+
+    def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
+        """Update the memory when the rows `changed` of the candidates became `points`."""
+        return memory
+
+    def relocate(self, key: Array, space: Space, search: Search, is_lost: Array) -> Search:
+        """Move a local search elsewhere while `is_lost`: no point has had a usable value yet."""
+        return search
+
+    def members(self, search: Search) -> tuple[Array, Fitness] | None:
+        """The kept genomes and their fitness: the memory's `population` and `fitness`."""
+        memory = search.memory
+        return (memory.population, memory.fitness) if hasattr(memory, "population") else None
+
+    def center(self, space: Space, search: Search) -> Array | None:
+        """The genome at the center of the search; None for a discrete genome."""
+        members = self.members(search)
+        genomes = search.candidates if members is None else members[0]
+        return bounds.clip(space, genomes.mean(axis=0)) if space.kind == "real" else None
+
+    def verdict(self, space: Space, search: Search) -> Array | None:
+        """A `Status` other than `RUNNING` once going on is useless; None if it never is."""
+        return None
+
+    def with_budget(self, max_evals: int) -> Self:
+        """This algorithm, planning for `max_evals` evaluations if it has a schedule."""
+        return self
+
+    def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
+        """Apply `split` to the parts of `search` that a mesh should split on their first axis."""
+        return search
+
+    @property
+    def batches_per_generation(self) -> int:
+        """How many rounds of `ask` and `tell` make one `step`."""
+        return 1
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether evaluations must come with gradients."""
+        local = (self.initializer or Initializer()).descent()[0]
+        return local is not None and local.needs_gradient
+
+    # For an algorithm that picks its own first candidates, or holds other algorithms.
+
+    def start_search(
+        self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
+    ) -> Search:
+        """`start`, with the candidates. The first `chosen` points were given; others are filler."""
+        return Search(self.start(key, space, points, fitness), points[: self.batch_size(space)])
+
+    def evolve_search(
+        self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
+    ) -> Search:
+        """`evolve` and `keep_inside`, with the candidates' gradients if they were asked for."""
+        evolve_key, bounds_key = draws.split(key)
+        memory, points = self.evolve(evolve_key, space, search.memory, search.candidates, fitness)
+        return self.keep_inside(bounds_key, space, search.replace(memory=memory), points)
+
+    def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
+        """Make `points`, repaired as `bounds` says, the candidates."""
+        origins = self.origins(search.memory, search.candidates)
+        return search.replace(candidates=bounds.repair(self.bounds, key, space, points, origins))

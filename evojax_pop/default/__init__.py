@@ -1,0 +1,1 @@
+"""The algorithm that `minimize` picks when it is given none."""

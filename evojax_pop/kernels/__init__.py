@@ -1,0 +1,1 @@
+"""Array routines whose form is owed to XLA: draws, sorting, linear algebra, branching."""

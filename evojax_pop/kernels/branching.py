@@ -1,0 +1,52 @@
+"""Branching that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """Whether `flag` holds in any lane of the enclosing `vmap`s; the result is not batched."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(axis_size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_lane(jnp.any(flag)), False
+
+
+@jax.custom_batching.custom_vmap
+def own_lane(flag: Array) -> Array:
+    """`flag`, where `any_lane(flag)` is known to hold: without a `vmap`, the constant True."""
+    return jnp.ones_like(flag)
+
+
+@own_lane.def_vmap
+def _own_lane_batched(axis_size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
+    return flag, is_batched[0]
+
+
+def select(flag: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` over pytrees; `flag` lines up with the leading axes of every leaf."""
+    mask = jnp.asarray(flag)
+
+    def choose(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        trailing = max(jnp.ndim(a), jnp.ndim(b)) - mask.ndim
+        return jnp.where(mask.reshape(mask.shape + (1,) * trailing), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def rarely(flag: Array, change: Callable[[T], T], tree: T) -> T:
+    """`change(tree)` where `flag` holds. Under `vmap` it runs only when some lane needs it."""
+    changed = lambda old: select(own_lane(flag), change(old), old)
+    return lax.cond(any_lane(flag), changed, lambda old: old, tree)

@@ -1,0 +1,84 @@
+"""Stable sorting by integer keys, in the form that is fastest on each backend."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.kernels.indexing import placed, rows
+
+# Up to this size, counting all pairwise comparisons is faster than a sort.
+_COUNTING_LIMIT = 64
+_LEAST_DIGIT_BITS = 8
+
+
+def float_key(value: Array) -> Array:
+    """Integers in the order of the floats, with NaN last and both zeros equal."""
+    integer = jnp.dtype(f"int{8 * value.dtype.itemsize}")
+    largest = jnp.iinfo(integer).max
+    word = lax.bitcast_convert_type(value, integer)
+    return jnp.where(jnp.isnan(value), largest, jnp.where(word < 0, -(word & largest), word))
+
+
+def _indices(keys: list[Array]) -> Array:
+    return jnp.arange(len(keys[0]), dtype=jnp.int32)
+
+
+def ranks(keys: list[Array]) -> Array:
+    """Each element's place when sorted by signed integer `keys`, the first the most significant."""
+    index = _indices(keys)
+    if len(index) > _COUNTING_LIMIT:
+        return inverse(order(keys))
+    is_ahead = index[None, :] < index[:, None]
+    for key in reversed(keys):
+        # An equal key is ahead exactly if it was so far; no key is the least integer.
+        is_ahead = key[None, :] - is_ahead.astype(key.dtype) < key[:, None]
+    return is_ahead.sum(axis=1, dtype=jnp.int32)
+
+
+def order(keys: list[Array]) -> Array:
+    """The indices that sort by `keys`."""
+    index = _indices(keys)
+    if len(index) <= _COUNTING_LIMIT:
+        return inverse(ranks(keys))
+    if len(index) > 2 ** (32 - _LEAST_DIGIT_BITS):
+        return _order_by_pairs(keys)
+    return lax.platform_dependent(keys, cpu=_order_by_digits, default=_order_by_pairs)
+
+
+def inverse(permutation: Array) -> Array:
+    """The inverse of a permutation."""
+    return placed(jnp.arange(len(permutation), dtype=permutation.dtype), permutation)
+
+
+def _order_by_pairs(keys: list[Array]) -> Array:
+    return lax.sort((*keys, _indices(keys)), num_keys=len(keys))[-1]
+
+
+def _order_by_digits(keys: list[Array]) -> Array:
+    """A radix sort. XLA's CPU sort of one array is many times faster than that of a pair.
+
+    Each pass sorts words that hold one digit of the key above the element's current position.
+    """
+    position_bits = (len(keys[0]) - 1).bit_length()
+    result = None
+    for key in reversed(keys):
+        width = 8 * key.dtype.itemsize
+        unsigned = lax.bitcast_convert_type(key ^ jnp.iinfo(key.dtype).min, f"uint{width}")
+        position = _indices(keys).astype(unsigned.dtype)
+        for shift in range(0, width, width - position_bits):
+            current = unsigned if result is None else rows(unsigned, result)
+            words = lax.sort((current >> shift << position_bits) | position, is_stable=False)
+            moved = (words & (2**position_bits - 1)).astype(jnp.int32)
+            result = moved if result is None else rows(result, moved)
+    assert result is not None
+    return result
+
+
+def first_least(keys: list[Array]) -> Array:
+    """The first index with the least keys."""
+    if len(keys) == 1 and len(keys[0]) <= _COUNTING_LIMIT:
+        return lax.argmin(keys[0], 0, jnp.int32)
+    # Plain minima vectorize; argmin does not.
+    is_least = keys[0] == keys[0].min()
+    for key in keys[1:]:
+        is_least &= key == jnp.where(is_least, key, jnp.iinfo(key.dtype).max).min()
+    return jnp.where(is_least, _indices(keys), len(is_least) - 1).min()

@@ -1,0 +1,121 @@
+"""The Python loop of a run that shows progress, calls back, saves itself or calls the host."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from evojax_pop.core.generation import Start
+from evojax_pop.core.measure import functions_to_call
+from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.core.status import Status
+from evojax_pop.run import loop
+from evojax_pop.run.checkpoint.resume import Saver
+from evojax_pop.run.loop import Plan, Run
+from evojax_pop.run.result import History, Result
+from evojax_pop.run.steppers import CompiledStepper, HostStepper, empty_history
+
+_begin, _conclude = jax.jit(loop.begin), jax.jit(loop.conclude)
+
+
+class _Journal:
+    """The run as far as it has got. One assignment updates it, so Ctrl-C cannot tear it."""
+
+    def __init__(self, run: Run, history: History) -> None:
+        self._blocks, self._latest = [history], (run, 1)
+
+    @property
+    def run(self) -> Run:
+        return self._latest[0]
+
+    def keep(self, run: Run, block: History) -> None:
+        self._blocks.append(block)
+        self._latest = run, len(self._blocks)
+
+    def history(self) -> History:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self._blocks[: self._latest[1]])
+
+
+@contextlib.contextmanager
+def _progress_bar(is_shown: bool, limit: int, state: State) -> Iterator[Callable[[State], None]]:
+    if not is_shown or jax.process_index() != 0:
+        yield lambda state: None
+        return
+    from tqdm.auto import tqdm  # slow to import, and most runs show no bar
+
+    with tqdm(total=limit, initial=int(state.generation), unit="gen") as bar:
+
+        def show(state: State) -> None:
+            bar.set_postfix_str(f"best={float(state.best_fun):.6g}", refresh=False)
+            bar.update(int(state.generation) - bar.n)
+
+        yield show
+
+
+def drive(
+    plan: Plan,
+    start: Start,
+    progress: bool,
+    callback: Callable[[State], Any] | None,
+    saver: Saver | None,
+) -> Result:
+    """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
+    # The compiled parts of a host run must not depend on which host function it is.
+    without_objective = plan.replace(objective=None)
+    run = _begin(without_objective, start)
+    empty = empty_history(without_objective, run)
+    journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
+    # Hosts must pause at the same generations, though their clocks differ.
+    spans_hosts = plan.devices is not None and plan.devices.mesh.is_multi_process
+    agree = multihost_utils.broadcast_one_to_all if spans_hosts else lambda value: value
+    stepper: HostStepper | CompiledStepper
+    if any(f.host for f in functions_to_call(run.state, plan.objective).values()):
+        stepper = HostStepper(plan, run, empty)
+    else:
+        stepper = CompiledStepper(plan, empty, agree)
+
+    ending = Status.RUNNING
+    try:
+        with _progress_bar(progress, plan.limit, journal.run.state) as show:
+            while (left := plan.limit - int(journal.run.state.generation)) > 0:
+                if int(journal.run.status):
+                    break
+                stepper.advance(journal.run, 1 if callback else left, journal.keep)
+                show(journal.run.state)
+                if saver and agree(saver.is_due()):
+                    saver.save(journal.run, journal.history())
+                if callback and _asks_to_stop(callback, journal.run.state):
+                    ending = Status.CALLBACK
+                    break
+    except KeyboardInterrupt:
+        if not (progress or saver):
+            raise
+        ending = Status.INTERRUPTED
+    finally:
+        # After a failure the other hosts may be gone, and a save would wait for them forever.
+        if saver and not spans_hosts:
+            saver.save(journal.run, journal.history())
+    if saver and ending != Status.INTERRUPTED:
+        saver.save(journal.run, journal.history())
+    return _result(without_objective, journal, ending)
+
+
+def _asks_to_stop(callback: Callable[[State], Any], state: State) -> bool:
+    try:
+        return bool(callback(state))
+    except StopIteration:
+        return True
+
+
+def _result(plan: Plan, journal: _Journal, ending: Status) -> Result:
+    run, history = journal.run, journal.history()
+    status, success, center = _conclude(
+        plan, run.replace(status=np.int32(int(run.status) or ending))
+    )
+    state = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), run.state)
+    batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
+    nfev = count_evaluations(batches, len(state.search.candidates))
+    return Result(state, status, success, history.replace(nfev=nfev), center)

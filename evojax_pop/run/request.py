@@ -1,0 +1,102 @@
+"""The one description of a run, which every entry point fills in."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from evojax_pop.core import checks
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.constraints import Constraints
+from evojax_pop.core.objective import Objective
+from evojax_pop.core.space import as_space
+from evojax_pop.core.state import State
+from evojax_pop.core.struct import Struct, static
+from evojax_pop.run.checkpoint.files import PathLike
+from evojax_pop.run.stop import as_rule
+
+_RECORDABLE = ("population", "values", "best_x")
+
+
+class Request(Struct):
+    """What the user asked for; `minimize` documents the fields. Numbers in it may be traced."""
+
+    fun: Callable[..., Any]
+    space: Any
+    algorithm: Algorithm | None = None
+    maximize: bool = static(False)
+    key: Any = 0
+    x0: Any = None
+    args: tuple[Any, ...] = ()
+    generations: int | None = static(None)
+    max_evals: int | None = static(None)
+    target: ArrayLike | None = None
+    stop: Any = None
+    constraints: Constraints | None = None
+    record: Any = static(None)
+    progress: bool = static(False)
+    callback: Callable[[State], Any] | None = static(None)
+    checkpoint: PathLike | None = static(None)
+    mesh: Mesh | None = static(None)
+
+    def __post_init__(self) -> None:
+        checks.instance("minimize", "args", self.args, tuple, "(data,)")
+        self._set(
+            space=as_space(self.space),
+            generations=_whole("generations", self.generations),
+            max_evals=_whole("max_evals", self.max_evals),
+            stop=None if self.stop is None else as_rule(self.stop),
+            record=_recorded(self.record),
+        )
+
+    @classmethod
+    def of(
+        cls,
+        caller: str,
+        fun: Callable[..., Any],
+        space: Any,
+        algorithm: Algorithm | None,
+        options: Mapping[str, Any],
+        *,
+        maximize: bool = False,
+    ) -> "Request":
+        """The request of a `caller` that takes the keyword arguments of `minimize` as `options`."""
+        for name in options:
+            checks.option(caller, "a keyword", name, OPTIONS)
+        return cls(fun, space, algorithm, maximize, **options)
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether the objective or a constraint is plain Python."""
+        limits = self.constraints
+        others = [limits.inequality, limits.equality] if isinstance(limits, Constraints) else []
+        return any(isinstance(f, Objective) and f.host is not None for f in [self.fun, *others])
+
+    @property
+    def watchers(self) -> list[str]:
+        """The names of the given options that need Python between steps."""
+        return [name for name in ("progress", "callback", "checkpoint") if getattr(self, name)]
+
+
+OPTIONS = [field.name for field in dataclasses.fields(Request)][4:]  # type: ignore[arg-type]
+
+
+def _whole(name: str, value: Any) -> int | None:
+    if isinstance(value, float) and value.is_integer():  # such as 1e5
+        value = int(value)
+    checks.count("minimize", name, value, optional=True)
+    return None if value is None else int(value)
+
+
+def _recorded(record: Any) -> tuple[Any, ...]:
+    if record is None or isinstance(record, bool):
+        return _RECORDABLE if record else ()
+    items = tuple(record) if isinstance(record, list | tuple) else (record,)
+    for item in items:
+        if not callable(item):
+            checks.option("minimize", "record", item, _RECORDABLE)
+    if sum(map(callable, items)) > 1:
+        raise ValueError("minimize: record takes one function. Return a dict from it instead.")
+    return items

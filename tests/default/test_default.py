@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+import evojax_pop as ep
+
+
+@pytest.mark.parametrize(
+    ("space", "budget", "kind"),
+    [
+        (ep.Bits(50), 1000, "GA"),
+        (ep.Box(0, 1, shape=10), 3, "OnePlusOneES"),
+        (ep.Box(0, 1, shape=10), 10_000, "Portfolio"),
+        (ep.Box(0, 1, shape=200_000), 10_000, "SepCMAES"),
+    ],
+)
+def test_the_default_suits_the_space_and_the_budget(space, budget, kind):
+    algorithm = ep.default_algorithm(space, budget)
+    assert type(getattr(algorithm, "inner", algorithm)).__name__ == kind
+    assert algorithm.batch_size(space) <= budget
+
+
+@pytest.mark.parametrize(
+    ("problem", "budget"),
+    [
+        (ep.problems.sphere(10).shifted(1), 300),
+        (ep.problems.ellipsoid(10).rotated(1), 10_000),
+        (ep.problems.schwefel(10), 50_000),
+        (ep.problems.griewank(10).shifted(1).rotated(1), 100_000),
+    ],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_the_default_solves_unlike_problems_in_float32(full_xla, problem, budget):
+    run = lambda key: ep.minimize(problem, problem.space, key=key, max_evals=budget, target=2e-3)
+    assert np.mean([run(key).success for key in range(20)]) >= 0.8
+
+
+def test_the_default_polishes_its_record_before_the_budget_ends(full_xla, x64):
+    """On Schwefel's function the record is often DE's, which alone gains digits slowly."""
+    problem = ep.problems.schwefel(10)
+    run = lambda key: ep.minimize(problem, problem.space, key=key, max_evals=30_000).history.best
+    before, after = np.transpose([np.asarray(run(key))[[-201, -1]] for key in range(30)])
+    is_rough = (before > 1e-5) & (before < 50)  # in the best basin as the last 200 steps begin
+    assert is_rough.sum() >= 5
+    assert np.mean(after[is_rough] < 1e-4 * before[is_rough]) >= 0.8
