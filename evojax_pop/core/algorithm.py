@@ -47,7 +47,7 @@ class Algorithm(ReleasedMethods):
         return generation.init(self, key, space, x0, constraints, maximize)
 
     def step(self, state: State, fun: Any, *args: Any) -> State:
-        """Run one generation on `fun(x, *args)`; a valid `lax.scan` body."""
+        """Run one step on `fun(x, *args)`; a valid `lax.scan` body."""
         return generation.step(self, state, fun, args)
 
     def ask(self, state: State) -> Any:

@@ -62,7 +62,7 @@ class State(Struct):
 
     @property
     def generation(self) -> Array:
-        """The number of finished generations."""
+        """The number of finished steps."""
         return self.batches // self.batches_per_generation
 
     @property

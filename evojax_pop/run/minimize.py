@@ -48,7 +48,7 @@ def minimize(
         key: An int, a typed JAX key or a legacy `uint32[2]` key.
         x0: One starting point or a batch of them. They are evaluated.
         args: Traced extra arguments: the call is `fun(x, *args)`.
-        generations: The most generations. Given alone, exactly so many run.
+        generations: The most steps. Given alone, exactly so many run.
         max_evals: The most evaluations. With no limit at all it is 10,000 for each variable, and
             at most 1,000,000.
         target: Stop at a feasible value that is at least this good.
@@ -57,7 +57,7 @@ def minimize(
         record: More history: "population", "values", "best_x", a function of the state, a list
             of these, or True for the three names.
         progress: Show a progress bar. Ctrl-C then returns the result so far.
-        callback: Called with the state after each generation; a true result stops the run.
+        callback: Called with the state after each step; a true result stops the run.
         checkpoint: A file that the run saves itself to, and resumes from when it exists.
         mesh: Share the evaluation among the devices of this mesh.
 

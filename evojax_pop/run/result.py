@@ -12,18 +12,18 @@ from evojax_pop.core.struct import Struct, is_traced
 
 
 class History(Struct):
-    """One entry for each generation, in the user's sign.
+    """One entry for each step, in the user's sign.
 
-    Inside `jit` or `vmap` the length is the most generations that the limits allow. After an early
+    Inside `jit` or `vmap` the length is the most steps that the limits allow. After an early
     stop `best`, `nfev` and `violation` then repeat their last entry, `mean` is NaN, and recorded
     arrays hold zeros.
 
     Attributes:
         best: The best value so far.
-        mean: The mean of the finite values that the generation evaluated.
+        mean: The mean of the finite values that the step evaluated.
         nfev: The evaluations so far.
         violation: The best point's violation; None without constraints.
-        population: With `record`, the points that the generation evaluated.
+        population: With `record`, the points that the step evaluated.
         values: With `record`, their values.
         best_x: With `record`, the best point so far.
         recorded: What a function given as `record` returned for the state.
@@ -47,7 +47,7 @@ class Result(Struct):
         status: Why the run ended; compare it with `ep.Status`.
         success: False if the best value is not finite, no point was feasible, a `target` was
             missed, the search broke down or the run was interrupted. Spending the budget is normal.
-        history: The run, generation by generation.
+        history: The run, step by step.
     """
 
     state: State
@@ -87,7 +87,7 @@ class Result(Struct):
 
     @property
     def nit(self) -> Array:
-        """The number of generations."""
+        """The number of steps."""
         return self.state.generation
 
     @property

@@ -2,7 +2,7 @@
 
 `a | b`, or a list, stops when either rule holds, and `a & b` when both do. A function of the
 state that returns a boolean is a rule too. Rules read the algorithm's population, or the last
-batch if it keeps at most one point. Windows count generations.
+batch if it keeps at most one point. Windows count steps.
 """
 
 from collections.abc import Callable
@@ -123,7 +123,7 @@ class _Predicate(_Memoryless):
 
 
 class Generations(_Memoryless):
-    """After `count` generations."""
+    """After `count` steps."""
 
     count: int = static()
 
@@ -138,7 +138,7 @@ class Generations(_Memoryless):
 
 
 class Evaluations(Generations):
-    """When one more generation would take more than `count` evaluations."""
+    """When one more step would take more than `count` evaluations."""
 
     def limit(self, cost: int) -> int:
         return self.count // cost
@@ -183,7 +183,7 @@ class Collapsed(_Memoryless):
 
 
 class _Windowed(Rule):
-    """Holds once a quantity has not fallen by more than `tolerance` in `window` generations."""
+    """Holds once a quantity has not fallen by more than `tolerance` in `window` steps."""
 
     window: int = static(50)
     tolerance: ArrayLike = 0.0
@@ -217,14 +217,14 @@ def _summary(value: Array, fitness: Fitness) -> Fitness:
 
 
 class NoImprovement(_Windowed):
-    """When the best value has not gained more than `tolerance` in `window` generations."""
+    """When the best value has not gained more than `tolerance` in `window` steps."""
 
     def _watched(self, state: State, fitness: Fitness) -> tuple[Fitness, Status]:
         return state.best, Status.NO_IMPROVEMENT
 
 
 class NoMeanImprovement(_Windowed):
-    """When the mean value has not gained more than `tolerance` in `window` generations."""
+    """When the mean value has not gained more than `tolerance` in `window` steps."""
 
     def _watched(self, state: State, fitness: Fitness) -> tuple[Fitness, Status]:
         violation = None if fitness.violation is None else finite_mean(fitness.violation)
@@ -240,7 +240,7 @@ class SpreadStalled(_Windowed):
 
 
 class FlatValues(_Windowed):
-    """When all values have stayed within a range of `tolerance` for `window` generations."""
+    """When all values have stayed within a range of `tolerance` for `window` steps."""
 
     window: int = static(10)
     tolerance: ArrayLike = 1e-12
