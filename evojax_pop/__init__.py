@@ -35,7 +35,8 @@ from evojax_pop.operators import (
     selection,
 )
 from evojax_pop.run import stop
-from evojax_pop.run.checkpoint.files import CheckpointError, load, save
+from evojax_pop.run.checkpoint.files import CheckpointError
+from evojax_pop.run.checkpoint.states import load, save
 from evojax_pop.run.minimize import maximize, minimize
 from evojax_pop.run.result import History, Result
 from evojax_pop.run.sweep import Sweep, sweep

@@ -10,7 +10,6 @@ import numpy as np
 from evojax_pop.core import host
 from evojax_pop.core.objective import as_objective, evaluate
 from evojax_pop.core.space import as_space
-from evojax_pop.core.struct import freeze
 from evojax_pop.kernels import draws
 from evojax_pop.run.result import History, Result
 from evojax_pop.run.sweep import Sweep
@@ -95,18 +94,19 @@ def _wants_log(values: np.ndarray) -> bool:
 def _plane(space: Any) -> Box:
     space = as_space(space)
     box = space.box if isinstance(space, Binary) else space
-    if not isinstance(box, Box) or box.shape != (2,):
-        raise ValueError(f"A landscape needs a Box of shape (2,) to draw over, got {box!r}.")
+    if not isinstance(box, Box) or box.shape != (2,) or np.isinf(box.upper - box.lower).any():
+        raise ValueError(f"A landscape needs a finite Box of shape (2,) to draw over, got {box!r}.")
     return box
 
 
 def _values(fun: Any, box: Box, points: Any, args: tuple[Any, ...]) -> np.ndarray:
-    objective, key = as_objective(fun).replace(args=freeze(args)), draws.as_key(0)
+    objective, key = as_objective(fun).with_args(args), draws.as_key(0)
     genomes = box.encode(jnp.asarray(points).reshape(-1, 2))
     if objective.host is None:
         values = evaluate(objective, box, genomes, key)[0]
     else:
-        values = host.call_host(objective, box, host.host_inputs(objective, box, genomes, key))
+        inputs = host.host_inputs(objective, box, genomes, key)
+        values = host.call_host("values", objective, box, inputs)
     return np.asarray(values, float).reshape(np.shape(points)[:-1])
 
 
@@ -144,10 +144,9 @@ def landscape(
         ax: The axes to draw on; for a surface, 3-D ones.
     """
     box = _plane(space)
-    ticks = (np.geomspace if box.log else np.linspace)(
-        np.broadcast_to(box.lower, 2), np.broadcast_to(box.upper, 2), resolution
-    )
-    grid = np.meshgrid(*ticks.T)
+    lower, upper, is_log = (np.broadcast_to(part, 2) for part in (box.lower, box.upper, box.log))
+    spaced = [np.geomspace if flag else np.linspace for flag in is_log]
+    grid = np.meshgrid(*(spaced[i](lower[i], upper[i], resolution) for i in range(2)))
     heights = np.ma.masked_invalid(_values(fun, box, np.stack(grid, axis=-1), args))
     if surface:
         ax = _axes(ax, projection="3d", computed_zorder=False)
@@ -161,8 +160,7 @@ def landscape(
         levels = levels if len(levels) > 1 else levels + np.array([-1, 1])
         filled = ax.contourf(*grid, heights, levels, norm=BoundaryNorm(levels, 256))
         ax.figure.colorbar(filled, ax=ax, label="value", format="%.3g")
-        if box.log:
-            ax.set(xscale="log", yscale="log")
+        ax.set(xscale="log" if is_log[0] else "linear", yscale="log" if is_log[1] else "linear")
     ax.set(xlabel="x[0]", ylabel="x[1]")
     if result is not None:
         populations, path = _recorded(result)

@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 import evojax_pop as ep
+from evojax_pop.core.precision import is_key
 
 ROOT = Path(__file__).parents[1]
 
@@ -57,6 +58,7 @@ def best_values(problem, algorithm, seeds, **limits):
 def assert_identical(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
     for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        x, y = (jax.random.key_data(each) if is_key(each) else each for each in (x, y))
         np.testing.assert_array_equal(x, y, strict=True)
 
 

@@ -142,6 +142,23 @@ def test_scales_may_differ_by_a_million(algorithm):
     assert_sound(results[0], LOWER * scale, UPPER * scale)
 
 
+def test_open_and_huge_bounds_work_beside_closed_ones(algorithm):
+    lower, upper = np.float32([0, -np.inf, -1e15, -5]), np.float32([np.inf, np.inf, 1e15, 3])
+    space = ep.Box(lower, upper)
+
+    def solve(key, optimum):
+        limits = {"generations": EVALS // cost(algorithm, space), "record": "population"}
+        args = np.float32(optimum), 1.0, -9.0
+        result = ep.minimize(bowl, space, algorithm, key=key, x0=np.ones(4), args=args, **limits)
+        assert_sound(result, lower, upper)
+        return np.sum((np.asarray(result.x) - np.clip(optimum, lower, upper)) ** 2)
+
+    assert np.median([solve(key, OPTIMUM) for key in range(7)]) < 1e-3
+    assert np.median([solve(key, [-1, -0.5, 2.25, -3]) for key in range(7)]) < 1e-3
+    far = np.array([40, -60, 25, 1])
+    assert np.median([solve(key, far) for key in range(7)]) < 1e-4 * far @ far
+
+
 def started(algorithm, key=0, **options):
     """A state whose x0 ends with the optimum, where the algorithm has room for two points."""
     space = ep.Box(LOWER, UPPER)

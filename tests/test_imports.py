@@ -11,7 +11,7 @@ from evojax_pop._old_paths import MOVED
 from tests.helpers import ROOT
 
 LAYERS = "kernels core spaces operators algorithms wrappers default run problems plot integrations"
-REQUIRED = {"jax", "numpy", "optax", "safetensors", "tqdm", "evojax_pop"}
+REQUIRED = {"cloudpickle", "jax", "loky", "numpy", "optax", "safetensors", "tqdm", "evojax_pop"}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("evojax_pop/**/*.py")

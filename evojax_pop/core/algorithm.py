@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from evojax_pop.core import driver, generation
+from evojax_pop.core import calls, driver, generation
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.released import ReleasedMethods
-from evojax_pop.core.state import State
+from evojax_pop.core.state import State, in_own_precision
 
 
 class Algorithm(ReleasedMethods):
@@ -40,15 +40,15 @@ class Algorithm(ReleasedMethods):
         Args:
             key: An int, a typed JAX key or a legacy `uint32[2]` key.
             space: A space, a pytree of spaces or a list of `(low, high)` pairs.
-            x0: One starting point or a batch of them; they are the first candidates.
+            x0: One starting point, a list of them or a batch; they are the first candidates.
             constraints: Constraints for `step` and `tell` to apply.
             maximize: Treat higher values as better.
         """
-        return generation.init(self, key, space, x0, constraints, maximize)
+        return calls.init(self, key, space, x0, constraints, maximize)
 
     def step(self, state: State, fun: Any, *args: Any) -> State:
         """Run one step on `fun(x, *args)`; a valid `lax.scan` body."""
-        return generation.step(self, state, fun, args)
+        return calls.step(self, state, fun, args)
 
     def ask(self, state: State) -> Any:
         """The candidates that await evaluation, stacked on a leading axis."""
@@ -73,13 +73,13 @@ class Algorithm(ReleasedMethods):
             gradients: Shape `(candidates, space.size)`, for methods that follow gradients.
         """
         given = {"inequality": inequality, "equality": equality, "gradients": gradients}
-        return generation.tell(self, state, fitness, given)
+        return calls.tell(self, state, {"fitness": fitness, **given})
 
     def population(self, state: State) -> tuple[Any, Array]:
         """The points that the algorithm currently keeps, and their values."""
-        genomes, fitness = driver.kept(self, state)
+        genomes, fitness = in_own_precision(lambda state: driver.kept(self, state), state)
         return state.decode(genomes), state.sign * fitness.value
 
     def mean(self, state: State) -> Any:
         """The center of the search: a distribution's mean, or the population's."""
-        return state.decode(generation.center(self, state))
+        return state.decode(in_own_precision(lambda state: generation.center(self, state), state))

@@ -26,6 +26,9 @@ def mirror(points: Array, lower: Array, upper: Array) -> Array:
     period = 2 * jnp.where(upper > lower, upper - lower, 1)
     offset = points - lower
     folded = lower + jnp.abs(offset - period * jnp.floor(offset * (1 / period) + 0.5))
+    # Measured from a bound that is very far off, a small overshoot would lose its digits.
+    once = jnp.where(points < lower, 2 * lower - points, 2 * upper - points)
+    folded = jnp.where((once >= lower) & (once <= upper), once, folded)
     return jnp.where((points < lower) | (points > upper), folded, points)
 
 

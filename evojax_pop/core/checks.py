@@ -23,7 +23,7 @@ def number(
     exclusive: bool = False,
 ) -> None:
     """Require finite numbers in [low, high], or in (low, high] when `exclusive`."""
-    if not is_numeric(value):
+    if not (is_numeric(value) or isinstance(value, int)):
         raise TypeError(f"{_label(owner, name)} must be a number, got {value!r}.")
     if is_traced(value):
         return
@@ -61,6 +61,12 @@ def count(owner: Any, name: str, value: Any, least: int = 1, *, optional: bool =
         raise TypeError(f"{_label(owner, name)} must be an int, got {value!r}.")
     if value < least:
         raise ValueError(f"{_label(owner, name)} must be at least {least}, got {value}.")
+
+
+def flag(owner: Any, name: str, value: Any) -> None:
+    """Require one truth value; a list of them would silently count as true."""
+    if isinstance(value, str) or np.ndim(value) != 0:
+        raise TypeError(f"{_label(owner, name)} must be True or False, got {value!r}.")
 
 
 def option(owner: Any, name: str, value: Any, options: Collection[Any]) -> None:

@@ -1,5 +1,6 @@
 """Constraints, their violation, and the slack that lets a search move along equalities."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_pop.core import checks
-from evojax_pop.core.objective import as_objective
+from evojax_pop.core.objective import Objective, as_objective
+from evojax_pop.core.precision import is_key
+from evojax_pop.core.returned import BOOLEANS
 from evojax_pop.core.struct import Struct, freeze, static
 
 _SLACK_DECAY = 0.95
@@ -52,7 +55,7 @@ class Constraints(Struct):
         for kind in self.kinds:
             if getattr(self, kind) is not True:
                 as_objective(getattr(self, kind), f"Constraints: {kind}")
-        self._set(args=freeze(self.args))
+        self._set(args=freeze(self.args), _given_args=self.args)
 
     @property
     def kinds(self) -> list[str]:
@@ -60,18 +63,51 @@ class Constraints(Struct):
         return [kind for kind in ("inequality", "equality") if getattr(self, kind) is not None]
 
 
+def functions_of(constraints: Constraints | None) -> dict[str, Objective]:
+    """Each kind of constraint that has a function, with its arguments."""
+    functions = {}
+    for kind in constraints.kinds if constraints else ():
+        if (given := getattr(constraints, kind)) is not True:
+            function = as_objective(given)
+            # Constraints that went through JAX have only the copies in `args`.
+            name = "_given_args" if function.host and "_given_args" in vars(constraints) else "args"
+            functions[kind] = function.with_args(getattr(constraints, name))
+    return functions
+
+
+def for_a_state(constraints: Constraints) -> Constraints:
+    """The constraints with their arguments as they are now, and with arrays for their numbers."""
+    given = vars(constraints).get("_given_args", constraints.args)
+    as_array = lambda a: a if is_key(a) else jnp.asarray(a, jnp.result_type(a))
+    converted = jax.tree.map(as_array, constraints.replace(args=given))
+    converted._set(_given_args=given)
+    return converted
+
+
+def detached(constraints: Constraints | None) -> Constraints | None:
+    """What a compiled program must know of the constraints if it is handed their values."""
+    if constraints is None:
+        return None
+    # Not through `replace`, which would fetch the tolerance from the device to check it.
+    bare = copy.copy(constraints)
+    vars(bare).pop("_given_args", None)
+    bare._set(args=(), **dict.fromkeys(constraints.kinds, True))
+    return bare
+
+
 def excess(kind: str, outputs: Any, tolerance: Any, xp: Any = jnp) -> Any:
     """Each point's total violation, from the stacked outputs of one kind of constraint."""
     total = 0.0
-    for leaf in jax.tree.leaves(outputs):
+    for leaf in jax.tree.leaves(outputs, is_leaf=lambda node: node is None):
+        if leaf is None:
+            raise TypeError(f"Constraints: {kind} must return real numbers, got None.")
         if leaf.dtype == np.bool_:
-            raise TypeError(
-                f"Constraints: {kind} returned booleans. Return numbers that measure the miss: "
-                "for a <= b or a == b, return a - b."
-            )
+            raise TypeError(f"Constraints: {kind} returned booleans. {BOOLEANS}")
+        if leaf.dtype.kind == "c":
+            raise TypeError(f"Constraints: {kind} must return real numbers, got {leaf.dtype}.")
         miss = xp.abs(leaf) - tolerance if kind == "equality" else leaf
-        total = total + xp.maximum(miss, 0).reshape(len(leaf), -1).sum(axis=1)
-    return total
+        total = total + xp.maximum(miss, 0).sum(axis=tuple(range(1, leaf.ndim)))
+    return xp.asarray(total)
 
 
 def next_slack(slack: Array, violation: Array) -> Array:

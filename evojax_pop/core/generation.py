@@ -1,78 +1,26 @@
-"""One generation, for any algorithm: checked entry points over compiled kernels."""
+"""One step of any algorithm: measure the candidates, learn from them, and keep the books."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from evojax_pop.core import bounds, checks, driver
-from evojax_pop.core.constraints import Constraints, next_slack
+from evojax_pop.core import driver
+from evojax_pop.core.constraints import next_slack
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.host import to_working_precision
-from evojax_pop.core.measure import measure, to_fitness
-from evojax_pop.core.objective import Objective, as_objective
+from evojax_pop.core.measure import Functions, measure, to_fitness
 from evojax_pop.core.ordering import Fitness, relax
-from evojax_pop.core.space import Space, as_space
-from evojax_pop.core.state import State
-from evojax_pop.core.struct import as_dtype, freeze, is_traced, map_leading, under_tracing
+from evojax_pop.core.space import along
+from evojax_pop.core.state import Search, State
+from evojax_pop.core.struct import map_leading
+from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import rarely
+from evojax_pop.kernels.callbacks import in_every_lane
 
-
-class Start(NamedTuple):
-    """What a run starts from."""
-
-    key: Array
-    space: Space
-    x0: Array | None  # genomes
-    constraints: Constraints | None
-
-    @classmethod
-    def checked(
-        cls, algorithm: Hooks, key: Any, space: Space, x0: Any, constraints: Constraints | None
-    ) -> "Start":
-        """The start for a user's arguments, if they suit `algorithm`."""
-        algorithm.check(space)
-        if constraints is not None:
-            example = "ep.Constraints(inequality=g)"
-            checks.instance("minimize", "constraints", constraints, Constraints, example)
-        genomes = None
-        if x0 is not None:
-            space.check_points(x0, "x0")
-            genomes = space.encode(x0).reshape(-1, space.size)
-        return cls(draws.key_words(key), space, genomes, constraints)
-
-
-@functools.partial(jax.jit, static_argnames="sign")
-def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
-    """The state before any evaluation."""
-    key, space, x0, constraints = start
-    infinity = jnp.full((), jnp.inf, jnp.result_type(float))
-    best = Fitness(infinity, None if constraints is None else infinity)
-    slack = infinity if constraints is not None and constraints.equality is not None else None
-    if x0 is not None and space.kind == "real":
-        x0 = bounds.clip(space, x0)  # a traced x0 could not be checked
-    if constraints is not None:
-        constraints = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), constraints)
-    root = draws.fold(key, 0)
-    search = driver.first_search(
-        algorithm, draws.split(root)[0], space, best.replace(unrelaxed=slack), x0
-    )
-    return State(
-        key=draws.key_words(draws.fold(root, -1)),
-        space=space,
-        search=search,
-        best_genome=search.candidates[0],
-        best=best,
-        batches=jnp.zeros((), jnp.int32),
-        constraints=constraints,
-        slack=slack,
-        algorithm_name=type(algorithm).__name__,
-        batches_per_generation=algorithm.batches_per_generation,
-        sign=sign,
-    )
+# How far the best point must lie beyond the window of an open space, in widths, to widen it.
+_NEAR_THE_EDGE, _FAR_OUTSIDE = -0.1, 1e4
+_SCOUT_KEY = 0  # the two scouts of a pair must share their direction
 
 
 def absorb(
@@ -96,20 +44,40 @@ def absorb(
         is_lost &= ~(fitness.violation < jnp.inf).any()
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
     search = driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
-    return state.after_batch(search, fitness, slack, is_split), fitness
+    state = state.after_batch(search, fitness, slack, is_split)
+    return _looked_around(algorithm, state) if state.space.is_open else state, fitness
 
 
-_compiled_absorb = jax.jit(lambda *args: absorb(*args)[0])
+def _looked_around(algorithm: Hooks, state: State) -> State:
+    """In an open space: the window follows the best point, and scouts test the huge bounds."""
+    # Steps are multiples of the scale, so those that grow by themselves must not be inflated.
+    slack = _FAR_OUTSIDE if algorithm.adapts_steps else _NEAR_THE_EDGE
+    space, search = state.space.following(state.best_genome, slack), state.search
+    if space.scouts:
+        batch, initializer = len(search.candidates), algorithm.initializer or Initializer()
+        index = state.batches - (search.warmup.length(initializer, batch) if search.warmup else 1)
+
+        def send(search: Search) -> Search:
+            scout = along(space.scout(_SCOUT_KEY, state.best_genome, index), search.candidates)
+            return driver.substitute(
+                algorithm, space, search, scout, jnp.arange(batch) == batch - 1
+            )
+
+        search = rarely((index >= 0) & (index < space.scouts), send, search)
+    return state.replace(space=space, search=search)
 
 
 def run_generation(
-    algorithm: Hooks, state: State, objective: Objective, active: Any = True
+    algorithm: Hooks, state: State, functions: Functions, active: Any = True
 ) -> tuple[State, Array, Fitness]:
-    """One traced generation: the new state, and the last batch with its fitness."""
+    """One traced step: the new state, and the last batch with its fitness."""
+    devices = functions["values"].devices
+    if any(function.host for function in functions.values()):
+        active = in_every_lane(active, (algorithm, state, functions))
 
     def one_batch(state: State) -> tuple[State, Array, Fitness]:
-        measured = measure(state, objective, {}, algorithm.needs_gradient, active)
-        is_split = objective.devices is not None and objective.devices.rows_are_split
+        measured = measure(state, functions, {}, algorithm.needs_gradient, active)
+        is_split = devices is not None and devices.rows_are_split
         following, fitness = absorb(algorithm, state, measured, is_split)
         return following, state.search.candidates, fitness
 
@@ -119,74 +87,6 @@ def run_generation(
     blank = state.best.replace(unrelaxed=state.slack).unevaluated(count)
     first = state, state.search.candidates, blank
     return lax.fori_loop(0, algorithm.batches_per_generation, lambda _, c: one_batch(c[0]), first)
-
-
-def init(
-    algorithm: Hooks,
-    key: Any,
-    space: Any,
-    x0: Any,
-    constraints: Constraints | None,
-    maximize: bool,
-) -> State:
-    """See `Algorithm.init`."""
-    start = Start.checked(algorithm, key, as_space(space), x0, constraints)
-    return first_state(as_dtype(algorithm, start.space.dtype), start, sign=-1 if maximize else 1)
-
-
-def _matched(algorithm: Hooks, state: State) -> Hooks:
-    """The algorithm in the state's precision, if the state is one of its own."""
-    name = type(algorithm).__name__
-    checks.instance(name, "state", state, State, "the result of init")
-    if state.batches.ndim:
-        raise ValueError(f"{name}: state holds several runs. Call it through jax.vmap.")
-    found = state.algorithm_name, len(state.search.candidates)
-    if found != (name, algorithm.batch_size(state.space)):
-        raise ValueError(
-            f"{name}: state comes from {found[0]} with {found[1]} candidates a step. "
-            "Use the algorithm that made it, or call init again."
-        )
-    return as_dtype(algorithm, state.space.dtype)
-
-
-def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> State:
-    """See `Algorithm.step`."""
-    algorithm, objective = _matched(algorithm, state), as_objective(fun).replace(args=freeze(args))
-    if under_tracing(algorithm, state, objective):
-        return run_generation(algorithm, state, objective)[0]
-    # The objective stays outside the compiled part: it may be new, or plain Python, each time.
-    for _ in range(algorithm.batches_per_generation):
-        measured = measure(state, objective, {}, algorithm.needs_gradient)
-        state = _compiled_absorb(algorithm, state, measured)
-    return state
-
-
-def tell(algorithm: Hooks, state: State, fitness: Any, extras: dict[str, Any]) -> State:
-    """See `Algorithm.tell`."""
-    algorithm, count = _matched(algorithm, state), len(state.search.candidates)
-    kinds = [] if state.constraints is None else state.constraints.kinds
-    given = {}
-    for name, values in {"fitness": fitness, **extras}.items():
-        if values is None and name != "fitness":
-            continue
-        if name in ("inequality", "equality") and name not in kinds:
-            raise ValueError(
-                f"tell: {name} was given, but the state has no such constraint. "
-                f"Start with init(..., constraints=ep.Constraints({name}=True))."
-            )
-        on_device = isinstance(values, jax.Array) or is_traced(values)
-        array = jnp.asarray(values) if on_device else np.asarray(values)
-        expected = {"fitness": (count,), "gradients": (count, state.space.size)}.get(name)
-        if array.shape[:1] != (count,) or (expected and array.size != np.prod(expected)):
-            raise ValueError(
-                f"tell: {name} must hold one entry for each of the {count} candidates of ask"
-                f"{f', shape {expected}' if expected else ''}; got shape {array.shape}."
-            )
-        if name == "fitness":
-            given["values"] = array if on_device else to_working_precision(np.asarray(array))
-        else:
-            given[name] = array
-    return _compiled_absorb(algorithm, state, measure(state, None, given))
 
 
 def center(algorithm: Hooks, state: State) -> Array:

@@ -104,6 +104,11 @@ class Hooks(Struct):
         return 1
 
     @property
+    def adapts_steps(self) -> bool:
+        """Whether the steps grow by themselves on a long slope, without help from the scale."""
+        return False
+
+    @property
     def needs_gradient(self) -> bool:
         """Whether evaluations must come with gradients."""
         local = (self.initializer or Initializer()).descent()[0]

@@ -1,11 +1,6 @@
 """Objectives that are ordinary Python, called with NumPy values."""
 
-import concurrent.futures
-import multiprocessing
-import pickle
-import warnings
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,50 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks
+from evojax_pop.core import precision, returned
 from evojax_pop.core.objective import Objective, as_objective, noise_keys
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import freeze, map_leading, thaw
-
-
-class Workers:
-    """Runs calls in order, on threads or on processes. The pool starts on first use."""
-
-    def __init__(self, count: int, processes: bool) -> None:
-        self.count, self.processes = count, processes
-        self._pool: concurrent.futures.Executor | None = None
-
-    def run(self, fun: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """The result of each call. The first exception propagates and cancels the rest."""
-        if self.count == 1 and not self.processes:
-            return [fun(*call) for call in calls]
-        try:
-            return list(self._started().map(fun, *zip(*calls, strict=True)))
-        except concurrent.futures.BrokenExecutor:
-            self._pool = None
-            raise
-
-    def _started(self) -> concurrent.futures.Executor:
-        if self._pool is None:
-            if self.processes:  # forking a process that runs JAX's threads can deadlock
-                context = multiprocessing.get_context("spawn")
-                self._pool = concurrent.futures.ProcessPoolExecutor(self.count, context)
-            else:
-                self._pool = concurrent.futures.ThreadPoolExecutor(self.count)
-            weakref.finalize(self, self._pool.shutdown, wait=False)
-        return self._pool
+from evojax_pop.core.workers import Workers
+from evojax_pop.kernels.callbacks import counted_callback
 
 
 def on_host(fun: Callable[..., Any], workers: int = 1, *, processes: bool = False) -> Objective:
     """Mark `fun` as ordinary Python: it gets NumPy values and is called once per evaluation.
 
-    Outside `jit` its exceptions reach the caller unchanged. Inside `jit` or `vmap` it runs
-    as a host callback: JAX wraps its exceptions, and it must not run JAX code itself.
+    Outside `jit`, `minimize` searches in float64 and returns NumPy values, unless the space was
+    given float32 arrays. The function gets your very `args`, and its exceptions reach you
+    unchanged. Inside `jit` or `vmap` it runs as a host callback in JAX's own precision: JAX wraps
+    its exceptions, and it must not run JAX code itself.
 
     Args:
-        fun: Any function of one point, or of the population if it is also `batched`.
-        workers: How many calls run at once.
-        processes: Use processes rather than threads; `fun` must then be picklable.
+        fun: Any function of one point, or of a batch if it is also `batched`.
+        workers: How many calls run at once; -1 for as many as there are cores.
+        processes: Use processes rather than threads. They get copies of `fun` and of `args`.
 
     Example:
         >>> import math
@@ -64,17 +35,9 @@ def on_host(fun: Callable[..., Any], workers: int = 1, *, processes: bool = Fals
         >>> bool(ep.minimize(f, [(-2, 2), (-2, 2)], ep.CMAES(), max_evals=600).fun < 1e-3)
         True
     """
-    checks.count("on_host", "workers", workers)
-    objective = as_objective(fun)
-    if processes:
-        try:
-            pickle.dumps(objective.fun)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise TypeError(
-                f"on_host: processes=True needs a picklable fun, got {objective.fun!r}. "
-                "Define it at the top level of a module, or use threads."
-            ) from error
-    return objective.replace(host=Workers(workers, processes))
+    objective, pool = as_objective(fun), Workers(workers, processes)
+    pool.check(objective.fun)
+    return objective.replace(host=pool)
 
 
 def host_inputs(objective: Objective, space: Space, genomes: Array, key: Array) -> tuple[Any, ...]:
@@ -83,49 +46,50 @@ def host_inputs(objective: Objective, space: Space, genomes: Array, key: Array) 
     return freeze(map_leading(space.decode, 1, genomes)), *keys
 
 
-def call_host(objective: Objective, space: Space, inputs: tuple[Any, ...]) -> np.ndarray:
-    """The stacked outputs of a host objective for concrete `host_inputs`."""
-    leaves, structure = jax.tree.flatten(inputs)
-    leaves = [np.array(leaf) for leaf in leaves]  # copies, which the function may overwrite
-    args = thaw(objective.args)
+def call_host(name: str, objective: Objective, space: Space, inputs: tuple[Any, ...]) -> np.ndarray:
+    """The stacked float64 outputs, for concrete `host_inputs`, of "values" or of a constraint."""
+    originals, structure = jax.tree.flatten(inputs)
+    # The function may overwrite its argument, so it gets copies.
+    leaves = [leaf if precision.is_key(leaf) else np.array(leaf) for leaf in originals]
+    args, count = objective.args.given(), len(leaves[0])
+    source = "The on_host function" if name == "values" else f"Constraints: {name}"
 
-    def call(index: Any) -> tuple[Any, ...]:
+    def call(index: Any, leaves: list[Any] = leaves) -> tuple[Any, ...]:
         x, *keys = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
         return space.present(x if isinstance(x, np.ndarray) else thaw(x)), *keys, *args
 
-    count = len(leaves[0])
-    if objective.is_batched:
-        size = objective.chunk_size or -(-count // objective.host.count)
-        calls = [call(slice(start, start + size)) for start in range(0, count, size)]
-        outputs = np.concatenate(
-            [np.atleast_1d(part) for part in objective.host.run(objective.fun, calls)]
-        )
-    else:
-        outputs = np.asarray(objective.host.run(objective.fun, [call(i) for i in range(count)]))
-    if outputs.dtype.kind in "OUSc":
-        raise TypeError(f"The on_host function must return real numbers, got {outputs.flat[0]!r}.")
-    return to_working_precision(outputs)
+    def point(index: int) -> Any:
+        return call(index, [a if precision.is_key(a) else np.asarray(a) for a in originals])[0]
 
+    def read_one(index: int, output: Any) -> Any:
+        return returned.of_one_point(name, output, source, lambda: point(index))
 
-def to_working_precision(values: np.ndarray) -> np.ndarray:
-    """Host values as JAX's widest float, with a warning if that blurs their order."""
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    if values.dtype == dtype:
-        return values
-    with np.errstate(over="ignore"):
-        narrowed = values.astype(dtype)
-    overflowed = np.any(np.isinf(narrowed) & np.isfinite(values))
-    if overflowed or len(np.unique(narrowed)) < len(np.unique(values)):
-        warnings.warn(
-            f"{values.dtype} objective values overflow or become equal in {dtype}. To keep them, "
-            'call jax.config.update("jax_enable_x64", True) at start-up.',
-            RuntimeWarning,
-            stacklevel=2,
+    def read_part(part: int, outputs: Any) -> Any:
+        first, length = part * size, min(size, count - part * size)
+        rows = returned.of_a_batch(name, outputs, length, source, lambda i: point(first + i))
+        if rows is None:
+            raise ValueError(
+                f"{source} must return one number per point, or one row for a constraint, but "
+                f"{length} points gave {outputs!r}."
+            )
+        return rows
+
+    size = objective.chunk_size or -(-count // objective.host.count)
+    parts = [slice(first, first + size) for first in range(0, count, size)]
+    calls = [call(index) for index in (parts if objective.is_batched else range(count))]
+    with precision.users_own():
+        found = objective.host.run(
+            objective.fun, calls, read_part if objective.is_batched else read_one
         )
-    return narrowed
+    if not objective.is_batched:
+        return returned.stacked(name, found)
+    if len({part.shape[1:] for part in found}) == 1:
+        return np.concatenate(found)
+    return returned.stacked(name, [row for part in found for row in part])
 
 
 def call_back(
+    name: str,
     objective: Objective,
     space: Space,
     inputs: tuple[Any, ...],
@@ -135,13 +99,15 @@ def call_back(
 ) -> Array:
     """`reduce(call_host(...), setting)` from traced code; the call is skipped unless `active`."""
     count, dtype = len(jax.tree.leaves(inputs)[0]), jnp.result_type(float)
+    objective = objective.replace(args=objective.args.without_jax())
 
-    def on_the_host(active: Any, setting: Any, *operands: Any) -> np.ndarray:
+    def on_the_host(active: Any, *operands: Any) -> np.ndarray:
         if not active:
             return np.full(count, np.nan, dtype)
-        setting, operands = jax.tree.map(np.asarray, (setting, operands))
-        return np.asarray(reduce(call_host(*operands), setting), dtype)
+        plain = lambda leaf: leaf if precision.is_key(leaf) else np.asarray(leaf)
+        setting, objective, space, inputs = jax.tree.map(plain, operands)
+        with np.errstate(over="ignore"):
+            return np.asarray(reduce(call_host(name, objective, space, inputs), setting), dtype)
 
     shape = jax.ShapeDtypeStruct((count,), dtype)
-    operands = (active, setting, objective, space, inputs)
-    return jax.pure_callback(on_the_host, shape, *operands, vmap_method="sequential")
+    return counted_callback(on_the_host, shape, active, setting, objective, space, inputs)

@@ -7,25 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import host
+from evojax_pop.core import host, returned
 from evojax_pop.core.constraints import excess
-from evojax_pop.core.objective import Objective, as_objective, evaluate, scalar_values
+from evojax_pop.core.objective import Objective, evaluate, scalar_values
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import is_traced
 
+Functions = dict[str, Objective]  # the objective as "values", and the kinds of constraint
 
-def functions_to_call(state: State, objective: Objective | None) -> dict[str, Objective]:
-    """The objective, as "values", and each kind of constraint that has a function."""
-    functions = {} if objective is None else {"values": objective}
-    if state.constraints is not None:
-        for kind in state.constraints.kinds:
-            function = getattr(state.constraints, kind)
-            if function is not True:
-                functions[kind] = as_objective(function).replace(
-                    args=state.constraints.args, devices=objective and objective.devices
-                )
-    return functions
+
+def in_order(functions: Functions) -> list[tuple[str, Objective]]:
+    """The objective, the inequalities and the equalities; JAX sorts a dict the other way."""
+    return sorted(functions.items(), reverse=True)
 
 
 def host_inputs(state: State, function: Objective) -> tuple[Any, ...]:
@@ -33,43 +27,54 @@ def host_inputs(state: State, function: Objective) -> tuple[Any, ...]:
     return host.host_inputs(function, state.space, state.search.candidates, state.keys()[1])
 
 
+def for_state(name: str, outputs: np.ndarray, dtype: Any, batches: Any) -> np.ndarray:
+    """Outputs from Python in the precision of a state's values, after so many `batches`."""
+    if outputs.dtype == dtype:
+        return outputs
+    if name == "values":
+        return returned.narrowed(outputs, dtype, int(batches) == 0)
+    with np.errstate(over="ignore"):
+        return outputs.astype(dtype)
+
+
 def measure(
     state: State,
-    objective: Objective | None,
+    functions: Functions,
     given: dict[str, Any],
     with_gradient: bool = False,
     active: Any = True,
 ) -> dict[str, Any]:
     """Complete `given`, the outputs known so far by name, by calling the other functions."""
-    measured = dict(given)
-    candidates = state.search.candidates
-    for name, function in functions_to_call(state, objective).items():
+    measured, dtype = dict(given), state.best.value.dtype
+    for name, function in in_order(functions):
         if name in given:
             continue
         needs_gradient = with_gradient and name == "values"
         if function.host is None:
             measured[name], gradients = evaluate(
-                function, state.space, candidates, state.keys()[1], needs_gradient
+                function, state.space, state.search.candidates, state.keys()[1], needs_gradient
             )
             if needs_gradient:
                 measured["gradients"] = gradients
             continue
         inputs = host_inputs(state, function)
-        if is_traced(inputs, function):
-            reduce = functools.partial(_one_number_each, name, len(candidates))
-            tolerance = state.constraints and state.constraints.tolerance
+        if is_traced(inputs, function, active):
+            reduce = functools.partial(_one_number_each, name, dtype)
+            setting = state.batches, state.constraints and state.constraints.tolerance
             measured[name] = host.call_back(
-                function, state.space, inputs, active, reduce, tolerance
+                name, function, state.space, inputs, active, reduce, setting
             )
         else:
-            measured[name] = host.call_host(function, state.space, inputs)
+            outputs = host.call_host(name, function, state.space, inputs)
+            measured[name] = for_state(name, outputs, dtype, state.batches)
     return measured
 
 
-def _one_number_each(name: str, count: int, outputs: np.ndarray, tolerance: Any) -> np.ndarray:
+def _one_number_each(name: str, dtype: Any, outputs: np.ndarray, setting: Any) -> np.ndarray:
     """Reduce host outputs, whose shape tracing cannot know, to a number with the same meaning."""
+    batches, tolerance = setting
     if name == "values":
-        return scalar_values(outputs, count)
+        return for_state(name, outputs, dtype, batches)
     return excess(name, outputs, tolerance, np) + (tolerance if name == "equality" else 0)
 
 

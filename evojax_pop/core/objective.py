@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.core import checks
+from evojax_pop.core.arguments import Arguments
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct, map_leading, static, thaw
+from evojax_pop.core.struct import Struct, freeze, map_leading, static, thaw
 from evojax_pop.kernels import draws
 
 
@@ -22,11 +23,15 @@ class Objective(Struct):
     noise: str | None = static(None)
     chunk_size: int | None = static(None)
     host: Any = static(None)
-    args: tuple[Any, ...] = ()
+    args: Any = ()  # frozen, or the `Arguments` of a host function
     devices: Any = static(None)  # spreads a function of rows over a mesh
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fun(*args, **kwargs)
+
+    def with_args(self, args: tuple[Any, ...]) -> "Objective":
+        """The objective with the extra arguments of its calls."""
+        return self.replace(args=freeze(args) if self.host is None else Arguments.of(args))
 
     def without_function(self) -> "Objective":
         """What a program must know of an objective whose values it is handed."""
@@ -45,7 +50,7 @@ def as_objective(fun: Any, name: str = "fun") -> Objective:
 
 
 def batched(fun: Callable[..., Any]) -> Objective:
-    """Mark `fun` as taking the whole population, stacked on a leading axis.
+    """Mark `fun` as taking a whole batch of points, stacked on a leading axis.
 
     Example:
         >>> f = ep.batched(lambda xs: jnp.sum(xs**2, axis=1))
@@ -63,8 +68,9 @@ def stochastic(fun: Callable[..., Any], *, common: bool = False) -> Objective:
 
     Args:
         fun: The objective. If it is also `batched`, it gets one key per point.
-        common: Give all points of a generation the same key (common random numbers).
+        common: Give all points of a batch the same key (common random numbers).
     """
+    checks.flag("stochastic", "common", common)
     return as_objective(fun).replace(noise="common" if common else "fresh")
 
 

@@ -81,6 +81,54 @@ class Space(Struct):
         """Concrete decoded points as Python code should see them, with options for indices."""
         return x
 
+    def loosened(self, key: Array, genomes: Array) -> Array:
+        """Genomes of the same points, in which no discrete value is too firm to change."""
+        return genomes
+
+    def in_float64(self) -> "Space":
+        """This space as it would be had it been built under `jax_enable_x64`, which must be on."""
+        return self
+
+    def check_precision(self, name: str) -> None:
+        """Warn of a variable that the precision resolves poorly; refuse one that it cannot hold."""
+
+    @property
+    def is_valid(self) -> Array:
+        """Whether the bounds, which cannot be checked while they are traced, make sense."""
+        if self.kind != "real":
+            return jnp.ones((), bool)
+        scale = self.geometry.scale
+        return (jnp.isfinite(scale) & (scale >= 0)).all()
+
+    @property
+    def coding(self) -> Any:
+        """What gives a genome its meaning, apart from bounds, as lists, numbers and texts."""
+        return [type(self).__name__, self.size]
+
+    # Where a bound is infinite or stands for "none", the scale is that of a window onto the space.
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the space has such a window."""
+        return False
+
+    def around(self, genomes: Array | None) -> "Space":
+        """The space with its window around the starting points, if there are any."""
+        return self
+
+    def following(self, genome: Array, slack: float) -> "Space":
+        """The space with a wider window if `genome` lies more than `slack` widths beyond it."""
+        return self
+
+    @property
+    def scouts(self) -> int:
+        """How many far points should test whether huge bounds really stand for "none"."""
+        return 0
+
+    def scout(self, key: Any, genome: Array, index: Array) -> Array:
+        """The far point of that `index`, as seen from `genome`."""
+        return genome
+
     def from_unit(self, unit: Array) -> Array:
         """Genomes for points of the unit cube; uniform points give the default distribution."""
         lower, upper, scale, _, _ = self.geometry

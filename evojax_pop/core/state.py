@@ -1,20 +1,25 @@
 """The state of a run: the search, the best point and the counter."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_pop.core import precision
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct, is_traced, map_leading, static
+from evojax_pop.core.struct import Struct, is_traced, map_leading, static, under_tracing
 from evojax_pop.core.warmup import Warmup
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import written_after
 from evojax_pop.kernels.indexing import one_row
+
+T = TypeVar("T")
 
 
 class Search(Struct):
@@ -58,7 +63,7 @@ class State(Struct):
     def best_violation(self) -> Array:
         """The constraint violation at `best_x`; 0 without constraints."""
         violation = self.best.violation
-        return jnp.zeros_like(self.best.value) if violation is None else violation
+        return violation if violation is not None else _zeros_like(self.best.value)
 
     @property
     def generation(self) -> Array:
@@ -72,12 +77,14 @@ class State(Struct):
 
     def decode(self, genomes: Array) -> Any:
         """The points for one genome or an array of them."""
-        lanes = self.batches.ndim
 
         def in_one_lane(space: Space, rows: Array) -> Any:
             return map_leading(space.decode, rows.ndim - 1, rows)
 
-        return map_leading(in_one_lane, lanes, self.space, genomes)
+        def decoded(state: State) -> Any:
+            return map_leading(in_one_lane, state.batches.ndim, state.space, jnp.asarray(genomes))
+
+        return in_own_precision(decoded, self, genomes)
 
     def keys(self) -> list[Array]:
         """This batch's keys: for the algorithm, and for a noisy objective."""
@@ -102,6 +109,24 @@ class State(Struct):
             batches=self.batches + 1,
             slack=slack,
         )
+
+
+def _zeros_like(value: Any) -> Any:
+    return (jnp if isinstance(value, jax.Array) else np).zeros_like(value)
+
+
+def in_own_precision(compute: Callable[[State], T], state: State, *inputs: Any) -> T:
+    """`compute(state)`, also for the float64 state of a host run while JAX works in float32.
+
+    If any of the other `inputs` is traced, the program around them decides, and narrows the state.
+    """
+    if state.best.value.dtype != np.float64 or precision.has_float64():
+        return compute(state)
+    if under_tracing(inputs):
+        return compute(jax.tree.map(jnp.asarray, state))
+    with precision.borrowed():
+        in_jax = jax.tree.map(jnp.asarray, state.replace(constraints=None))
+        return precision.for_user(compute(in_jax.replace(constraints=state.constraints)))
 
 
 def count_evaluations(batches: Any, batch_size: int) -> Any:

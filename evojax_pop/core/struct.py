@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from evojax_pop.core import content, precision
+
 T = TypeVar("T")
 Number = float | jax.Array  # a setting that may be traced
 
@@ -18,8 +20,8 @@ def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-class _Keyed:
-    """Lets any value key JAX's caches: by equality where it is hashable, else by identity."""
+class Keyed:
+    """Lets any value key JAX's caches: by equality if it is hashable, else as that very object."""
 
     __slots__ = ("key", "value")
 
@@ -27,18 +29,26 @@ class _Keyed:
         self.value = value
         try:
             hash(value)
-            self.key = (type(value), value)
-        except TypeError:
-            self.key = (_Keyed, id(value))
+            self.key: tuple[Any, ...] = (type(value), value)
+        except TypeError:  # so it is mutable, and may be the same object with other data
+            self.key = (Keyed, id(value), _content(value, even_of_callables=False))
+
+    @property
+    def is_mutable(self) -> bool:
+        """Whether the value counts as that very object, for want of a hash."""
+        return self.key[0] is Keyed
 
     def __hash__(self) -> int:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self.key == other.key
+        return isinstance(other, Keyed) and self.key == other.key
 
     def __repr__(self) -> str:
         return repr(self.value)
+
+
+_Keyed = Keyed  # its name in pickles from 0.1.0
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
@@ -62,6 +72,14 @@ class Struct:
         """Normalize fields from within `__post_init__`."""
         vars(self).update(values)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_structure"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The structure in a pickle from 0.1.0 would lack the fields that were added since.
+        vars(self).update(state)
+        vars(self).pop("_structure", None)
+
 
 def _register(cls: Any) -> None:
     marked = {field.name: "static" in field.metadata for field in dataclasses.fields(cls)}
@@ -76,7 +94,7 @@ def _register(cls: Any) -> None:
         aux = vars(node).get("_structure")
         if aux is None:
             names = tuple(name for name in marked if is_child(node, name))
-            fixed = ((name, _Keyed(getattr(node, name))) for name in marked if name not in names)
+            fixed = ((name, Keyed(getattr(node, name))) for name in marked if name not in names)
             aux = names, tuple(fixed)
         return [getattr(node, name) for name in aux[0]], aux
 
@@ -94,21 +112,53 @@ def _register(cls: Any) -> None:
 
 
 class Constant(Struct):
-    """Carries a value that is no array through JAX's transformations."""
+    """Carries a value that is no array through JAX's transformations.
+
+    A program is compiled with the data inside the value, so their digest is part of the structure.
+    """
 
     value: Any = static()
+    content: str | None = static(None)
+
+    def __post_init__(self) -> None:
+        self._set(content=_content(self.value, even_of_callables=True))
+
+
+def _content(value: Any, even_of_callables: bool) -> str | None:
+    is_fixed = isinstance(value, str) or content.is_code(value)
+    if is_fixed or (callable(value) and not even_of_callables):
+        return None
+    return content.digest(value, with_code=True)
+
+
+def _is_opaque(node: Any) -> bool:
+    """Whether a node ends the walk: a `Constant`, or a dict whose keys JAX cannot sort."""
+    if isinstance(node, dict) and len(node) > 1:
+        try:
+            sorted(node)
+        except TypeError:
+            return True
+    return isinstance(node, Constant)
 
 
 def is_numeric(leaf: Any) -> bool:
     """Whether JAX can trace the leaf."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OUSMm"
-    return isinstance(leaf, jax.Array | int | float | complex)
+    if isinstance(leaf, int):
+        return abs(leaf) < 2**31 or (abs(leaf) < 2**63 and precision.has_float64())
+    return isinstance(leaf, jax.Array | float | complex)
 
 
 def freeze(tree: Any) -> Any:
     """Hide the leaves that JAX cannot trace, such as an Equinox model's activations."""
-    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else Constant(leaf), tree)
+
+    def frozen(leaf: Any) -> Any:
+        if isinstance(leaf, Constant):
+            return Constant(leaf.value)  # its data may have changed since
+        return leaf if is_numeric(leaf) else Constant(leaf)
+
+    return jax.tree.map(frozen, tree, is_leaf=_is_opaque)
 
 
 def thaw(tree: Any) -> Any:

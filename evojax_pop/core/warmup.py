@@ -73,9 +73,13 @@ class Warmup(Struct):
         descent = local and local.start(space, pool[:batch], blank.unevaluated(batch))
         return cls(pool, blank.unevaluated(len(pool)), jnp.zeros((), jnp.int32), descent)
 
+    def length(self, initializer: Initializer, batch: int) -> int:
+        """The number of batches that the warm-up takes."""
+        return len(self.pool) // batch * (initializer.descent()[1] + 1)
+
     def is_done(self, initializer: Initializer, batch: int) -> Array:
         """Whether the whole pool has been evaluated and improved."""
-        return self.batches >= len(self.pool) // batch * (initializer.descent()[1] + 1)
+        return self.batches >= self.length(initializer, batch)
 
     def advance(
         self,

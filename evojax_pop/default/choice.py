@@ -44,7 +44,7 @@ def default_algorithm(
         'GA'
     """
     space = as_space(space)
-    size, budget = space.size, max_evals or default_budget(space)
+    size, budget = space.size, int(min(max_evals or default_budget(space), 2**62))
     if space.kind != "real":
         return GA(min(max(round(math.sqrt(budget) / 2), 2), 256))
     batch = default_pop_size(size)
@@ -55,3 +55,12 @@ def default_algorithm(
         batch = max(batch, min(budget // 50, 32 * batch))
         return SepCMAES(batch) if is_large else CMAES(batch)
     return Restart(SepCMAES()) if is_large else Portfolio(float(budget))
+
+
+def picked_before(name: str, pop_size: int | None) -> Algorithm | None:
+    """The default of any release or budget, from what its checkpoint says of it."""
+    sized: dict[str, Any] = {"GA": GA, "CMAES": CMAES, "SepCMAES": SepCMAES}
+    if name in sized:
+        return None if pop_size is None else sized[name](pop_size)
+    others = OnePlusOneES(), Restart(SepCMAES()), Portfolio(1.0)  # the run sets the budget
+    return next((each for each in others if type(each).__name__ == name), None)

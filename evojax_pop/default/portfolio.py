@@ -46,6 +46,10 @@ class Portfolio(Algorithm):
 
     max_evals: Number
 
+    @property
+    def adapts_steps(self) -> bool:
+        return True
+
     def batch_size(self, space: Space) -> int:
         return default_pop_size(space.size)
 

@@ -1,18 +1,22 @@
 """Our algorithms as a `method` of `scipy.optimize.minimize`."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.host import on_host
 from evojax_pop.core.objective import Objective
+from evojax_pop.core.returned import of_one_point
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
-from evojax_pop.run.request import Request
+from evojax_pop.core.status import Status
+from evojax_pop.run.request import OPTIONS, Request
 from evojax_pop.run.solve import solve
 from evojax_pop.run.stop import FlatValues, as_rule
 from evojax_pop.spaces.box import Box
@@ -25,10 +29,10 @@ _SCIPY_NAMES = {"maxiter": "generations", "maxfev": "max_evals", "seed": "key", 
 def scipy_method(algorithm: Algorithm | None = None, **settings: Any) -> Callable[..., Any]:
     """A `method` for `scipy.optimize.minimize` that returns an `OptimizeResult`.
 
-    The objective and the constraints are called on the host with float64 arrays. Without
-    `jax_enable_x64` the search itself runs in float32. Derivatives are not used. A variable needs
-    both of its bounds or neither; without bounds it is searched around `x0`, at a scale of
-    `max(|x0|, 1)`.
+    The objective and the constraints are called on the host, and the search runs in float64.
+    Derivatives are not used. `x0` is clipped to the bounds, and a variable that lacks a bound is
+    searched around it. Bounds are never crossed, but other constraints are: `keep_feasible` on one
+    of those gets a warning, as do options that only SciPy's own methods know.
 
     Args:
         algorithm: By default, one is picked as in `minimize`.
@@ -56,7 +60,9 @@ def scipy_method(algorithm: Algorithm | None = None, **settings: Any) -> Callabl
 
         for derivative in ("jac", "hess", "hessp"):
             options.pop(derivative, None)
-        options = settings | {_SCIPY_NAMES.get(name, name): v for name, v in options.items()}
+        options = settings | _known(
+            {_SCIPY_NAMES.get(name, name): v for name, v in options.items()}
+        )
         if tol is not None:
             others = [as_rule(options["stop"])] if options.get("stop") is not None else []
             options["stop"] = [*others, FlatValues(tolerance=tol)]
@@ -78,13 +84,28 @@ def scipy_method(algorithm: Algorithm | None = None, **settings: Any) -> Callabl
         objective = on_host(lambda x: fun(variables.joined(x), *args))
         result = solve(Request.of("scipy_method", objective, variables.space, algorithm, options))
         numbers = ("fun", "nfev", "nit", "success", "status", "violation")
+        found = {name: np.asarray(getattr(result, name)).item() for name in numbers}
+        found["success"] &= found["status"] != Status.CALLBACK  # as in SciPy
         return OptimizeResult(
             x=variables.joined(result.x),
             message=result.message,
-            **{name: np.asarray(getattr(result, name)).item() for name in numbers},
+            **found,
         )
 
     return method
+
+
+def _warn(message: str) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    warnings.warn(message, OptimizeWarning, stacklevel=5)
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    if unknown := [name for name in options if name not in OPTIONS]:
+        _warn(f"Unknown solver options: {', '.join(unknown)}")
+    known = {name: value for name, value in options.items() if name not in unknown}
+    return {name: value for name, value in known.items() if value is not None}
 
 
 class _Variables:
@@ -97,12 +118,10 @@ class _Variables:
             ends = np.array(np.broadcast_arrays(bounds.lb, bounds.ub), float)
         else:
             ends = np.array(bounds, float).T  # None becomes NaN
-        self.lower, self.upper = np.broadcast_to(ends.reshape(2, -1), (2, len(x0)))
-        boxed = np.isfinite(self.lower)
-        if (one_sided := boxed != np.isfinite(self.upper)).any():
-            raise ValueError(
-                f"scipy_method: variable {one_sided.argmax()} has one bound. Give it both, or none."
-            )
+        lower, upper = np.broadcast_to(ends.reshape(2, -1), (2, len(x0)))
+        self.lower = np.where(np.isnan(lower), -np.inf, lower)
+        self.upper = np.where(np.isnan(upper), np.inf, upper)
+        x0, boxed = np.clip(x0, self.lower, self.upper), np.isfinite(lower) | np.isfinite(upper)
         parts: dict[str, Space] = {}
         if boxed.any():
             parts["boxed"] = Box(self.lower[boxed], self.upper[boxed])
@@ -112,7 +131,7 @@ class _Variables:
         self.space, self.x0 = Product(parts), {name: x0[self.masks[name]] for name in parts}
 
     def joined(self, parts: dict[str, Any]) -> np.ndarray:
-        """The vector for a point, inside the float64 bounds that float32 may have rounded."""
+        """The vector for a point. A run from 0.1.0 has bounds that float32 rounded outward."""
         x = np.empty(len(self.lower))
         for name, mask in self.masks.items():
             x[mask] = parts[name]
@@ -123,7 +142,11 @@ def _as_range(constraint: Any) -> tuple[Callable[[np.ndarray], Any], Any, Any]:
     """Any of SciPy's constraints as a function with a lower and an upper limit."""
     if isinstance(constraint, dict):
         function = lambda x: constraint["fun"](x, *constraint.get("args", ()))
-        return function, 0.0, {"eq": 0.0, "ineq": np.inf}[constraint["type"]]
+        kind = str(constraint.get("type")).lower()
+        checks.option("scipy_method", "the type of a constraint", kind, ("eq", "ineq"))
+        return function, 0.0, 0.0 if kind == "eq" else np.inf
+    if np.any(constraint.keep_feasible):
+        _warn("keep_feasible is ignored: the search evaluates points that break a constraint.")
     function = (lambda x: constraint.A @ x) if hasattr(constraint, "A") else constraint.fun
     return function, np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
 
@@ -132,15 +155,18 @@ def _constraints(given: Any, variables: _Variables) -> Constraints | None:
     ranges = [_as_range(c) for c in (given if isinstance(given, list | tuple) else [given]) if c]
 
     def of_kind(is_equality: bool) -> Objective | None:
+        kind = "equality" if is_equality else "inequality"
         own = [(f, low, up) for f, low, up in ranges if np.any((low == up) == is_equality)]
 
         def misses(point: Any) -> np.ndarray:
             parts = []
             for function, low, up in own:
-                value = np.atleast_1d(function(variables.joined(point)))
-                parts.append(
-                    np.where((low == up) == is_equality, np.maximum(low - value, value - up), 0)
-                )
+                x = variables.joined(point)
+                value = np.array(of_one_point(kind, function(x), "A constraint", x.copy))
+                with np.errstate(invalid="ignore"):  # an infinite value meets an infinite limit
+                    miss = np.fmax(low - value, value - up)
+                miss = np.where(np.isnan(miss) & ~np.isnan(value), 0, miss)
+                parts.append(np.where((low == up) == is_equality, miss, 0))
             return np.concatenate(parts)
 
         return on_host(misses) if own else None

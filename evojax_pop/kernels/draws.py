@@ -88,7 +88,8 @@ def bits(key: Any, shape: Shape) -> Array:
         return jax.vmap(lambda row: bits(row, shape[1:]))(fold(key, jnp.arange(shape[0])))
     words = key_words(key)
     # The key goes in first: XLA would store a bare counter, as large as the draw, outside the loop.
-    start: Any = jnp.asarray(words[0])
+    # It is scrambled, since the words of the seeds s and s + 1 would give related streams.
+    start: Any = _hash(jnp.asarray(words[0]) + _U32(0x9E3779B9), words[1])
     for axis, length in enumerate(shape):
         offsets = lax.iota(_U32, length) * _U32(math.prod(shape[axis + 1 :]))
         start = start[..., None] + offsets.reshape((1,) * axis + (length,))
@@ -99,11 +100,15 @@ def _is_double(dtype: DTypeLike) -> bool:
     return jax.dtypes.canonicalize_dtype(dtype) == np.float64
 
 
+def _fine(key: Any, shape: Shape) -> Array:
+    """The last 20 bits of a float64 draw. Its first are those of float32, so the two agree."""
+    return (bits(split(key, 1)[0], shape) >> 12).astype(float) * 2.0**-52
+
+
 def uniform(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Uniform numbers in [0, 1)."""
     if _is_double(dtype):
-        high, low = (bits(part, shape) for part in split(key))
-        return high.astype(float) * 2.0**-32 + (low >> 12).astype(float) * 2.0**-52
+        return bits(key, shape).astype(float) * 2.0**-32 + _fine(key, shape)
     return (bits(key, shape) >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
 
@@ -117,7 +122,8 @@ def uniform_pair(key: Any, shape: Shape, dtype: DTypeLike) -> tuple[Array, Array
 def symmetric(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Uniform numbers in (-1, 1), symmetric about zero and never zero."""
     if _is_double(dtype):
-        return 2 * uniform(key, shape, dtype) - 1 + 2.0**-52
+        coarse = bits(key, shape).astype(jnp.int32).astype(float) * 2.0**-31
+        return coarse + 2 * _fine(key, shape) + 2.0**-52
     return ((bits(key, shape).astype(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
 
 

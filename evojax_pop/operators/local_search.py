@@ -1,5 +1,6 @@
 """Local searches that improve every point of a batch, one evaluation at a time."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,24 +9,20 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from evojax_pop.core import bounds, checks
+from evojax_pop.core import bounds
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.struct import Struct, static
 from evojax_pop.core.warmup import LocalSearch
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
+from evojax_pop.operators import optimizers
 from evojax_pop.operators.mutation import BitFlip, Inversion
 
 
 def local_search(optimizer: Any) -> LocalSearch:
     """The local search that follows an Optax `optimizer`, or a derivative-free one for None."""
     return HillClimbing() if optimizer is None else GradientDescent(optimizer)
-
-
-def check_optimizer(owner: Any, optimizer: Any) -> None:
-    """Require an Optax optimizer."""
-    checks.instance(owner, "optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.01)")
 
 
 class Descent(Struct):
@@ -92,7 +89,7 @@ class GradientDescent(LocalSearch):
     optimizer: optax.GradientTransformation = static()
 
     def __post_init__(self) -> None:
-        check_optimizer("local search", self.optimizer)
+        optimizers.check("local search", self.optimizer)
 
     @property
     def needs_gradient(self) -> bool:
@@ -104,8 +101,7 @@ class GradientDescent(LocalSearch):
                 f"An Optax optimizer needs a real genome, but {type(space).__name__} has a "
                 f"{space.kind} genome. Leave optimizer out for a derivative-free local search."
             )
-        states = jax.vmap(self.optimizer.init)(points)
-        states = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), states)
+        states = jax.vmap(functools.partial(optimizers.first_state, self.optimizer))(points)
         return Descent(points, fitness, (states, jnp.zeros_like(points)))
 
     def advance(
@@ -124,8 +120,11 @@ class GradientDescent(LocalSearch):
         is_blocked = ((points <= lower) & (gradients > 0)) | ((points >= upper) & (gradients < 0))
         gradients = jnp.where(is_blocked, 0, gradients)
         old_states, old_gradients = memory.method
-        moves, states = jax.vmap(self._update)(points, gradients, old_states)
-        is_sound = is_kept if _has_line_search(states) else jnp.isfinite(fitness.value) | is_kept
+        update = functools.partial(optimizers.update, self.optimizer)
+        moves, states = jax.vmap(update)(gradients, old_states, points, fitness.value)
+        is_sound = (
+            is_kept if optimizers.has_line_search(states) else jnp.isfinite(fitness.value) | is_kept
+        )
 
         # Back off to the least point of the parabola through the two values and the old slope.
         taken = points - memory.points
@@ -136,21 +135,3 @@ class GradientDescent(LocalSearch):
         following = select(is_sound, onward, memory.points + share[:, None] * taken)
         method = select(is_sound, states, old_states), select(is_kept, gradients, old_gradients)
         return descent.replace(method=method), bounds.clip(space, following)
-
-    def _update(self, point: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
-        move, updated = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            state,
-            point,
-            value=jnp.zeros((), point.dtype),
-            grad=gradient,
-            value_fn=lambda x: 0 * x.sum() - 1e30,
-        )
-        like = lambda new, old: jnp.asarray(new).astype(old.dtype)
-        return like(move, point), jax.tree.map(like, updated, state)
-
-
-def _has_line_search(state: Any) -> bool:
-    kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
-    is_one = lambda node: isinstance(node, kinds)
-    return any(map(is_one, jax.tree.leaves(state, is_leaf=is_one)))

@@ -147,6 +147,7 @@ class SteadyState(Replacement):
 
     def __post_init__(self) -> None:
         checks.count(self, "children", self.children)
+        checks.flag(self, "only_if_better", self.only_if_better)
 
     def brood_size(self, pop_size: int) -> int:
         checks.count(

@@ -9,13 +9,15 @@ from jax import Array, lax
 
 from evojax_pop.core import generation
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.generation import Start
-from evojax_pop.core.objective import Objective
+from evojax_pop.core.measure import Functions
 from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.precision import is_key
+from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.core.status import Status
 from evojax_pop.core.struct import Struct, is_numeric, static
 from evojax_pop.kernels.branching import any_lane, own_lane, select
+from evojax_pop.kernels.callbacks import in_every_lane
 from evojax_pop.run.result import History, Result
 from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stop import Rule, Target, finite_mean
@@ -25,7 +27,7 @@ class Plan(Struct):
     """Everything about a run but its state."""
 
     algorithm: Algorithm
-    objective: Objective
+    functions: Functions  # the state has the constraints without theirs
     target: Target | None
     stop: Rule | None
     record: tuple[str | Callable[[State], Any], ...] = static()
@@ -34,6 +36,17 @@ class Plan(Struct):
     heeds_verdict: bool = static()
     sign: int = static()
     devices: Devices | None = static()
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether the objective or a constraint is plain Python."""
+        return any(function.host is not None for function in self.functions.values())
+
+    def can_end_early(self, state: State) -> bool:
+        """Whether anything but the limit can end a run that has a state like this."""
+        if self.stop is not None or self.target is not None:
+            return True
+        return self.heeds_verdict and self.algorithm.verdict(state.space, state.search) is not None
 
 
 class Run(Struct):
@@ -50,7 +63,7 @@ def _placed(plan: Plan, state: State) -> State:
 
 def begin(plan: Plan, start: Start) -> Run:
     """The run before its first generation."""
-    state = _placed(plan, generation.first_state(plan.algorithm, start, sign=plan.sign))
+    state = _placed(plan, first_state(plan.algorithm, start, sign=plan.sign))
     memory = None if plan.stop is None else plan.stop.start(state)
     return Run(state, memory, jnp.zeros((), jnp.int32))
 
@@ -72,7 +85,9 @@ def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any
 
 def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
     """One generation's entry in the history."""
-    arrays_of = lambda tree: jax.tree.map(lambda a: a if is_numeric(a) else None, tree)
+    arrays_of = lambda tree: jax.tree.map(
+        lambda a: a if is_numeric(a) and not is_key(a) else None, tree
+    )
     makers = {
         "population": lambda: arrays_of(state.decode(points)),
         "values": lambda: state.sign * fitness.value,
@@ -102,8 +117,11 @@ def observe(
 
 def _one_generation(plan: Plan, run: Run) -> tuple[Run, History]:
     devices = plan.devices and plan.devices.holding(plan.algorithm, run.state)
-    objective = plan.objective.replace(devices=devices)
-    stepped = generation.run_generation(plan.algorithm, run.state, objective, run.status == 0)
+    functions = {name: each.replace(devices=devices) for name, each in plan.functions.items()}
+    active = run.status == 0
+    if plan.calls_host:
+        active = in_every_lane(active, plan)
+    stepped = generation.run_generation(plan.algorithm, run.state, functions, active)
     return observe(plan, run, *stepped)
 
 
@@ -153,10 +171,8 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
         (state.best_violation > 0, Status.INFEASIBLE),
         (~jnp.isfinite(state.best.value), Status.NO_FINITE_VALUE),
         (run.status == Status.INTERRUPTED.value, Status.INTERRUPTED),
+        (~space.is_valid, Status.INVALID_SPACE),
     ]
-    if space.kind == "real":
-        scale = space.geometry.scale
-        failures.append((~(jnp.isfinite(scale) & (scale >= 0)).all(), Status.INVALID_SPACE))
     for has_failed, reason in failures:
         status = jnp.where(has_failed, reason.value, status)
     success = status < Status.ILL_CONDITIONED.value
@@ -165,17 +181,10 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     return status.astype(jnp.int32), success, generation.center(plan.algorithm, state)
 
 
-def _can_end_early(plan: Plan, state: State) -> bool:
-    if plan.stop is not None or plan.target is not None:
-        return True
-    return plan.heeds_verdict and plan.algorithm.verdict(state.space, state.search) is not None
-
-
-@jax.jit
 def whole_run(plan: Plan, start: Start) -> Result:
     """A run from start to end, as one program."""
     run = begin(plan, start)
-    if _can_end_early(plan, run.state):
+    if plan.can_end_early(run.state):
         run, history = run_while(plan, run, plan.limit, plan.limit)
     else:
         run, history = lax.scan(lambda run, _: _one_generation(plan, run), run, length=plan.limit)

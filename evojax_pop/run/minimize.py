@@ -24,7 +24,7 @@ def minimize(
     x0: Any = None,
     args: tuple[Any, ...] = (),
     generations: int | None = None,
-    max_evals: int | None = None,
+    max_evals: int | float | None = None,
     target: ArrayLike | None = None,
     stop: Any = None,
     constraints: Constraints | None = None,
@@ -46,11 +46,11 @@ def minimize(
         space: A space, a pytree of spaces or a list of `(low, high)` pairs.
         algorithm: By default, `default_algorithm` picks one for the space and the budget.
         key: An int, a typed JAX key or a legacy `uint32[2]` key.
-        x0: One starting point or a batch of them. They are evaluated.
+        x0: One starting point, a list of them or a batch. They are evaluated.
         args: Traced extra arguments: the call is `fun(x, *args)`.
         generations: The most steps. Given alone, exactly so many run.
         max_evals: The most evaluations. With no limit at all it is 10,000 for each variable, and
-            at most 1,000,000.
+            at most 1,000,000. Outside `jit` it may be huge or `inf`, and costs nothing until spent.
         target: Stop at a feasible value that is at least this good.
         stop: A rule from `ep.stop`, a list of rules, or a JAX function of the state.
         constraints: An `ep.Constraints`.

@@ -1,4 +1,4 @@
-"""The Python loop of a run that shows progress, calls back, saves itself or calls the host."""
+"""The Python loop of a run that is watched, is saved, calls the host or has a far limit."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -8,17 +8,19 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from evojax_pop.core.generation import Start
-from evojax_pop.core.measure import functions_to_call
+from evojax_pop.core import precision
+from evojax_pop.core.programs import Program
+from evojax_pop.core.start import Start
 from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.core.status import Status
 from evojax_pop.run import loop
 from evojax_pop.run.checkpoint.resume import Saver
+from evojax_pop.run.limits import MOST_BATCHES
 from evojax_pop.run.loop import Plan, Run
 from evojax_pop.run.result import History, Result
 from evojax_pop.run.steppers import CompiledStepper, HostStepper, empty_history
 
-_begin, _conclude = jax.jit(loop.begin), jax.jit(loop.conclude)
+_begin, _conclude = Program(loop.begin), Program(loop.conclude)
 
 
 class _Journal:
@@ -46,7 +48,8 @@ def _progress_bar(is_shown: bool, limit: int, state: State) -> Iterator[Callable
         return
     from tqdm.auto import tqdm  # slow to import, and most runs show no bar
 
-    with tqdm(total=limit, initial=int(state.generation), unit="gen") as bar:
+    total = limit if limit < MOST_BATCHES // state.batches_per_generation else None
+    with tqdm(total=total, initial=int(state.generation), unit="step") as bar:
 
         def show(state: State) -> None:
             bar.set_postfix_str(f"best={float(state.best_fun):.6g}", refresh=False)
@@ -64,16 +67,16 @@ def drive(
 ) -> Result:
     """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
     # The compiled parts of a host run must not depend on which host function it is.
-    without_objective = plan.replace(objective=None)
-    run = _begin(without_objective, start)
-    empty = empty_history(without_objective, run)
+    without_functions = plan.replace(functions={})
+    run = _begin(without_functions, start.detached())
+    empty = empty_history(without_functions, run)
     journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
     # Hosts must pause at the same generations, though their clocks differ.
     spans_hosts = plan.devices is not None and plan.devices.mesh.is_multi_process
     agree = multihost_utils.broadcast_one_to_all if spans_hosts else lambda value: value
     stepper: HostStepper | CompiledStepper
-    if any(f.host for f in functions_to_call(run.state, plan.objective).values()):
-        stepper = HostStepper(plan, run, empty)
+    if plan.calls_host:
+        stepper = HostStepper(plan, start.space, run, empty)
     else:
         stepper = CompiledStepper(plan, empty, agree)
 
@@ -87,7 +90,7 @@ def drive(
                 show(journal.run.state)
                 if saver and agree(saver.is_due()):
                     saver.save(journal.run, journal.history())
-                if callback and _asks_to_stop(callback, journal.run.state):
+                if callback and _asks_to_stop(callback, journal.run.state, start):
                     ending = Status.CALLBACK
                     break
     except KeyboardInterrupt:
@@ -100,12 +103,14 @@ def drive(
             saver.save(journal.run, journal.history())
     if saver and ending != Status.INTERRUPTED:
         saver.save(journal.run, journal.history())
-    return _result(without_objective, journal, ending)
+    return _result(without_functions, journal, ending)
 
 
-def _asks_to_stop(callback: Callable[[State], Any], state: State) -> bool:
+def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) -> bool:
+    state = precision.for_user(state.replace(constraints=start.constraints))
     try:
-        return bool(callback(state))
+        with precision.users_own():
+            return bool(callback(state))
     except StopIteration:
         return True
 

@@ -1,9 +1,11 @@
 """The one description of a run, which every entry point fills in."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -17,6 +19,7 @@ from evojax_pop.core.struct import Struct, static
 from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.stop import as_rule
 
+UNLIMITED = 2**62  # stands for an infinite limit
 _RECORDABLE = ("population", "values", "best_x")
 
 
@@ -31,7 +34,7 @@ class Request(Struct):
     x0: Any = None
     args: tuple[Any, ...] = ()
     generations: int | None = static(None)
-    max_evals: int | None = static(None)
+    max_evals: Any = static(None)
     target: ArrayLike | None = None
     stop: Any = None
     constraints: Constraints | None = None
@@ -43,6 +46,7 @@ class Request(Struct):
 
     def __post_init__(self) -> None:
         checks.instance("minimize", "args", self.args, tuple, "(data,)")
+        checks.flag("minimize", "maximize", self.maximize)
         self._set(
             space=as_space(self.space),
             generations=_whole("generations", self.generations),
@@ -84,10 +88,10 @@ OPTIONS = [field.name for field in dataclasses.fields(Request)][4:]  # type: ign
 
 
 def _whole(name: str, value: Any) -> int | None:
-    if isinstance(value, float) and value.is_integer():  # such as 1e5
-        value = int(value)
+    if isinstance(value, float | np.floating) and (value.is_integer() or value == math.inf):
+        value = int(min(value, UNLIMITED))  # such as 1e5
     checks.count("minimize", name, value, optional=True)
-    return None if value is None else int(value)
+    return None if value is None else min(int(value), UNLIMITED)
 
 
 def _recorded(record: Any) -> tuple[Any, ...]:

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.precision import is_key
 from evojax_pop.core.state import Search, State
 from evojax_pop.kernels.branching import select
 
@@ -91,7 +92,7 @@ def _marked(algorithm: Algorithm, state: State) -> Search:
 
 def _padded(rows: Any, spare: int) -> Any:
     """Longer by `spare` rows. Unlike a concatenation, padding moves no data between devices."""
-    if jax.dtypes.issubdtype(rows.dtype, jax.dtypes.prng_key):
+    if is_key(rows):
         return jax.random.wrap_key_data(
             _padded(jax.random.key_data(rows), spare), impl="threefry2x32"
         )
@@ -102,11 +103,11 @@ def _padded(rows: Any, spare: int) -> Any:
 def to_host(tree: Any) -> Any:
     """NumPy copies of arrays that may lie on other hosts; every process must call this."""
 
-    def fetch(leaf: Any) -> np.ndarray:
+    def fetch(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and not (
             leaf.is_fully_addressable or leaf.is_fully_replicated
         ):
             leaf = jax.device_put(leaf, NamedSharding(leaf.sharding.mesh, _WHOLE))  # type: ignore[attr-defined]
-        return np.asarray(leaf)
+        return leaf if is_key(leaf) else np.asarray(leaf)
 
     return jax.tree.map(fetch, tree)

@@ -1,62 +1,89 @@
-"""From a request to its result: the plan, and the loop that suits it."""
+"""From a request to its result: the precision, the plan, and the loop that suits it."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from evojax_pop.core import checks
+from evojax_pop.core import checks, precision
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.generation import Start
+from evojax_pop.core.constraints import functions_of
 from evojax_pop.core.objective import Objective, as_objective
-from evojax_pop.core.space import Space
-from evojax_pop.core.status import Status
-from evojax_pop.core.struct import as_dtype, freeze, is_traced, under_tracing
-from evojax_pop.default.choice import default_algorithm, default_budget
-from evojax_pop.run.checkpoint.resume import Saver
+from evojax_pop.core.programs import Program
+from evojax_pop.core.start import Start
+from evojax_pop.core.struct import as_dtype, is_traced, under_tracing
+from evojax_pop.default.choice import default_algorithm
+from evojax_pop.run import limits
+from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.loop import Plan, whole_run
 from evojax_pop.run.python_loop import drive
 from evojax_pop.run.request import Request
 from evojax_pop.run.result import Result
 from evojax_pop.run.sharding import Devices, to_host
-from evojax_pop.run.stop import Rule, Target
+from evojax_pop.run.stop import Target
+
+_whole_run = Program(whole_run)
 
 
 def solve(request: Request) -> Result:
     """Run what `request` describes."""
-    space, algorithm = request.space, request.algorithm
-    objective = as_objective(request.fun).replace(args=freeze(request.args))
-    if algorithm is None:
-        algorithm = default_algorithm(space, request.max_evals, noisy=objective.noise is not None)
-    checks.instance("minimize", "algorithm", algorithm, Algorithm, "ep.CMAES()")
-    start = Start.checked(algorithm, request.key, space, request.x0, request.constraints)
-    algorithm = as_dtype(algorithm, space.dtype)
-    plan = _plan(request, algorithm, objective)
-    _check_room_for_x0(algorithm, space, start.x0, plan.limit)
+    objective = as_objective(request.fun).with_args(request.args)
     if request.calls_host and request.mesh is not None:
         raise ValueError("minimize: mesh needs JAX functions. For on_host, use its workers.")
-    if (request.watchers or request.calls_host) and not under_tracing(plan, start):
-        identity = start._asdict() | {"algorithm": algorithm, "args": objective.args}
-        saver = None if request.checkpoint is None else Saver(request.checkpoint, plan, identity)
-        return drive(plan, start, request.progress, request.callback, saver)
+    if under_tracing(objective, request.replace(args=())):
+        return _inside_a_program(request, objective)
+    stored = resume.stored_at(request.checkpoint)
+    if objective.host and precision.can_borrow() and (stored is None or stored.is_float64):
+        with precision.borrowed():
+            space = request.space.in_float64()
+            if space.dtype == np.float64:
+                result = _from_python(request.replace(space=space), objective, stored)
+                return precision.for_user(result)
+    return _from_python(request, objective, stored)
+
+
+def _inside_a_program(request: Request, objective: Objective) -> Result:
     if request.watchers:
         raise ValueError(
             f"minimize: {request.watchers[0]} needs Python between generations, so it cannot be "
             "used inside jit, vmap or scan. Call minimize outside, where it compiles itself."
         )
-    return _trimmed(whole_run(plan, start), plan.limit)
+    _, plan, start = prepared(request, objective)
+    limits.check_it_fits_in_jit(plan, start)
+    # A program with a callback would keep the host function, and so itself, alive for good.
+    run = Program(whole_run) if plan.calls_host else _whole_run
+    return _attached(run(plan, start.detached()), start)
 
 
-def _plan(request: Request, algorithm: Algorithm, objective: Objective) -> Plan:
-    space, stop, target = request.space, request.stop, request.target
-    cost = algorithm.batch_size(space) * algorithm.batches_per_generation
-    limit, reason = _limit(algorithm, space, cost, request.generations, request.max_evals, stop)
-    other_endings = request.max_evals, target, stop
-    return Plan(
-        algorithm=as_dtype(algorithm.with_budget(limit * cost), space.dtype),
-        objective=objective,
-        target=None if target is None else _target(target),
-        stop=as_dtype(stop, jax.dtypes.canonicalize_dtype(float)),
+def _from_python(request: Request, objective: Objective, stored: files.Contents | None) -> Result:
+    if stored is not None and request.algorithm is None:
+        request = request.replace(algorithm=resume.default_of(stored))
+    algorithm, plan, start = prepared(request, objective)
+    limits.check_it_can_end(request, plan, start)
+    if request.watchers or plan.calls_host or limits.is_far(plan, start):
+        saver = (
+            resume.Saver(request, algorithm, plan, start, stored) if request.checkpoint else None
+        )
+        return _attached(drive(plan, start, request.progress, request.callback, saver), start)
+    return _attached(_trimmed(_whole_run(plan, start.detached()), plan.limit), start)
+
+
+def prepared(request: Request, objective: Objective) -> tuple[Algorithm, Plan, Start]:
+    """The algorithm before it learns the budget, the plan and the start."""
+    space, algorithm = request.space, request.algorithm
+    if algorithm is None:
+        algorithm = default_algorithm(space, request.max_evals, noisy=objective.noise is not None)
+    checks.instance("minimize", "algorithm", algorithm, Algorithm, "ep.CMAES()")
+    start = Start.checked(algorithm, request.key, space, request.x0, request.constraints)
+    algorithm = as_dtype(algorithm, space.dtype)
+    limit, reason = limits.step_limit(request, algorithm)
+    budget = limit * algorithm.batch_size(space) * algorithm.batches_per_generation
+    other_endings = request.max_evals, request.target, request.stop
+    plan = Plan(
+        algorithm=as_dtype(algorithm.with_budget(budget), space.dtype),
+        functions={"values": objective} | functions_of(start.constraints),
+        target=None if request.target is None else _target(request.target),
+        stop=as_dtype(request.stop, jax.dtypes.canonicalize_dtype(float)),
         record=request.record,
         limit=limit,
         limit_reason=reason,
@@ -64,44 +91,21 @@ def _plan(request: Request, algorithm: Algorithm, objective: Objective) -> Plan:
         sign=-1 if request.maximize else 1,
         devices=Devices.of(request.mesh),
     )
+    limits.check_room_for_x0(plan, start)
+    return algorithm, plan, start
 
 
 def _target(value: Any) -> Target:
-    if not is_traced(value) and (np.ndim(value) != 0 or np.isnan(value)):
+    if not is_traced(value) and (np.ndim(value) != 0 or np.isnan(float(value))):
         raise ValueError(f"minimize: target must be one number, got {value}.")
     return as_dtype(Target(value), jax.dtypes.canonicalize_dtype(float))
 
 
-def _limit(
-    algorithm: Algorithm,
-    space: Space,
-    cost: int,
-    generations: int | None,
-    max_evals: int | None,
-    stop: Rule | None,
-) -> tuple[int, Status]:
-    """The most generations that may run, and the status for having run them."""
-    limits = [] if generations is None else [(generations, Status.GENERATIONS)]
-    if max_evals is not None:
-        limits.append((max_evals // cost, Status.MAX_EVALS))
-    if stop is not None and (ruled := stop.limit(cost)) is not None:
-        limits.append((ruled, Status.STOP_RULE))
-    limit, reason = min(limits, default=(max(default_budget(space) // cost, 1), Status.MAX_EVALS))
-    if limit == 0:
-        raise ValueError(
-            f"minimize: max_evals={max_evals or stop} is below the {cost} evaluations of one "
-            f"generation of {type(algorithm).__name__}. Raise it, or lower pop_size."
-        )
-    return limit, reason
-
-
-def _check_room_for_x0(algorithm: Algorithm, space: Space, x0: Any, limit: int) -> None:
-    room = limit * algorithm.batches_per_generation * algorithm.batch_size(space)
-    if x0 is not None and len(x0) > room:
-        raise ValueError(
-            f"minimize: x0 has {len(x0)} points, but the limits allow {room} evaluations. "
-            "Raise generations or max_evals, or give fewer points."
-        )
+def _attached(result: Result, start: Start) -> Result:
+    """The result with the functions of the constraints back in its state, for `step`."""
+    if start.constraints is None:
+        return result
+    return result.replace(state=result.state.replace(constraints=start.constraints))
 
 
 def _trimmed(result: Result, limit: int) -> Result:

@@ -10,6 +10,10 @@ import jax
 import numpy as np
 
 from evojax_pop.core import generation, host, measure
+from evojax_pop.core.programs import Program
+from evojax_pop.core.space import Space
+from evojax_pop.core.struct import Struct, static
+from evojax_pop.kernels.branching import select
 from evojax_pop.run import loop
 from evojax_pop.run.loop import Plan, Run
 from evojax_pop.run.result import History
@@ -18,14 +22,14 @@ from evojax_pop.run.sharding import to_host
 STRETCH_SECONDS = 0.4  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
 _MAX_STRETCH, _MAX_HISTORY_BYTES = 65_536, 2**24
 
-_run_while = jax.jit(loop.run_while, static_argnames="capacity")
+_run_while = Program(loop.run_while, "capacity")
 
 
 def empty_history(plan: Plan, run: Run) -> History:
     """A history of no generations."""
     points = run.state.search.candidates
     blank = run.state.best.replace(unrelaxed=run.state.slack).unevaluated(len(points))
-    entry = jax.eval_shape(loop.entry, plan, run.state, points, blank)
+    entry = jax.eval_shape(functools.partial(loop.entry, plan), run.state, points, blank)
     return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), entry)
 
 
@@ -48,52 +52,58 @@ class CompiledStepper:
         self.length = int(self.agree(min(max(fitting, 1), 16 * count, self.capacity)))
 
 
-@functools.lru_cache(maxsize=32)
-def _host_programs(structure: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
-    """Programs over flat lists of leaves, which Python passes several times faster than trees."""
+class _HostPlan(Struct):
+    """A plan without the host functions of these `names`, so that new ones need no new program."""
 
-    def ask(plan: Plan, run: Run) -> dict[str, Any]:
-        functions = measure.functions_to_call(run.state, plan.objective)
-        return {name: measure.host_inputs(run.state, functions[name]) for name in names}
+    plan: Plan
+    names: tuple[str, ...] = static()
+    structure: Any = static()  # of the run, whose leaves Python passes faster than the tree
 
-    def tell(fixed: list[Any], moving: list[Any], given: dict[str, Any]) -> tuple[Any, ...]:
-        plan, run = jax.tree.unflatten(structure, [*fixed, *moving])
-        measured = measure.measure(run.state, plan.objective, given, plan.algorithm.needs_gradient)
-        state, fitness = generation.absorb(plan.algorithm, run.state, measured)
-        observed, entry = loop.observe(plan, run, state, run.state.search.candidates, fitness)
-        is_whole = state.batches % state.batches_per_generation == 0
-        run = run.replace(state=state)
-        run = jax.tree.map(lambda a, b: jax.numpy.where(is_whole, a, b), observed, run)
-        return jax.tree.leaves(run), jax.tree.leaves(entry), run.status, ask(plan, run)
 
-    return jax.jit(ask), jax.jit(tell)
+def _inputs(own: _HostPlan, run: Run) -> dict[str, Any]:
+    return {name: measure.host_inputs(run.state, own.plan.functions[name]) for name in own.names}
+
+
+def _told(own: _HostPlan, leaves: list[Any], given: dict[str, Any]) -> tuple[Any, ...]:
+    plan, run = own.plan, jax.tree.unflatten(own.structure, leaves)
+    measured = measure.measure(run.state, plan.functions, given, plan.algorithm.needs_gradient)
+    state, fitness = generation.absorb(plan.algorithm, run.state, measured)
+    observed, entry = loop.observe(plan, run, state, run.state.search.candidates, fitness)
+    is_whole = state.batches % state.batches_per_generation == 0
+    run = select(is_whole, observed, run.replace(state=state))
+    return jax.tree.leaves(run), jax.tree.leaves(entry), run.status, _inputs(own, run)
+
+
+_ask, _tell = Program(_inputs), Program(_told)
 
 
 class HostStepper:
     """Calls `on_host` functions straight from Python, so their exceptions are their own."""
 
-    def __init__(self, plan: Plan, run: Run, empty: History) -> None:
-        functions = measure.functions_to_call(run.state, plan.objective)
-        self.functions = {name: f for name, f in functions.items() if f.host is not None}
-        if "values" in self.functions:  # a new host function needs no new program
-            plan = plan.replace(objective=plan.objective.without_function())
-        self.plan, self.fixed = plan, jax.device_put(jax.tree.leaves(plan))
-        self.ask, self.tell = _host_programs(jax.tree.structure((plan, run)), tuple(self.functions))
-        self.space, self.entries = to_host(run.state.space), jax.tree.structure(empty)
+    def __init__(self, plan: Plan, space: Space, run: Run, empty: History) -> None:
+        self.functions = {name: f for name, f in measure.in_order(plan.functions) if f.host}
+        bare = {name: function.without_function() for name, function in self.functions.items()}
+        plan = plan.replace(functions=plan.functions | bare)
+        self.plan = _HostPlan(plan, tuple(bare), jax.tree.structure(run))
+        self.fixed, structure = jax.tree.flatten(jax.device_put(self.plan))
+        self.tell = _tell.of(structure)
+        self.space, self.entries = space, jax.tree.structure(empty)
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` generations and pass those that finished to `keep`, come what may."""
         deadline, rounds = time.monotonic() + STRETCH_SECONDS, run.state.batches_per_generation
         moving, structure = jax.tree.flatten(run)
-        inputs, finished = self.ask(self.plan, run), (moving, 0)
+        inputs, finished = _ask(self.plan, run), (moving, 0)
+        dtype, batches = run.state.best.value.dtype, int(run.state.batches)
         entries: list[Any] = []
         try:
             while True:
                 for _ in range(rounds):
-                    given = {
-                        name: host.call_host(function, self.space, inputs[name])
-                        for name, function in self.functions.items()
-                    }
+                    given = {}
+                    for name, function in self.functions.items():
+                        outputs = host.call_host(name, function, self.space, inputs[name])
+                        given[name] = measure.for_state(name, outputs, dtype, batches)
+                    batches += 1
                     moving, entry, status, inputs = self.tell(self.fixed, moving, given)
                 entries.append(entry)
                 finished = moving, len(entries)

@@ -74,6 +74,10 @@ def _status(holds: Any, reason: Status) -> Array:
     return jnp.where(holds, reason.value, Status.RUNNING.value).astype(jnp.int32)
 
 
+def _countable(steps: int) -> int:
+    return min(steps, 2**31 - 1)  # no run has more steps
+
+
 class _Either(Rule):
     first: Rule
     second: Rule
@@ -134,7 +138,7 @@ class Generations(_Memoryless):
         return self.count
 
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
-        return _status(state.generation >= self.count, Status.GENERATIONS)
+        return _status(state.generation >= _countable(self.count), Status.GENERATIONS)
 
 
 class Evaluations(Generations):
@@ -145,7 +149,7 @@ class Evaluations(Generations):
 
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
         cost = len(state.search.candidates) * state.batches_per_generation
-        return _status(state.generation >= self.limit(cost), Status.MAX_EVALS)
+        return _status(state.generation >= _countable(self.limit(cost)), Status.MAX_EVALS)
 
 
 class Target(_Memoryless):
@@ -204,7 +208,9 @@ class _Windowed(Rule):
         (record, waited), (current, reason) = memory, self._watched(state, fitness)
         is_gain = current.better_than(record.replace(value=record.value - self.tolerance))
         waited = jnp.where(is_gain, 0, waited + 1)
-        return (select(is_gain, current, record), waited), _status(waited >= self.window, reason)
+        return (select(is_gain, current, record), waited), _status(
+            waited >= _countable(self.window), reason
+        )
 
 
 def finite_mean(values: Array) -> Array:
@@ -257,4 +263,4 @@ class FlatValues(_Windowed):
         is_flat = lambda ends: ends[1] - ends[0] <= self.tolerance
         held = jnp.where(is_flat(widened), memory[2] + 1, is_flat(own))
         ends = select(is_flat(widened), widened, own)
-        return (*ends, held), _status(held >= self.window, Status.FLAT_VALUES)
+        return (*ends, held), _status(held >= _countable(self.window), Status.FLAT_VALUES)

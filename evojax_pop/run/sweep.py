@@ -1,7 +1,6 @@
 """Seeds times a grid of hyperparameters, in one call."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,13 +11,17 @@ from jax.sharding import Mesh
 
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.space import as_space
+from evojax_pop.core.objective import as_objective
+from evojax_pop.core.precision import is_key
+from evojax_pop.core.programs import Program
+from evojax_pop.core.start import encoded
 from evojax_pop.core.struct import Struct, as_dtype, freeze, is_numeric, thaw
 from evojax_pop.kernels import draws
+from evojax_pop.run import limits
 from evojax_pop.run.request import Request
-from evojax_pop.run.result import History
+from evojax_pop.run.result import History, Result
 from evojax_pop.run.sharding import Devices, to_host
-from evojax_pop.run.solve import solve
+from evojax_pop.run.solve import prepared, solve
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -78,17 +81,23 @@ class Sweep:
         return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
-@functools.partial(jax.jit, static_argnames="devices")
-def _run_chunk(
+def _outcome(result: Result) -> Any:
+    is_array = lambda leaf: is_numeric(leaf) and not is_key(leaf)
+    x = jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, result.state.best_x)
+    return (x, result.fun, result.violation, result.nfev, result.success), result.history
+
+
+def _lanes(
     request: Request, algorithms: Algorithm, keys: jax.Array, devices: Devices | None
 ) -> Any:
     def one_run(request: Request, algorithm: Algorithm, key: jax.Array) -> Any:
-        result = solve(thaw(request).replace(algorithm=algorithm, key=key))
-        x = jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else None, result.state.best_x)
-        return (x, result.fun, result.violation, result.nfev, result.success), result.history
+        return _outcome(solve(request.replace(algorithm=algorithm, key=key, x0=thaw(request.x0))))
 
     lanes = lambda request, rows: jax.vmap(one_run, (None, 0, 0))(request, *rows)
     return (lanes if devices is None else devices.spread(lanes))(request, (algorithms, keys))
+
+
+_run_chunk = Program(_lanes, "devices")
 
 
 def _combinations(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
@@ -119,7 +128,8 @@ def sweep(
     """Run `algorithm` for every seed and every combination of settings.
 
     Numbers share one vmapped program. Each different size or structure, such as `pop_size` or
-    `strategy`, compiles its own. The run for seed s is `minimize(..., key=s)`.
+    `strategy`, compiles its own. The run for seed s is `minimize(..., key=s)`. Runs of a host
+    function, and runs whose limit is far beyond any likely end, take place one after another.
 
     Args:
         fun: The objective.
@@ -144,32 +154,31 @@ def sweep(
         raise TypeError("sweep: give seeds instead of key.")
     axes = {name: _listed(name, values) for name, values in (grid or {}).items()}
     seeds = _listed("seeds", range(seeds) if isinstance(seeds, int | np.integer) else seeds)
-    space = as_space(space)
-    if options.get("x0") is not None:  # checked and encoded while its values are still known
-        space.check_points(options["x0"], "x0")
-        decode = jax.vmap(lambda genome: freeze(space.decode(genome)))
-        options["x0"] = decode(space.encode(options["x0"]).reshape(-1, space.size))
-    request = Request.of("sweep", fun, space, None, options, maximize=maximize)
-    run_chunk = functools.partial(_run_chunk, freeze(request), devices=Devices.of(mesh))
-
+    request = Request.of("sweep", fun, space, algorithm, options, maximize=maximize)
+    if request.watchers:
+        raise ValueError(f"sweep: {request.watchers[0]} works only for one run, in minimize.")
     groups: dict[Any, dict[int, Algorithm]] = {}
     for index, setting in enumerate(_combinations(axes)):
         variant = algorithm
         for path, value in setting.items():
             variant = _with_setting(variant, path, value)
-        groups.setdefault(jax.tree.structure(variant), {})[index] = as_dtype(variant, space.dtype)
-    keys = np.stack([np.asarray(draws.key_words(seed)) for seed in seeds])
+        groups.setdefault(jax.tree.structure(variant), {})[index] = variant
     outcomes: dict[int, Any] = {}
     for group in groups.values():
-        outcomes |= zip(
-            group, _run_group(run_chunk, list(group.values()), keys, chunk_size), strict=True
-        )
+        variants = list(group.values())
+        if request.calls_host or _has_far_limit(request.replace(algorithm=variants[0])):
+            found = [_one_by_one(request.replace(algorithm=each), seeds) for each in variants]
+        else:
+            found = _side_by_side(request, variants, seeds, chunk_size, Devices.of(mesh))
+        outcomes |= zip(group, found, strict=True)
 
     summaries, histories = zip(*(outcomes[index] for index in sorted(outcomes)), strict=True)
     shape = tuple(map(len, axes.values()))
     on_grid = lambda *parts: np.stack(parts).reshape(shape + parts[0].shape)
     x, *numbers = jax.tree.map(on_grid, *summaries)
-    return Sweep(axes | {"seed": seeds}, space.present(x), *numbers, list(histories), maximize)  # type: ignore[call-arg,arg-type]
+    return Sweep(
+        axes | {"seed": seeds}, request.space.present(x), *numbers, list(histories), maximize
+    )  # type: ignore[call-arg,arg-type]
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -179,21 +188,53 @@ def _listed(name: str, values: Any) -> list[Any]:
     return list(values)
 
 
-def _run_group(
-    run_chunk: Callable[..., Any],
+def _has_far_limit(request: Request) -> bool:
+    _, plan, start = prepared(request, as_objective(request.fun))
+    return limits.is_far(plan.replace(record=()), start)
+
+
+def _one_by_one(request: Request, seeds: list[Any]) -> Any:
+    """One setting's outcomes over all seeds, each history as long as the longest."""
+    results = [solve(request.replace(key=seed)) for seed in seeds]
+    length = max(len(result.history.best) for result in results)
+    padded = (each.replace(history=_padded(to_host(each.history), length)) for each in results)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(_outcome, padded))
+
+
+def _padded(history: History, length: int) -> History:
+    """The history of a run that stopped early, filled in as `History` says."""
+
+    def filled(rows: np.ndarray, **how: Any) -> np.ndarray:
+        return np.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), **how)
+
+    repeated = {name: getattr(history, name) for name in ("best", "nfev", "violation")}
+    return jax.tree.map(filled, history).replace(
+        mean=filled(history.mean, constant_values=np.nan),
+        **jax.tree.map(lambda rows: filled(rows, mode="edge"), repeated),
+    )
+
+
+def _side_by_side(
+    request: Request,
     variants: list[Algorithm],
-    keys: np.ndarray,
+    seeds: list[Any],
     chunk_size: int | None,
+    devices: Devices | None,
 ) -> list[Any]:
-    """For each of several algorithms of one structure, its outcomes over all keys."""
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *variants)
+    """For each of several algorithms of one structure, its outcomes over all seeds."""
+    space, x0 = request.space, request.x0
+    if x0 is not None:  # checked and encoded while its values are still known
+        x0 = jax.vmap(lambda genome: freeze(space.decode(genome)))(encoded(space, x0))
+    shared = freeze(request.replace(algorithm=None, x0=x0))
+    keys = np.stack([np.asarray(draws.key_words(seed)) for seed in seeds])
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *as_dtype(variants, space.dtype))
     total = len(variants) * len(keys)
     size = -(-total // -(-total // (chunk_size or total)))  # equal chunks, so that one compiles
     chunks = []
     for first in range(0, total, size):
         variant, seed = np.divmod(np.minimum(np.arange(first, first + size), total - 1), len(keys))
         algorithms = jax.tree.map(lambda leaf, variant=variant: leaf[variant], stacked)
-        chunks.append(to_host(run_chunk(algorithms, keys[seed])))
+        chunks.append(to_host(_run_chunk(shared, algorithms, keys[seed], devices=devices)))
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
     rows = (slice(first, first + len(keys)) for first in range(0, total, len(keys)))
     return [jax.tree.map(lambda leaf, part=part: leaf[part], joined) for part in rows]

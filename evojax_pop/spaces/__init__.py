@@ -1,3 +1,3 @@
-"""Search spaces. Importing `product` registers the shorthands for them."""
+"""Search spaces. Importing `shorthands` registers what may stand for one."""
 
-from evojax_pop.spaces import product as product
+from evojax_pop.spaces import shorthands as shorthands

@@ -1,5 +1,6 @@
 """What spaces of one array share: reading bounds, and checking and flattening points."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -20,13 +21,15 @@ def as_array(label: str, value: Any) -> Any:
         array = np.asarray(value)
     except ValueError:
         array = np.asarray(None)
+    if array.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in array.flat):
+        array = array.astype(float)  # such as 10**20
     if array.dtype.kind in "OUSc":
         raise TypeError(f"{label} must be a real number or an array of them, got {value!r}.")
     return array
 
 
-def float_dtype(*values: Any) -> np.dtype:
-    """float32 if every float array among `values` is that narrow, else JAX's default float."""
+def are_narrow(*values: Any) -> bool:
+    """Whether there are float arrays among `values`, and none is wider than float32."""
     sizes = [
         leaf.dtype.itemsize
         for leaf in jax.tree.leaves(values)
@@ -34,7 +37,12 @@ def float_dtype(*values: Any) -> np.dtype:
         and jnp.issubdtype(leaf.dtype, jnp.floating)
         and not getattr(leaf, "weak_type", False)
     ]
-    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else jnp.result_type(float)
+    return bool(sizes) and max(sizes) <= 4
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """float32 if the `values` are that narrow, else JAX's default float."""
+    return np.dtype(np.float32) if are_narrow(*values) else jnp.result_type(float)
 
 
 def common_shape(owner: str, lower: Any, upper: Any, shape: Any) -> Shape:
@@ -55,14 +63,13 @@ def common_shape(owner: str, lower: Any, upper: Any, shape: Any) -> Shape:
     return tuple(int(length) for length in common)
 
 
-def check_order(owner: str, lower: Any, upper: Any) -> None:
-    """Refuse known bounds that are not finite or not in order."""
-    for name, bound in (("lower", lower), ("upper", upper)):
-        if not is_traced(bound) and not np.isfinite(bound).all():
-            raise ValueError(
-                f"{owner}: {name} must be finite in {bound.dtype}, got {bound}. "
-                "For a search without bounds, use ep.Unbounded(x0, scale)."
-            )
+def check_order(owner: str, lower: Any, upper: Any, *, may_be_open: bool = False) -> None:
+    """Refuse known bounds that are not in order, or not finite unless that `may_be_open` an end."""
+    for name, bound, no_bound in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
+        if is_traced(bound) or np.all(np.isfinite(bound) | (may_be_open & (bound == no_bound))):
+            continue
+        allowed = f"finite or {no_bound}" if may_be_open else "finite"
+        raise ValueError(f"{owner}: {name} must be {allowed}, got {bound}.")
     if not is_traced(lower, upper) and np.any(lower > upper):
         raise ValueError(f"{owner}: lower must not exceed upper, got {lower} and {upper}.")
 
@@ -82,7 +89,7 @@ def check_inside(name: str, points: Any, lower: Any, upper: Any) -> None:
     """Refuse known points outside known bounds."""
     if not is_traced(points, lower, upper):
         points, lower, upper = np.broadcast_arrays(points, lower, upper)
-        outside = ~((points >= lower) & (points <= upper))
+        outside = ~((points >= lower) & (points <= upper) & np.isfinite(points))
         if outside.any():
             raise ValueError(
                 f"{name} must lie inside the space, but holds {points[outside][0]} where the "

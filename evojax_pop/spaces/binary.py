@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks
+from evojax_pop.core import bounds, checks
 from evojax_pop.core.space import along, as_space
 from evojax_pop.core.struct import is_traced, static
 from evojax_pop.spaces.bits import BitGenome
-from evojax_pop.spaces.box import Box
+from evojax_pop.spaces.box import Box, nearest_bounds
 
 
 class Binary(BitGenome):
@@ -43,6 +43,9 @@ class Binary(BitGenome):
     def __post_init__(self) -> None:
         self._set(box=as_space(self.box))
         checks.instance(self, "box", self.box, Box, "ep.Box(lower, upper)")
+        checks.flag(self, "gray", self.gray)
+        if not is_traced(self.box) and (np.isinf(self.box.lower) | np.isinf(self.box.upper)).any():
+            raise ValueError(f"Binary: a grid needs finite bounds, got {self.box}.")
         if self.bits is not None:
             lengths = self._per_variable("bits", least=1)
         elif is_traced(self.box) or self.box.log:
@@ -69,8 +72,7 @@ class Binary(BitGenome):
         return values
 
     def _known_bounds(self) -> list[np.ndarray]:
-        box = self.box
-        return [np.broadcast_to(bound, box.shape).ravel() for bound in (box.lower, box.upper)]
+        return [np.broadcast_to(end, self.box.shape).ravel() for end in nearest_bounds(self.box)]
 
     def _check_resolution(self) -> None:
         too_fine = np.array(self.lengths) > jnp.finfo(self.dtype).nmant + 1
@@ -123,7 +125,7 @@ class Binary(BitGenome):
 
     def encode(self, x: Any) -> Array:
         """The bits of the nearest grid point, for one point or a batch."""
-        reals = self.box.encode(x)
+        reals = bounds.clip(self.box, self.box.encode(x))
         geometry, largest = self.box.geometry, along(self._largest, reals)
         share = (reals - along(geometry.lower, reals)) / along(geometry.divisor, reals)
         guess = jnp.round(share * largest.astype(self.dtype)).astype(largest.dtype)
@@ -147,3 +149,18 @@ class Binary(BitGenome):
 
     def check_points(self, x: Any, name: str) -> None:
         self.box.check_points(x, name)
+
+    def check_precision(self, name: str) -> None:
+        if self.box.log:  # any other grid was checked when it was made
+            self.box.check_precision(name)
+
+    def in_float64(self) -> "Binary":
+        return self.replace(box=self.box.in_float64(), bits=self.lengths)
+
+    @property
+    def is_valid(self) -> Array:
+        return self.box.is_valid
+
+    @property
+    def coding(self) -> Any:
+        return ["Binary", self.box.coding, list(self.lengths), bool(self.gray)]

@@ -8,6 +8,7 @@ from jax import Array
 
 from evojax_pop.core import checks
 from evojax_pop.core.struct import is_traced, static
+from evojax_pop.kernels import draws
 from evojax_pop.spaces import arrays
 from evojax_pop.spaces.discrete import Discrete
 
@@ -22,6 +23,10 @@ class BitGenome(Discrete):
 
     def to_unit(self, genomes: Array) -> Array:
         return 0.25 + 0.5 * genomes.astype(self.dtype)
+
+    def loose_unit(self, key: Array, unit: Array) -> Array:
+        firmness = 0.01 + 0.2 * draws.uniform(key, unit.shape, unit.dtype)
+        return 0.5 + jnp.where(unit >= 0.5, firmness, -firmness)
 
 
 class Bits(BitGenome):
@@ -45,7 +50,7 @@ class Bits(BitGenome):
         return genome.astype(jnp.int32)
 
     def encode(self, x: Any) -> Array:
-        return jnp.asarray(x).astype(jnp.int8)
+        return (jnp.asarray(x) >= 0.5).astype(jnp.int8)  # bits, whatever a traced x holds
 
     def check_points(self, x: Any, name: str) -> None:
         points = arrays.as_array(name, x)

@@ -1,6 +1,8 @@
 """One of several options, in no order."""
 
+import functools
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_pop.core import content
 from evojax_pop.core.space import Geometry, Space
 from evojax_pop.core.struct import is_traced, static
+from evojax_pop.kernels import draws
 from evojax_pop.spaces.discrete import unit_geometry
 
 
@@ -33,6 +37,11 @@ class Choice(Space):
         options = options.tolist() if hasattr(options, "tolist") else options
         if isinstance(options, str) or not isinstance(options, Sequence) or not options:
             raise ValueError(f"Choice: options must be a non-empty list, got {options!r}.")
+        if any(map(_holds_space, options)):
+            raise TypeError(
+                f"Choice: an option cannot be or hold a space, got {options!r}. Put that space "
+                "beside the Choice, and let the objective ignore it where it does not apply."
+            )
         self._set(options=_Options(options))
 
     @property
@@ -53,7 +62,19 @@ class Choice(Space):
         if not all(isinstance(option, numbers.Real) for option in self.options):
             return np.arange(self.size, dtype=np.int32)
         values = np.asarray(self.options)
-        return np.asarray(self.options, jax.dtypes.canonicalize_dtype(values.dtype))
+        dtype = jax.dtypes.canonicalize_dtype(float if values.dtype == object else values.dtype)
+        if dtype.kind in "iu" and np.any(values.astype(dtype) != values):
+            dtype = jnp.result_type(float)
+        with np.errstate(over="ignore", under="ignore"):
+            return values.astype(dtype)
+
+    def check_precision(self, name: str) -> None:
+        is_numeric = all(isinstance(option, numbers.Real) for option in self.options)
+        if is_numeric and len(np.unique(self._received)) < len(np.unique(self.options)):
+            raise ValueError(
+                f"{self._received.dtype} cannot tell the options of {name} apart: "
+                f'{list(self.options)}. Call jax.config.update("jax_enable_x64", True) at start-up.'
+            )
 
     def decode(self, genome: Array) -> Array:
         return jnp.asarray(self._received)[jnp.argmax(genome, axis=-1)]
@@ -65,13 +86,27 @@ class Choice(Space):
             index = jnp.asarray(self._index(x, "x"))
         return jax.nn.one_hot(index, self.size, dtype=self.dtype)
 
+    def loosened(self, key: Array, genomes: Array) -> Array:
+        scores = 0.35 + 0.3 * draws.uniform(key, genomes.shape, genomes.dtype)
+        is_chosen = jnp.arange(self.size)[None] == jnp.argmax(genomes, axis=1, keepdims=True)
+        return jnp.where(is_chosen, scores.max(axis=1, keepdims=True) + 0.01, scores)
+
+    @property
+    def coding(self) -> Any:
+        return ["Choice", [_name(option) for option in self.options]]
+
     def check_points(self, x: Any, name: str) -> None:
         if not is_traced(x):
             self._index(x, name)
 
     def present(self, x: Any) -> Any:
         options = np.fromiter(self.options, object, self.size)
-        return options[np.argmax(np.asarray(x)[..., None] == self._received, axis=-1)]
+        x = np.asarray(x)[..., None]
+        # A run in float64 is read where JAX has float32 again, so x decides the precision.
+        received = self._received
+        if x.dtype.itemsize == 8 and all(isinstance(o, numbers.Real) for o in self.options):
+            received = np.asarray(self.options, x.dtype)
+        return options[np.argmax((x == received) | ((x != x) & (received != received)), axis=-1)]
 
     def _index(self, x: Any, name: str) -> Any:
         """The index of an option or of what a JAX objective receives for it; also of a batch."""
@@ -82,6 +117,30 @@ class Choice(Space):
         if isinstance(x, list | tuple) or getattr(x, "ndim", 0) == 1:
             return [self._index(item, name) for item in x]
         raise ValueError(f"{name} must be one of {list(self.options)}, got {x!r}.")
+
+
+def _holds_space(option: Any) -> bool:
+    if isinstance(option, dict | list | tuple):
+        return any(map(_holds_space, option.values() if isinstance(option, dict) else option))
+    return isinstance(option, Space)
+
+
+def _name(option: Any) -> str:
+    """A text for an option that is the same in every process."""
+    if isinstance(option, np.generic):
+        option = option.item()
+    if isinstance(option, str | numbers.Number | None):
+        return repr(option)
+    if content.is_code(option):
+        return getattr(option, "__name__", type(option).__name__)
+    if isinstance(option, list | tuple):
+        return f"({', '.join(map(_name, option))})"
+    if isinstance(option, dict):
+        return str(sorted(f"{_name(key)}: {_name(item)}" for key, item in option.items()))
+    if isinstance(option, functools.partial):
+        return _name((option.func, option.args, option.keywords))
+    # The objective may fit or fill an object, so only what it shows of itself is compared.
+    return re.sub(r"( at)? 0x[0-9a-fA-F]+", "", repr(option))
 
 
 class _Options(tuple[Any, ...]):

@@ -21,3 +21,7 @@ class Discrete(Space):
     def to_unit(self, genomes: Array) -> Array:
         """Points of the unit cube that `from_unit` maps to `genomes`."""
         raise NotImplementedError
+
+    def loose_unit(self, key: Array, unit: Array) -> Array:
+        """Random points of the unit cube for the same genomes, near those for other genomes."""
+        raise NotImplementedError

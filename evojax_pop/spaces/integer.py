@@ -66,6 +66,13 @@ class Integer(Space):
         parts = lower, upper, upper - lower, (lower + upper) / 2, MIN_STEP * is_free
         return Geometry(*(arrays.per_coordinate(part, self.shape) for part in parts))
 
+    @property
+    def coding(self) -> Any:
+        return ["Integer", list(self.shape)]
+
+    def in_float64(self) -> "Integer":
+        return self.replace()
+
     def decode(self, genome: Array) -> Array:
         x = jnp.round(genome.reshape(genome.shape[:-1] + self.shape)).astype(self.lower.dtype)
         return jnp.clip(x, along(self.lower, x), along(self.upper, x))

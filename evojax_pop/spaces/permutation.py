@@ -8,6 +8,7 @@ from jax import Array
 
 from evojax_pop.core import checks
 from evojax_pop.core.struct import is_traced, static
+from evojax_pop.kernels import draws
 from evojax_pop.spaces import arrays
 from evojax_pop.spaces.discrete import Discrete
 
@@ -37,11 +38,16 @@ class Permutation(Discrete):
     def to_unit(self, genomes: Array) -> Array:
         return (jnp.argsort(genomes, axis=-1).astype(self.dtype) + 0.5) / self.n
 
+    def loose_unit(self, key: Array, unit: Array) -> Array:
+        shift = 0.4 * draws.symmetric(key, unit.shape, unit.dtype) / self.n
+        return 0.5 + (unit + shift - 0.5) / 2
+
     def decode(self, genome: Array) -> Array:
         return genome
 
     def encode(self, x: Any) -> Array:
-        return jnp.asarray(x).astype(jnp.int32)
+        # The ranks of an ordering are itself, and those of any traced x are an ordering.
+        return jnp.argsort(jnp.argsort(jnp.asarray(x), axis=-1), axis=-1).astype(jnp.int32)
 
     def check_points(self, x: Any, name: str) -> None:
         points = arrays.as_array(name, x)

@@ -1,5 +1,6 @@
-"""Mixed spaces, and the shorthands that stand for a space."""
+"""Mixed spaces."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.space import Geometry, Space, as_space
-from evojax_pop.core.struct import is_numeric
-from evojax_pop.spaces.box import Box
+from evojax_pop.core.space import Geometry, Space
+from evojax_pop.kernels import draws
 from evojax_pop.spaces.discrete import Discrete, unit_geometry
+from evojax_pop.spaces.fixed import Fixed
 
 
 def _is_space(node: Any) -> bool:
@@ -21,6 +22,10 @@ class Product(Space):
     """A pytree of spaces as one real genome. Discrete parts are coded in the unit cube."""
 
     parts: Any
+
+    def __post_init__(self) -> None:
+        wrapped = lambda leaf: leaf if _is_space(leaf) else Fixed.of(leaf)
+        self._set(parts=jax.tree.map(wrapped, self.parts, is_leaf=_is_space))
 
     @property
     def _spaces(self) -> list[Space]:
@@ -35,7 +40,16 @@ class Product(Space):
         return list(zip(self._spaces, jnp.split(genome, ends[:-1], axis=-1), strict=True))
 
     def _paired(self, x: Any) -> list[tuple[Space, Any]]:
-        return list(zip(self._spaces, self._structure.flatten_up_to(x), strict=True))
+        parts = self._structure.flatten_up_to(_with_constants(self.parts, x))
+        return list(zip(self._spaces, parts, strict=True))
+
+    def _of_parts(self, spaces: Iterable[Space]) -> "Product":
+        return Product(self._structure.unflatten(spaces))
+
+    @property
+    def _named(self) -> list[tuple[str, Space]]:
+        pairs = jax.tree.leaves_with_path(self.parts, is_leaf=_is_space)
+        return [(jax.tree_util.keystr(path), space) for path, space in pairs]
 
     @property
     def size(self) -> int:
@@ -43,7 +57,7 @@ class Product(Space):
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(*(space.dtype for space in self._spaces))
+        return np.result_type(*(space.dtype for space in self._spaces if space.size))
 
     @property
     def is_bounded(self) -> bool:
@@ -79,6 +93,7 @@ class Product(Space):
             space.to_unit(space.encode(part)) if isinstance(space, Discrete) else space.encode(part)
             for space, part in self._paired(x)
         ]
+        parts = [part for part in parts if part.shape[-1]]  # a constant has no genes
         if len({part.shape[:-1] for part in parts}) > 1:
             raise ValueError("x0 must have the same number of points for every part of the space.")
         return jnp.concatenate(parts, axis=-1, dtype=self.dtype)
@@ -88,33 +103,69 @@ class Product(Space):
             pairs = self._paired(x)
         except ValueError as error:
             raise ValueError(f"{name} must have the structure of the space: {error}") from error
-        paths = jax.tree.leaves_with_path(self.parts, is_leaf=_is_space)
-        for (path, _), (space, part) in zip(paths, pairs, strict=True):
-            space.check_points(part, name + jax.tree_util.keystr(path))
+        for (path, _), (space, part) in zip(self._named, pairs, strict=True):
+            space.check_points(part, name + path)
 
     def present(self, x: Any) -> Any:
         return self._structure.unflatten(space.present(part) for space, part in self._paired(x))
 
+    def loosened(self, key: Array, genomes: Array) -> Array:
+        parts = [
+            (space.loose_unit if isinstance(space, Discrete) else space.loosened)(
+                draws.fold(key, index), part
+            )
+            for index, (space, part) in enumerate(self._segments(genomes))
+        ]
+        return jnp.concatenate(parts, axis=-1)
 
-def _is_pair(node: Any) -> bool:
-    return len(node) == 2 if isinstance(node, list | tuple) else np.shape(node) == (2,)
+    def in_float64(self) -> "Product":
+        return self._of_parts(space.in_float64() for space in self._spaces)
+
+    def check_precision(self, name: str) -> None:
+        for path, space in self._named:
+            space.check_precision(name + path)
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.stack([space.is_valid for space in self._spaces]).all()
+
+    @property
+    def coding(self) -> Any:
+        return [[path, space.coding] for path, space in self._named if space.size]
+
+    @property
+    def is_open(self) -> bool:
+        return any(space.is_open for space in self._spaces)
+
+    def around(self, genomes: Array | None) -> "Product":
+        if not self.is_open:
+            return self
+        if genomes is None:
+            return self._of_parts(space.around(None) for space in self._spaces)
+        pairs = self._segments(genomes)
+        return self._of_parts(space.around(part.astype(space.dtype)) for space, part in pairs)
+
+    def following(self, genome: Array, slack: float) -> "Product":
+        return self._of_parts(own.following(part, slack) for own, part in self._segments(genome))
+
+    @property
+    def scouts(self) -> int:
+        return max(space.scouts for space in self._spaces)
+
+    def scout(self, key: Array, genome: Array, index: Array) -> Array:
+        parts = [
+            space.scout(draws.fold(key, place), part, index)
+            for place, (space, part) in enumerate(self._segments(genome))
+        ]
+        return jnp.concatenate(parts, dtype=self.dtype)
 
 
-@as_space.register(object)
-def _from_shorthand(description: Any) -> Space:
-    leaves = jax.tree.leaves(description, is_leaf=_is_space)
-    if leaves and all(map(_is_space, leaves)):
-        return Product(description)
-    if hasattr(description, "lb") and hasattr(description, "ub"):  # scipy.optimize.Bounds
-        return Box(description.lb, description.ub)
-    if getattr(description, "shape", ())[1:] == (2,):
-        return Box(description[:, 0], description[:, 1])
-    is_sequence = isinstance(description, list | tuple) and len(description) > 0
-    if is_sequence and all(map(is_numeric, leaves)) and all(map(_is_pair, description)):
-        if any(bound is None for pair in description for bound in pair):
-            raise ValueError("space: a bound is None. For no bounds, use ep.Unbounded(x0, scale).")
-        return Box([low for low, _ in description], [high for _, high in description])
-    raise TypeError(
-        "space must be a space such as ep.Box(lower, upper, shape), a pytree of spaces or a list "
-        f"of (low, high) pairs, got {description!r}. To search around a point, use ep.Unbounded."
-    )
+def _with_constants(parts: Any, x: Any) -> Any:
+    """`x`, with the constants that it leaves out of a dict."""
+    if not (isinstance(parts, dict) and isinstance(x, dict)):
+        return x
+    filled = {name: _with_constants(parts.get(name), part) for name, part in x.items()}
+    for name in parts.keys() - x.keys():
+        if not any(space.size for space in jax.tree.leaves(parts[name], is_leaf=_is_space)):
+            filled[name] = jax.tree.map(Fixed.unwrapped, parts[name], is_leaf=_is_space)
+    return x if filled.keys() == x.keys() and all(filled[k] is x[k] for k in x) else filled

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from evojax_pop.core import checks
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.core.struct import Constant, is_traced, static
 from evojax_pop.kernels import draws
-from evojax_pop.spaces import arrays
+from evojax_pop.spaces import arrays, rounding
 
 
 def _is_float_array(leaf: Any) -> bool:
@@ -54,6 +55,9 @@ class Unbounded(Space):
             searched = [hasattr(leaf, "dtype") for _, leaf in pairs]
         dtype = arrays.float_dtype([leaf for _, leaf in pairs])
         leaves, scales = [], []
+        if not is_traced(self.x0, self.scale) and not arrays.are_narrow(self.x0):
+            copied = lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+            self._set(_written=jax.tree.map(copied, (self.x0, self.scale)))
         given = self._scale_per_leaf(structure)
         for (_, leaf), scale, is_searched in zip(pairs, given, searched, strict=True):
             if is_searched:
@@ -121,6 +125,25 @@ class Unbounded(Space):
         # Far enough to be no bound, near enough that differences and squares stay finite.
         reach = jnp.where(scale > 0, math.sqrt(jnp.finfo(self.dtype).max) / 1e3, 0) + 1e6 * scale
         return Geometry(center - reach, center + reach, scale, center, jnp.zeros_like(scale))
+
+    @property
+    def coding(self) -> Any:
+        return ["Unbounded", [list(leaf.shape) for leaf in self._variables(self.x0)]]
+
+    def in_float64(self) -> "Unbounded":
+        written = vars(self).get("_written")
+        return self if written is None else self.replace(x0=written[0], scale=written[1])
+
+    def check_precision(self, name: str) -> None:
+        if is_traced(self):
+            return
+        paths = jax.tree.leaves_with_path(self.x0, is_leaf=lambda node: isinstance(node, Constant))
+        named = self._variables(self._flattened()[1].unflatten(keystr(path) for path, _ in paths))
+        parts = zip(named, self._variables(self.x0), self._variables(self.scale), strict=True)
+        for path, center, scale in parts:
+            center, reach = np.broadcast_arrays(np.asarray(center, float), 5 * np.asarray(scale))
+            values = np.where(reach > 0, 2 * reach / rounding.spacing(center, self.dtype), np.inf)
+            rounding.warn_if_coarse(values, name + path, center - reach, center + reach, self.dtype)
 
     def from_unit(self, unit: Array) -> Array:
         edge = 1 - jnp.finfo(unit.dtype).epsneg

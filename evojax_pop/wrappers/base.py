@@ -63,6 +63,10 @@ class Wrapper(Algorithm):
         return self._worker.batches_per_generation
 
     @property
+    def adapts_steps(self) -> bool:
+        return self._worker.adapts_steps
+
+    @property
     def needs_gradient(self) -> bool:
         return super().needs_gradient or self._worker.needs_gradient
 

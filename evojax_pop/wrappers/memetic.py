@@ -13,7 +13,8 @@ from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely
-from evojax_pop.operators.local_search import check_optimizer, local_search
+from evojax_pop.operators import optimizers
+from evojax_pop.operators.local_search import local_search
 from evojax_pop.wrappers.base import Wrapper, chosen_points
 
 
@@ -60,7 +61,7 @@ class Memetic(Wrapper):
         checks.count(self, "steps", self.steps)
         checks.option(self, "mode", self.mode, ("lamarckian", "baldwinian"))
         if self.optimizer is not None:
-            check_optimizer(self, self.optimizer)
+            optimizers.check(self, self.optimizer)
 
     @property
     def batches_per_generation(self) -> int:

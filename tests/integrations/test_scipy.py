@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 import evojax_pop as ep
+from tests.helpers import counting_compiles
 
 METHOD = ep.scipy_method(ep.CMAES(), max_evals=3000)
 
@@ -54,6 +55,30 @@ def test_options_tol_and_callbacks():
         if intermediate_result.fun < 0.5:
             raise StopIteration
 
-    assert solve(callback=stop_early).status == ep.Status.CALLBACK
-    with pytest.raises(ValueError, match="variable 1 has one bound"):
-        solve(bounds=[(0, 1), (0, None)])
+    stopped = solve(callback=stop_early)
+    assert stopped.status == ep.Status.CALLBACK and stopped.success is False
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: ftol"):
+        assert solve(options={"ftol": 1e-8, "maxiter": 3}).nit == 3
+
+
+def test_one_sided_bounds_a_start_outside_them_and_float64():
+    f = lambda x: np.sum((x - [-1, 40, 2457210.123456]) ** 2)
+    bounds = [(0, None), (None, 50), (2457190, 2457230)]
+    found = optimize.minimize(f, [-3, 0, 0], method=METHOD, bounds=bounds)
+    np.testing.assert_allclose(found.x, [0, 40, 2457210.123456], rtol=0, atol=1e-5)
+    assert found.fun == f(found.x)
+
+
+def test_odd_constraints_and_no_second_compiling():
+    def solve():
+        limits = [
+            {"type": "INEQ", "fun": lambda x: [x[0] - 1, np.inf]},
+            optimize.NonlinearConstraint(lambda x: -np.inf, -np.inf, 0, keep_feasible=True),
+        ]
+        with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
+            return optimize.minimize(lambda x: x @ x, [3, 3], method=METHOD, constraints=limits)
+
+    assert (found := solve()).success and found.fun == pytest.approx(1, abs=1e-4)
+    with counting_compiles() as compiles:
+        solve()
+    assert not compiles

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import evojax_pop as ep
 from evojax_pop.kernels import draws
 from tests.helpers import assert_frequencies
 
@@ -58,3 +59,32 @@ def test_distinct_indices_are_uniform_over_all_arrangements():
 def test_permutations_are_uniform():
     counts = np.unique(np.asarray(draws.permutation(1, (60_000, 4))), axis=0, return_counts=True)[1]
     assert_frequencies(counts, np.full(24, 1 / 24))
+
+
+UNIT = ep.Box(0, 1, shape=8)
+ZEROS = jnp.zeros((64, 8))
+
+
+@pytest.mark.parametrize("as_key", [lambda seed: seed, jax.random.key], ids=["int", "typed"])
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key: UNIT.sample(key, 64),
+        lambda key: ep.initialization.LatinHypercube().sample(key, UNIT, 64),
+        lambda key: ep.selection.Tournament(1)(key, jnp.zeros(1024), 512) / 1024,
+        lambda key: ep.mutation.UniformReset(1.0)(key, ZEROS, UNIT),
+        lambda key: ep.crossover.Blend(0.0)(key, ZEROS, ZEROS + 1)[0],
+    ],
+)
+def test_neighboring_seeds_give_independent_draws(draw, as_key):
+    both = jax.jit(jax.vmap(lambda seed: draw(as_key(seed))))(jnp.arange(4000))
+    cells = np.minimum(np.asarray(both) * 64, 63).astype(int)
+    table = np.bincount((64 * cells[::2] + cells[1::2]).ravel(), minlength=64**2)
+    assert stats.chisquare(table).pvalue > 1e-8
+
+
+def test_float64_draws_refine_those_of_float32(x64):
+    for draw in draws.uniform, draws.symmetric:
+        np.testing.assert_allclose(
+            draw(3, (999,), "float64"), draw(3, (999,), "float32"), atol=2e-7
+        )

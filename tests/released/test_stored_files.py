@@ -55,11 +55,11 @@ def test_a_checkpoint_resumes_with_its_history_whole(name, tmp_path):
     assert_identical(named("state", ep.load(path, like=blank_state(name))), arrays(name, "state"))
     stored, call = arrays(name, "history"), RUNS[name]
     length = len(stored["history/best"])
-    longer = {"generations": length + 3} if "generations" in call else {}
+    longer = {"generations": length + 3, "max_evals": call.get("max_evals", 10**4) * 2}
     result = ep.minimize(**call | longer, checkpoint=path)
     history = named("history", result.history.replace(nfev=None))
     assert_identical({key: rows[:length] for key, rows in history.items()}, stored)
-    assert result.nit == len(result.history.best) == length + 3 * len(longer)
+    assert result.nit == len(result.history.best) == length + 3
     assert result.fun == result.history.best[-1]
 
 

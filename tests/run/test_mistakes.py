@@ -1,6 +1,7 @@
 """Wrong calls get an error at once that names the argument, what was given and what to do."""
 
 import math
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,25 @@ def run(fun=sphere, space=BOX, algorithm=DE, **options):
 MISTAKES = {
     r"lower must not exceed upper, got 2.0 and 1.0": lambda: ep.Box(2, 1),
     r"lower must be finite.*nan": lambda: ep.Box(np.nan, 1),
-    r"upper must be finite.*inf.*Unbounded": lambda: ep.Box(0, np.inf),
+    r"lower must be finite or -inf, got inf": lambda: ep.Box(np.inf, np.inf),
+    r"Integer: upper must be finite, got inf": lambda: ep.Integer(0, np.inf),
+    r"a grid needs finite bounds": lambda: ep.Binary(ep.Box(0, None), bits=4),
+    r"log must be.*shape \(3,\); got \[True, False\]": lambda: ep.Box(1, 2, 3, log=[True, False]),
+    r"gray must be True or False": lambda: ep.Binary(BOX, gray=[True, False]),
+    r"an option cannot be or hold a space": lambda: ep.Choice(["none", {"rate": BOX}]),
+    r"x0\['n'\] is the constant 1 in the space, got 2": lambda: run(
+        space={"a": BOX, "n": 1}, x0={"a": [0, 0], "n": 2}
+    ),
+    r"x0\[1\]\['a'\] must lie inside": lambda: run(
+        space={"a": BOX}, x0=[{"a": [0, 0]}, {"a": [0, 2]}]
+    ),
+    r"x0 must lie inside the space, but holds inf": lambda: run(space=ep.Box(0, None), x0=np.inf),
+    r"cannot tell the options of x apart": lambda: run(space=ep.Choice([2**40, 2**40 + 1])),
+    r"workers.*must be at least 1, got 0": lambda: ep.on_host(sum, workers=0),
+    r"inequality must return real numbers, got None": lambda: run(
+        constraints=ep.Constraints(lambda x: None)
+    ),
+    r"nothing would end this run": lambda: run(generations=None, max_evals=np.inf),
     r"upper has shape \(3,\).*broadcast": lambda: ep.Box([0, 0], [1, 1, 1]),
     r"log=True needs lower above 0": lambda: ep.Box(0, 1, log=True),
     r"upper must hold whole numbers, got 2.5": lambda: ep.Integer(0, 2.5),
@@ -29,7 +48,6 @@ MISTAKES = {
     r"options must be a non-empty list": lambda: ep.Choice("abc"),
     r"scale must be a number or have the structure": lambda: ep.Unbounded({"a": 1.0}, {"b": 1}),
     r"space must be a space.*got \(0, 1\)": lambda: run(space=(0, 1)),
-    r"a bound is None.*Unbounded": lambda: run(space=[(0, None)]),
     r"x0 must lie inside the space, but holds 2.0.*\[0.0, 1.0\]": lambda: run(x0=[0.5, 2]),
     r"x0 must have the space's shape \(2,\).*got shape \(3,\)": lambda: run(x0=[0, 0, 0]),
     r"x0\['a'\] must be one of \['p', 'q'\], got 'r'": lambda: run(
@@ -82,7 +100,7 @@ MISTAKES = {
     ),
     r"'ipop' grows the population of CMAES": lambda: ep.Restart(DE, "ipop"),
     r"progress needs Python between generations": lambda: jax.jit(lambda: run(progress=True))(),
-    r"picklable": lambda: ep.on_host(lambda x: 0, processes=True),
+    r"picklable": lambda: ep.on_host(threading.Lock().acquire, processes=True),
     r"Combine stopping rules with": lambda: ep.stop.Collapsed() or ep.stop.FlatValues(),
 }
 

@@ -125,3 +125,50 @@ def test_flax_parameters_go_in_and_come_out():
     space = ep.Unbounded(layer.init(jax.random.key(0), INPUTS))
     found = ep.minimize(loss, space, ep.SNES(), max_evals=3000).x["params"]
     np.testing.assert_allclose([found["kernel"][0, 0], found["bias"][0]], [3, -1], atol=1e-3)
+
+
+def test_constants_pass_through_and_starts_may_be_listed():
+    token = object()
+    space = {"a": ep.Box(0, 1), "n_jobs": 1, "more": {"seed": 2**40, "by": token, "w": None}}
+    starts, seen = [{"a": 0.25}, {"a": 0.5, "n_jobs": 1}], []
+    f = lambda p: seen.append(p) or p["a"]
+    result = ep.minimize(ep.on_host(f), space, ep.DE(4), x0=starts, generations=2)
+    assert [p["a"] for p in seen[:2]] == [0.25, 0.5] and type(seen[0]["n_jobs"]) is int
+    assert result.x | {"a": 0} == seen[0] | {"a": 0} == space | {"a": 0}
+    sized = lambda p: jnp.ones(p["n_jobs"]).sum() * p["a"]
+    assert ep.minimize(sized, space, ep.DE(4), x0=result.x, generations=2).fun <= result.fun + 1e-6
+    assert ep.sweep(sized, space, ep.DE(4), x0=starts, seeds=2, generations=1).fun.max() <= 0.25
+
+
+@pytest.mark.parametrize(
+    ("part", "start", "is_right"),
+    [
+        (ep.Choice(["a", "b", "c"]), "a", lambda c: c == 2),
+        (ep.Bits(2), [0, 0], lambda bits: bits.all()),
+        (ep.Permutation(3), [0, 1, 2], lambda order: order[0] == 2),
+    ],
+    ids=["choice", "bits", "order"],
+)
+def test_a_start_freezes_nothing_discrete(part, start, is_right):
+    space, x0 = {"x": ep.Box(0, 1, 4), "c": part}, {"x": [0.5] * 4, "c": start}
+    f = lambda p: sphere(p["x"] - 0.3) + 1 - is_right(p["c"])
+    run = lambda key: ep.minimize(f, space, ep.CMAES(sigma=0.2), key=key, x0=x0, max_evals=60).fun
+    assert np.mean(over_seeds(run, 200) < 1) >= 0.97
+    # Not even a whole population of equal starts.
+    run = lambda key: ep.minimize(f, space, ep.DE(10), key=key, x0=[x0] * 10, generations=20).fun
+    assert np.mean(over_seeds(run, 200) < 1) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("space", "x0", "is_valid"),
+    [
+        (ep.Permutation(5), [1, 1, 0, 0, 0], lambda x: sorted(x) == [0, 1, 2, 3, 4]),
+        (ep.Bits(3), [7, -1, 0], lambda x: set(x) <= {0, 1}),
+        (ep.Integer(0, 3, 2), [9, np.nan], lambda x: set(x) <= {0, 1, 2, 3}),
+        (ep.Box(1, None, 2, log=True), [-1, np.inf], lambda x: 1 <= min(x) <= max(x) < np.inf),
+        (ep.Binary(ep.Box(0, 1, 2)), [9, np.nan], lambda x: 0 <= x[0] <= 1 and 0 <= x[1] <= 1),
+    ],
+)
+def test_a_traced_start_that_is_no_point_becomes_one(space, x0, is_valid):
+    first = jax.jit(lambda x0: ep.GA(4).ask(ep.GA(4).init(0, space, x0))[0])
+    assert is_valid(first(jnp.array(x0)).tolist())

@@ -8,6 +8,7 @@ from evojax_pop.algorithms.cma import cma_rates
 from evojax_pop.algorithms.cma.cma_rates import Rates
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
+from evojax_pop.core import checks
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
@@ -63,6 +64,10 @@ class CMAES(SelfScaling):
     """
 
     active: bool = static(True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.flag(self, "active", self.active)
 
     def check(self, space: Space) -> None:
         super().check(space)

@@ -13,7 +13,11 @@ from evojax_pop.kernels.linalg import matmul
 
 def _margin(geometry: Geometry) -> Array:
     """How far from a bound the bending starts; discrete coordinates are only mirrored."""
-    return jnp.where(geometry.min_step > 0, 0, geometry.scale / 100)
+    # In a box such as (0, 1e12), a hundredth of the width would cost small points their digits.
+    nearest = jnp.minimum(jnp.abs(geometry.lower), jnp.abs(geometry.upper))
+    is_vast = (geometry.scale > 1e6) & (geometry.scale > 1e6 * nearest)
+    margin = jnp.where(is_vast, 1e4 * jnp.maximum(nearest, 1), geometry.scale / 100)
+    return jnp.where(geometry.min_step > 0, 0, margin)
 
 
 def unbent_range(space: Space) -> tuple[Array, Array]:
@@ -52,7 +56,8 @@ def overshoot(space: Space, samples: Array, deviations: Array) -> Array:
     """How far each sample lies beyond `unbent_range`: a sum of squared standard deviations."""
     first, last = (along(end, samples) for end in unbent_range(space))
     beyond = jnp.maximum(jnp.maximum(first - samples, samples - last), 0)
-    units = jnp.square(1 / space.geometry.divisor / deviations)
+    beyond *= along(1 / space.geometry.divisor, samples)  # raw squares could overflow or vanish
+    units = jnp.square(1 / deviations)
     return matmul(jnp.square(beyond), jnp.minimum(units, jnp.finfo(units.dtype).max))
 
 

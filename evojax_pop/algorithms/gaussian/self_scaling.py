@@ -41,6 +41,10 @@ class SelfScaling(Distribution):
         checks.positive(self, "sigma", self.sigma)
         checks.number(self, "tolerance", self.tolerance, 0)
 
+    @property
+    def adapts_steps(self) -> bool:
+        return True
+
     def batch_size(self, space: Space) -> int:
         return self.pop_size or default_pop_size(space.size)
 
@@ -66,7 +70,9 @@ class SelfScaling(Distribution):
     def verdict(self, space: Space, search: Search) -> Array:
         geometry, deviations = space.geometry, self.deviations(search.memory)
         resolution = jnp.finfo(space.dtype).eps / 8 * jnp.abs(search.memory.mean)
-        is_small = (deviations < self.tolerance) | (geometry.scale == 0)
+        # A box that dwarfs the point says nothing about the accuracy that is wanted.
+        unit = jnp.minimum(1e3 * jnp.maximum(jnp.abs(search.memory.mean), 1) / geometry.divisor, 1)
+        is_small = (deviations < self.tolerance * unit) | (geometry.scale == 0)
         is_lost = deviations * geometry.scale < resolution
         status = jnp.where((is_small | is_lost).all(), Status.PRECISION.value, Status.RUNNING.value)
         return jnp.where(is_small.all(), Status.CONVERGED.value, status).astype(jnp.int32)

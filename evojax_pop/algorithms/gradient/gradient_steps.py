@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from evojax_pop.core import checks
+from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Number
-from evojax_pop.operators.local_search import check_optimizer
+from evojax_pop.operators import optimizers
 
 Scheduled = Number | Callable[[Array], Any]
 
@@ -21,21 +21,28 @@ def check_stepping(algorithm: Any) -> None:
     if not callable(algorithm.learning_rate):
         checks.positive(algorithm, "learning_rate", algorithm.learning_rate)
     if algorithm.optimizer is not None:
-        check_optimizer(algorithm, algorithm.optimizer)
+        optimizers.check(algorithm, algorithm.optimizer)
 
 
 def first_optimizer_state(
     optimizer: optax.GradientTransformation, space: Space, mean: Array
 ) -> Any:
     """The optimizer's state. It works in units of the space's scale."""
-    state = optimizer.init(mean / space.geometry.divisor)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    return optimizers.first_state(optimizer, mean / space.geometry.divisor)
 
 
 def descend(
-    optimizer: optax.GradientTransformation, space: Space, mean: Array, gradient: Array, state: Any
+    optimizer: optax.GradientTransformation,
+    space: Space,
+    memory: Any,
+    gradient: Array,
+    fitness: Fitness,
 ) -> tuple[Array, Any]:
-    """The mean and the optimizer's state after one step."""
-    move, updated = optimizer.update(gradient, state, mean / space.geometry.divisor)
-    updated = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), updated, state)
-    return mean + space.geometry.scale * jnp.asarray(move, space.dtype), updated
+    """The mean and the optimizer's state after one step, at the batch's mean value."""
+    counts = jnp.isfinite(fitness.value)
+    if memory.overshoots is not None:  # samples from beyond the bounds carry a penalty
+        is_plain = counts & (memory.overshoots == 0)
+        counts = jnp.where(is_plain.any(), is_plain, counts)
+    point, value = memory.mean / space.geometry.divisor, fitness.value.mean(where=counts)
+    move, state = optimizers.update(optimizer, gradient, memory.optimizer_state, point, value)
+    return memory.mean + space.geometry.scale * jnp.where(jnp.isfinite(move), move, 0), state

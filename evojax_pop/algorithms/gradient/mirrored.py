@@ -76,11 +76,9 @@ class Mirrored(Distribution):
         return weights, jnp.clip(noise, -6, 6)  # only a foreign point lies further out
 
     def _moved(
-        self, space: Space, memory: MirroredMemory, gradient: Array, deviations: Array
+        self, space: Space, memory: Any, gradient: Array, fitness: Fitness, deviations: Array
     ) -> MirroredMemory:
-        mean, state = gradient_steps.descend(
-            self._optimizer, space, memory.mean, gradient, memory.optimizer_state
-        )
+        mean, state = gradient_steps.descend(self._optimizer, space, memory, gradient, fitness)
         return MirroredMemory(mean, deviations, state, memory.generation + 1)
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:

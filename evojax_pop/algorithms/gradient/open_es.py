@@ -47,4 +47,5 @@ class OpenES(Mirrored):
         self, space: Space, memory: MirroredMemory, points: Array, fitness: Fitness
     ) -> MirroredMemory:
         gradient = matmul(*self._evidence(space, memory, points, fitness)) / memory.deviations
-        return self._moved(space, memory, gradient, self._sigma_at(space, memory.generation + 1))
+        sigma = self._sigma_at(space, memory.generation + 1)
+        return self._moved(space, memory, gradient, fitness, sigma)

@@ -56,4 +56,4 @@ class PGPE(Mirrored):
         change = -self.sigma_learning_rate * matmul(weights, jnp.square(noise) - 1)
         growth = 1 + jnp.clip(change, -self.max_sigma_change, self.max_sigma_change)
         deviations = jnp.clip(memory.deviations * growth, *step_limits(space))
-        return self._moved(space, memory, gradient, deviations)
+        return self._moved(space, memory, gradient, fitness, deviations)

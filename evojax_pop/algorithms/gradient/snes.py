@@ -77,9 +77,7 @@ class SNES(SelfScaling):
         total = sum(math.log((count / 2 + 1) / k) for k in range(1, (count + 1) // 2 + 1))
         utilities = jnp.maximum(jnp.log((count / 2 + 1) / rank), 0) / total - 1 / count
         gradient = -memory.deviations * matmul(utilities, memory.noise)
-        mean, state = gradient_steps.descend(
-            self._optimizer, space, memory.mean, gradient, memory.optimizer_state
-        )
+        mean, state = gradient_steps.descend(self._optimizer, space, memory, gradient, fitness)
         rate = self.sigma_learning_rate
         if rate is None:
             rate = (3 + math.log(size)) / (5 * math.sqrt(size))

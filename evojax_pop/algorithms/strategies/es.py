@@ -86,6 +86,10 @@ class ES(Algorithm):
                 'Use mutation="diagonal", ep.SepCMAES or ep.LMMAES.'
             )
 
+    @property
+    def adapts_steps(self) -> bool:
+        return True
+
     def batch_size(self, space: Space) -> int:
         usual = max(20 * space.size, 40) if self.mutation == "correlated" else 40
         return self.pop_size or max(usual, 4 * (self.mu or self.rho or 0))

@@ -51,6 +51,10 @@ class OnePlusOneES(Algorithm):
         checks.number(self, "factor", self.factor, 0, 1, exclusive=True)
         checks.count(self, "window", self.window, optional=True)
 
+    @property
+    def adapts_steps(self) -> bool:
+        return True
+
     def batch_size(self, space: Space) -> int:
         return 1
 

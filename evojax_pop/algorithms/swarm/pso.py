@@ -72,6 +72,7 @@ class PSO(Algorithm):
         checks.option(
             self, "initial_velocity", self.initial_velocity, ("zero", "uniform", "normal")
         )
+        checks.flag(self, "shared_draws", self.shared_draws)
         for name in ("cognitive", "social", "initial_speed"):
             checks.number(self, name, getattr(self, name), 0)
         if not callable(self.inertia):

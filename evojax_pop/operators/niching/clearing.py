@@ -11,7 +11,7 @@ from evojax_pop.core import checks, driver
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.state import State
+from evojax_pop.core.state import State, in_own_precision
 from evojax_pop.core.struct import Number, static
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
@@ -74,8 +74,12 @@ def distinct_optima(
         >>> int((values < 0.1).sum())
         4
     """
-    genomes, fitness = driver.kept(algorithm, state)
-    winners = Clearing(radius, distance=distance).winners(state.space, genomes, fitness)
-    order = np.asarray(fitness.order())
-    chosen = order[np.asarray(winners & ~jnp.isnan(fitness.value))[order]]
-    return state.decode(genomes[chosen]), state.sign * fitness.value[chosen]
+
+    def winners(state: State) -> tuple[Array, Array]:
+        genomes, fitness = driver.kept(algorithm, state)
+        stands = Clearing(radius, distance=distance).winners(state.space, genomes, fitness)
+        order = np.asarray(fitness.order())
+        chosen = order[np.asarray(stands & ~jnp.isnan(fitness.value))[order]]
+        return state.decode(genomes[chosen]), state.sign * fitness.value[chosen]
+
+    return in_own_precision(winners, state)

@@ -12,11 +12,24 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from evojax_pop.core import checks
+from evojax_pop.core.precision import is_key
 from evojax_pop.core.state import State
 from evojax_pop.run.sharding import to_host
 
 FORMAT, VERSION = "evojax_pop", 1
+_DTYPES = {
+    "BOOL": "bool",
+    "BF16": "bfloat16",
+    "C64": "complex64",
+    "F8_E4M3": "float8_e4m3fn",
+    "F8_E5M2": "float8_e5m2",
+    "F8_E8M0": "float8_e8m0fnu",
+    "F8_E4M3FNUZ": "float8_e4m3fnuz",
+    "F8_E5M2FNUZ": "float8_e5m2fnuz",
+    **{f"F{bits}": f"float{bits}" for bits in (16, 32, 64)},
+    **{f"I{bits}": f"int{bits}" for bits in (8, 16, 32, 64)},
+    **{f"U{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)},
+}
 PathLike = str | os.PathLike[str]
 
 
@@ -35,26 +48,48 @@ class Contents(NamedTuple):
         """The error for a file that cannot be used."""
         return CheckpointError(f"{self.path} {reason}. It was left untouched; use another path.")
 
-    def restore(self, prefix: str, like: Any, *, any_length: bool = False) -> Any:
-        """The tree saved under `prefix`, which must have the structure and shapes of `like`."""
+    @property
+    def is_float64(self) -> bool:
+        """Whether the run kept its values in float64."""
+        return "state/best/value" in self.arrays and self.arrays["state/best/value"].itemsize == 8
+
+    def restore(self, prefix: str, like: Any, *, any_length: bool = False, skip: str = "") -> Any:
+        """The tree saved under `prefix`, which must have the structure and shapes of `like`.
+
+        The arrays whose names start with `skip` are those of `like`.
+        """
         wanted = named_leaves(prefix, like)
+        counts = lambda name: not (skip and name.startswith(skip))
         saved = {name for name in self.arrays if name.partition("/")[0] == prefix}
-        if odd := sorted(saved ^ set(wanted)):
+        if odd := sorted(filter(counts, saved ^ set(wanted))):
             side = "has" if odd[0] in saved else "lacks"
             raise self.refusal(f"belongs to a different run: it {side} the array {odd[0]}")
-        for name, leaf in wanted.items():
-            found, skip = self.arrays[name], int(any_length)
-            if (found.shape[skip:], found.dtype) != (leaf.shape[skip:], leaf.dtype):
-                raise self.refusal(
-                    f"belongs to a different run: its {name} is {found.dtype}{list(found.shape)}, "
-                    f"not {leaf.dtype}{list(leaf.shape)}"
-                )
-        return jax.tree.unflatten(jax.tree.structure(like), [self.arrays[name] for name in wanted])
+        leaves = [
+            self._array(name, leaf, any_length) if counts(name) else leaf
+            for name, leaf in wanted.items()
+        ]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
-    def state(self, like: State) -> State:
+    def _array(self, name: str, like: Any, any_length: bool) -> Any:
+        found, skipped = self.arrays[name], int(any_length)
+        plain = jax.eval_shape(jax.random.key_data, like) if is_key(like) else like
+        # Without x64, a host run is in float64 and a fresh `init` of it in float32.
+        dtypes = map(jax.dtypes.canonicalize_dtype, (found.dtype, plain.dtype))
+        if found.shape[skipped:] != plain.shape[skipped:] or len(set(dtypes)) > 1:
+            raise self.refusal(
+                f"belongs to a different run: its {name} is {found.dtype}{list(found.shape)}, "
+                f"not {plain.dtype}{list(plain.shape)}"
+            )
+        return (
+            jax.random.wrap_key_data(jnp.asarray(found), impl=_key_impl(like))
+            if is_key(like)
+            else found
+        )
+
+    def state(self, like: State, *, skip: str = "") -> State:
         """The saved state, in NumPy arrays."""
         self.require("state", _identity(like))
-        return self.restore("state", like)
+        return self.restore("state", like, skip=skip)
 
     def require(self, topic: str, expected: dict[str, Any]) -> None:
         """Refuse the file if one of its notes on `topic` is not as expected."""
@@ -65,10 +100,17 @@ class Contents(NamedTuple):
                 )
 
 
+def _key_impl(like: Any) -> Any:
+    found: list[Any] = []  # `like` may be only a shape
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), like)
+    return found[0]
+
+
 def _identity(state: State) -> dict[str, Any]:
     return {
         "algorithm": state.algorithm_name,
         "space": type(state.space).__name__,
+        "number of batches in a step": state.batches_per_generation,
         "direction": "minimize" if state.sign > 0 else "maximize",
     }
 
@@ -77,6 +119,11 @@ def named_leaves(prefix: str, tree: Any) -> dict[str, Any]:
     """The leaves of `tree` by their paths."""
     name = lambda path: jax.tree_util.keystr(path, simple=True, separator="/")
     return {f"{prefix}/{name(path)}": leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _is_portable(dtype: np.dtype) -> bool:
+    """Whether every allowed version of safetensors writes this type."""
+    return dtype.name in _DTYPES.values() and not dtype.name.startswith(("float8", "complex"))
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> str:
@@ -101,13 +148,17 @@ def read(path: PathLike) -> Contents:
                     f"has format version {metadata.get('version')}, and this release reads "
                     f"version {VERSION}; upgrade evojax_pop"
                 )
-            names = file.keys()
-            contents.arrays.update({name: file.get_tensor(name) for name in names})
+        # Read as bytes, since the NumPy reader of safetensors lacks float8.
+        for name, stored in safetensors.deserialize(contents.path.read_bytes()):
+            flat = np.frombuffer(stored["data"], jnp.dtype(_DTYPES[stored["dtype"]]))
+            contents.arrays[name] = flat.reshape(stored["shape"])
         contents.notes.update(json.loads(metadata["notes"]))
     except (safetensors.SafetensorError, KeyError, json.JSONDecodeError) as error:
         raise contents.refusal(f"is truncated or no evojax_pop checkpoint ({error})") from error
     if _checksum(contents.arrays) != metadata.get("checksum"):
         raise contents.refusal("is damaged: its checksum does not match")
+    for name, dtype in contents.notes.get("dtypes", {}).items():
+        contents.arrays[name] = contents.arrays[name].view(jnp.dtype(dtype))[..., 0]
     return contents
 
 
@@ -118,8 +169,12 @@ def write(path: PathLike, state: State, extras: dict[str, Any], notes: dict[str,
         arrays |= named_leaves(prefix, to_host(tree))
     if jax.process_index() != 0:
         return
-    arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
-    notes = {"state": _identity(state), **notes}
+    plain = lambda array: jax.random.key_data(array) if is_key(array) else array
+    arrays = {name: np.asarray(plain(array), order="C") for name, array in arrays.items()}
+    foreign = {name: a.dtype.name for name, a in arrays.items() if not _is_portable(a.dtype)}
+    # A type that safetensors lacks is stored as its bytes, along a new last axis.
+    arrays |= {name: arrays[name][..., None].view(np.uint8) for name in foreign}
+    notes = {"state": _identity(state), "coding": state.space.coding, "dtypes": foreign, **notes}
     metadata = {"format": FORMAT, "version": str(VERSION), "checksum": _checksum(arrays)}
     data = safetensors.numpy.save(arrays, metadata | {"notes": json.dumps(notes)})
     target = Path(path).resolve()
@@ -133,32 +188,3 @@ def write(path: PathLike, state: State, extras: dict[str, Any], notes: dict[str,
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def save(path: PathLike, state: State) -> None:
-    """Write `state` to one file, atomically.
-
-    An existing file is replaced only if it is a sound checkpoint of the same kind of state.
-
-    Raises:
-        CheckpointError: The path holds something else.
-    """
-    checks.instance("save", "state", state, State, "result.state or the result of init")
-    if Path(path).exists():
-        read(path).state(state)
-    write(path, state, {}, {})
-
-
-def load(path: PathLike, like: State) -> State:
-    """The state in a file written by `save` or by `minimize(..., checkpoint=path)`.
-
-    Args:
-        path: The file.
-        like: A state of the same algorithm and space, such as a fresh `init`. It supplies the
-            structure, since the file holds only arrays and runs no code.
-
-    Raises:
-        CheckpointError: The file is damaged, foreign, or does not match `like`.
-    """
-    checks.instance("load", "like", like, State, "algorithm.init(0, space)")
-    return jax.tree.map(jnp.asarray, read(path).state(like))

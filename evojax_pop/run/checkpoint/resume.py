@@ -1,72 +1,101 @@
 """Saving a run as it goes, and taking it up again."""
 
-import dataclasses
-import hashlib
 import time
+import warnings
 from pathlib import Path
-from typing import Any
 
-import jax
-
-from evojax_pop.core.struct import Struct, is_numeric
-from evojax_pop.run.checkpoint import files
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.start import Start
+from evojax_pop.core.struct import freeze
+from evojax_pop.default.choice import picked_before
+from evojax_pop.default.portfolio import Portfolio
+from evojax_pop.run.checkpoint import files, identity
+from evojax_pop.run.checkpoint.identity import describe
 from evojax_pop.run.loop import Plan, Run
+from evojax_pop.run.request import Request
 from evojax_pop.run.result import History
-from evojax_pop.run.sharding import to_host
 
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
 _WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time
 
 
-def describe(name: str, value: Any) -> dict[str, str]:
-    """Settings as text by dotted name. Functions cannot be compared, so they are left out."""
-    if isinstance(value, Struct):
-        fields = (field.name for field in dataclasses.fields(value))  # type: ignore[arg-type]
-        parts = [describe(f"{name}.{field}", getattr(value, field)) for field in fields]
-        return {name: type(value).__name__} | {k: v for part in parts for k, v in part.items()}
-    is_node = lambda node: node is not value and isinstance(node, Struct)
-    if value is not None and not jax.tree_util.all_leaves([value]):
-        leaves = jax.tree.leaves(value, is_leaf=is_node)
-        parts = [describe(f"{name}[{index}]", leaf) for index, leaf in enumerate(leaves)]
-        return {k: v for part in parts for k, v in part.items()}
-    if isinstance(value, tuple):
-        return describe(name, list(value))
-    if is_numeric(value):
-        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = to_host(value)
-        if array.size <= 4:
-            return {name: str(array.tolist())}
-        return {name: f"an array with digest {hashlib.sha256(array.tobytes()).hexdigest()[:12]}"}
-    return {name: repr(value)} if isinstance(value, str | None) else {}
+def stored_at(path: files.PathLike | None) -> files.Contents | None:
+    """The contents of the checkpoint, if there is one."""
+    return files.read(path) if path and Path(path).exists() else None
+
+
+def default_of(stored: files.Contents) -> Algorithm | None:
+    """The default that the stored run began with, which may not be today's for today's budget."""
+    settings = stored.notes.get("run", {})
+    size = settings.get("algorithm.pop_size", "")
+    return picked_before(settings.get("algorithm", ""), int(size) if size.isdigit() else None)
 
 
 class Saver:
     """Keeps the checkpoint of one run. The limits and stopping rules may change between calls."""
 
-    def __init__(self, path: files.PathLike, plan: Plan, identity: dict[str, Any]) -> None:
-        self.path = Path(path)
-        settings = [describe(name, value) for name, value in identity.items()]
-        self.notes = {
-            "run": {name: text for part in settings for name, text in part.items()},
-            "ending": describe("stop", plan.stop) | describe("target", plan.target),
-        }
-        self._saved_generation, self._next_time = -1, 0.0
+    def __init__(
+        self,
+        request: Request,
+        algorithm: Algorithm,
+        plan: Plan,
+        start: Start,
+        stored: files.Contents | None,
+    ) -> None:
+        assert request.checkpoint is not None
+        self.path, self.request, self.plan, self.start = request.checkpoint, request, plan, start
+        self.stored = stored
+        parts = start.detached()._asdict() | {"space": request.space, "algorithm": algorithm}
+        self.settings = {k: v for pair in parts.items() for k, v in describe(*pair).items()}
+        if isinstance(algorithm, Portfolio):  # it plans anew for a new budget
+            del self.settings["algorithm.max_evals"]
+        self.ending = describe("stop", plan.stop) | describe("target", plan.target)
+        self.first_data = self._data()
+        self._saved, self._next_time = (-1, self.first_data), 0.0
+
+    def _data(self) -> dict[str, str]:
+        data: dict[str, str] = {}
+        for name, function in self.plan.functions.items():
+            is_for_jax = function.host is None
+            args = function.args if is_for_jax else function.args.given()
+            label = "args" if name == "values" else "constraints.args"
+            data |= identity.digests(label, args, is_for_jax=is_for_jax)
+        return data
+
+    def _require_same_run(self, stored: files.Contents) -> None:
+        if "run" not in stored.notes:
+            raise stored.refusal("was written by ep.save and holds no run; open it with ep.load")
+        settings = self.settings
+        if "data" not in stored.notes:  # 0.1.0 listed the numbers in the arguments as settings
+            settings = settings | describe("args", freeze(self.request.args))
+            settings |= describe("constraints", self.request.constraints)
+        stored.require("run", settings)
+        identity.require_coding(stored, self.request.space)
+        # A host function may write to its arguments, so any of their known contents will do.
+        known = stored.notes.get("data", [self.first_data])
+        for name, digest in self.first_data.items():
+            if all(data.get(name) != digest for data in known):
+                raise stored.refusal(f"belongs to a different run: its {name} held other data")
 
     def resume(self, run: Run, history: History) -> tuple[Run, History]:
         """The saved run and its history; those given if there is no file yet."""
-        if not self.path.exists():
+        if (stored := self.stored) is None:
             return run, history
-        contents = files.read(self.path)
-        run = run.replace(state=contents.state(run.state))
-        if "run" not in contents.notes:
-            raise contents.refusal("was written by ep.save and holds no run; open it with ep.load")
-        contents.require("run", self.notes["run"])
-        if contents.notes["ending"] == self.notes["ending"]:
-            memory, status = contents.restore("ending", (run.stop_memory, run.status))
+        run = run.replace(state=stored.state(run.state, skip="state/constraints/"))
+        self._require_same_run(stored)
+        if stored.notes["ending"] == self.ending:
+            memory, status = stored.restore("ending", (run.stop_memory, run.status))
             run = Run(run.state, memory, status)
-        self._saved_generation = int(run.state.generation)
-        return run, contents.restore("history", history, any_length=True)
+        if (steps := int(run.state.generation)) > self.plan.limit:
+            warnings.warn(
+                f"{stored.path} has already spent {run.state.nfev} evaluations in {steps} steps, "
+                "more than max_evals or generations now allows. The result is the saved one.",
+                UserWarning,
+                stacklevel=2,
+            )
+        self._saved = steps, self.first_data
+        self.first_data = stored.notes.get("data", [self.first_data])[0]
+        return run, stored.restore("history", history, any_length=True)
 
     def is_due(self) -> bool:
         """Whether enough time has passed since the last save."""
@@ -74,10 +103,13 @@ class Saver:
 
     def save(self, run: Run, history: History) -> None:
         """Write the run, unless the file has it already."""
-        if (generation := int(run.state.generation)) == self._saved_generation:
-            return
         started = time.monotonic()
+        data = self._data() if self.plan.calls_host else self._saved[1]
+        if (current := (int(run.state.generation), data)) == self._saved:
+            return
+        state = run.state.replace(constraints=self.start.constraints)
         extras = {"ending": (run.stop_memory, run.status), "history": history}
-        files.write(self.path, run.state, extras, self.notes)
-        self._saved_generation, now = generation, time.monotonic()
+        notes = {"run": self.settings, "ending": self.ending, "data": [self.first_data, data]}
+        files.write(self.path, state, extras, notes)
+        self._saved, now = current, time.monotonic()
         self._next_time = now + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))

@@ -1,5 +1,7 @@
 import signal
 import time
+import warnings
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 import safetensors.numpy
+from flax import nnx
 
 import evojax_pop as ep
 from evojax_pop.run.checkpoint import files
@@ -169,3 +172,67 @@ def test_another_runs_checkpoint_is_refused(path, change, reason):
     ep.minimize(**call, generations=2, checkpoint=path)
     with pytest.raises(ep.CheckpointError, match=reason):
         ep.minimize(**call | change, generations=4, checkpoint=path)
+
+
+def mixed(options=("a", "b"), upper=1.0, log=False, last=None):
+    return DE.init(
+        0, {"c": ep.Choice(options), "w": ep.Box(0.1, upper, log=log), "z": last or ep.Bits(2)}
+    )
+
+
+@pytest.mark.parametrize(
+    "change", [{"options": ("b", "a")}, {"log": True}, {"last": ep.Permutation(2)}], ids=str
+)
+def test_a_state_whose_genomes_would_change_their_meaning_is_refused(path, change):
+    ep.save(path, mixed())
+    with pytest.raises(ep.CheckpointError, match="mean other points"):
+        ep.load(path, like=mixed(**change))
+
+
+def test_other_bounds_get_a_warning_and_a_moved_window_does_not(path, tmp_path):
+    ep.save(path, mixed())
+    with pytest.warns(UserWarning, match=r"w/upper is 1.0, not 2.0"):
+        assert ep.load(path, like=mixed(upper=2.0)).space.parts["w"].upper == 1
+    space = ep.Box(0.1, None, 2)
+    ep.save(tmp_path / "open", state := DE.init(0, space, x0=[50, 50]))
+    with warnings.catch_warnings(action="error"):
+        assert_identical(ep.load(tmp_path / "open", like=DE.init(0, space)), state)
+
+
+def test_a_file_of_0_1_0_refuses_reordered_options():
+    call = make.runs()["mixed"]
+    space = call["space"] | {"act": ep.Choice(["tanh", "relu", "gelu"])}
+    like = jax.eval_shape(lambda: call["algorithm"].init(0, space))
+    with pytest.raises(ep.CheckpointError, match="'relu', not 'tanh'"):
+        ep.load(make.FOLDER / "v1" / "mixed.safetensors", like=like)
+
+
+def test_a_model_with_dropout_and_rare_dtypes_round_trip(path):
+    model = nnx.Sequential(nnx.Linear(2, 2, rngs=nnx.Rngs(0)), nnx.Dropout(0.5, rngs=nnx.Rngs(1)))
+    rare = [jnp.ones(3, kind) for kind in (jnp.float8_e4m3fn, jnp.float8_e4m3b11fnuz, jnp.int4)]
+    space = ep.Unbounded([nnx.state(model), rare])
+    f = lambda p: sum(leaf.sum() for leaf in jax.tree.leaves(p[0].filter(nnx.Param)))
+    run = lambda steps: ep.minimize(f, space, DE, generations=steps, checkpoint=path, record=True)
+    run(2)
+    state = run(4).state
+    assert_identical(ep.load(path, like=DE.init(0, space)), state)
+
+
+def test_float8_from_0_1_0_opens(path):
+    eights = {"w": np.ones(3, jnp.float8_e4m3fn)}
+    notes = {"format": "evojax_pop", "version": "1", "notes": "{}"}
+    checksum = f"{zlib.crc32(eights['w'].tobytes()):08x}"
+    safetensors.numpy.save_file(eights, path, notes | {"checksum": checksum})
+    assert_identical(files.read(path).arrays, eights)
+
+
+def test_a_host_function_that_writes_to_its_argument_resumes(path):
+    f = ep.on_host(lambda x, log, shift: log.append(x) or np.sum((x - shift) ** 2))
+    run = lambda steps, *args: ep.minimize(
+        f, SPACE, DE, args=args, generations=steps, checkpoint=path
+    )
+    run(2, log := [], 1.0)
+    assert run(3, log, 1.0).nfev == len(log) == 30
+    assert run(4, [], 1.0).nfev == 40
+    with pytest.raises(ep.CheckpointError, match=r"args\[1\]"):
+        run(5, [], 2.0)

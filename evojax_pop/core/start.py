@@ -1,0 +1,91 @@
+"""What a run starts from, and its first state."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.core import bounds, checks, driver
+from evojax_pop.core.constraints import Constraints, detached, for_a_state
+from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.state import State
+from evojax_pop.core.struct import freeze
+from evojax_pop.kernels import draws
+
+
+class Start(NamedTuple):
+    """What a run starts from."""
+
+    key: Array
+    space: Space
+    x0: Array | None  # genomes
+    constraints: Constraints | None
+
+    @classmethod
+    def checked(
+        cls, algorithm: Hooks, key: Any, space: Space, x0: Any, constraints: Constraints | None
+    ) -> "Start":
+        """The start for a user's arguments, if they suit `algorithm`."""
+        algorithm.check(space)
+        space.check_precision("x")
+        if constraints is not None:
+            example = "ep.Constraints(inequality=g)"
+            checks.instance("minimize", "constraints", constraints, Constraints, example)
+            constraints = for_a_state(constraints)
+        genomes = None if x0 is None else encoded(space, x0)
+        return cls(draws.key_words(key), freeze(space), genomes, constraints)
+
+    def detached(self) -> "Start":
+        """Without the functions of the constraints, for a compiled program."""
+        return self._replace(constraints=detached(self.constraints))
+
+
+def encoded(space: Space, x0: Any) -> Array:
+    """The genomes for one point, for points stacked on a leading axis, or for a list of points."""
+    try:
+        space.check_points(x0, "x0")
+    except (ValueError, TypeError):
+        if not (isinstance(x0, list | tuple) and x0 and _may_be_a_point(space, x0[0])):
+            raise
+    else:
+        return space.encode(x0).reshape(-1, space.size)
+    for index, point in enumerate(x0):
+        space.check_points(point, f"x0[{index}]")
+    return jnp.concatenate([space.encode(point).reshape(-1, space.size) for point in x0])
+
+
+def _may_be_a_point(space: Space, item: Any) -> bool:
+    try:
+        space.check_points(item, "x0")
+    except (ValueError, TypeError):
+        return isinstance(item, dict)  # then its own error says more than that of the list
+    return True
+
+
+def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
+    """The state before any evaluation."""
+    key, space, x0, constraints = start
+    root, space = draws.fold(key, 0), space.around(x0)
+    infinity = jnp.full((), jnp.inf, jnp.result_type(float))
+    best = Fitness(infinity, None if constraints is None else infinity)
+    slack = infinity if constraints is not None and constraints.equality is not None else None
+    if x0 is not None and space.kind == "real":
+        # A traced x0 could not be checked.
+        x0 = space.loosened(draws.fold(root, -2), bounds.clip(space, x0))
+    blank = best.replace(unrelaxed=slack)
+    search = driver.first_search(algorithm, draws.split(root)[0], space, blank, x0)
+    return State(
+        key=draws.key_words(draws.fold(root, -1)),
+        space=space,
+        search=search,
+        best_genome=search.candidates[0],
+        best=best,
+        batches=jnp.zeros((), jnp.int32),
+        constraints=constraints,
+        slack=slack,
+        algorithm_name=type(algorithm).__name__,
+        batches_per_generation=algorithm.batches_per_generation,
+        sign=sign,
+    )

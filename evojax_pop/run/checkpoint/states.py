@@ -1,0 +1,48 @@
+"""Saving and loading one state by hand."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+from evojax_pop.core import checks, precision
+from evojax_pop.core.state import State
+from evojax_pop.run.checkpoint import files, identity
+from evojax_pop.run.checkpoint.files import PathLike
+
+
+def save(path: PathLike, state: State) -> None:
+    """Write `state` to one file, atomically.
+
+    An existing file is replaced only if it is a sound checkpoint of the same kind of state.
+
+    Raises:
+        CheckpointError: The path holds something else.
+    """
+    checks.instance("save", "state", state, State, "result.state or the result of init")
+    if Path(path).exists():
+        files.read(path).state(state)
+    files.write(path, state, {}, {})
+
+
+def load(path: PathLike, like: State) -> State:
+    """The state in a file written by `save` or by `minimize(..., checkpoint=path)`.
+
+    Args:
+        path: The file.
+        like: A state of the same algorithm and space, such as a fresh `init`. It supplies the
+            structure, since the file holds only arrays and runs no code. If its bounds differ
+            from the saved ones, those hold, and a warning says so.
+
+    Raises:
+        CheckpointError: The file is damaged, foreign, or does not match `like`; or its genomes
+            would mean other points, as when the options of a `Choice` have changed.
+    """
+    checks.instance("load", "like", like, State, "algorithm.init(0, space)")
+    contents = files.read(path)
+    state = contents.state(like)
+    identity.require_coding(contents, like.space)
+    identity.warn_of_other_numbers(contents, state, like)
+    if contents.is_float64 and not precision.has_float64():
+        return state  # the state of a host run stays in NumPy, where it keeps its digits
+    return jax.tree.map(jnp.asarray, state)

@@ -1,0 +1,136 @@
+"""Data that has changed is never mistaken for the data of an earlier call."""
+
+import dataclasses
+import gc
+import types
+import weakref
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import evojax_pop as ep
+from evojax_pop.core.content import digest
+from tests.helpers import counting_compiles, output_of, sphere, start_python
+
+SPACE, DE = ep.Box(-5, 5, shape=2), ep.DE(10)
+
+
+class Holder:
+    def __init__(self, y):
+        self.y, self.itself = y, self
+
+    def __call__(self):
+        return self.y
+
+
+@dataclasses.dataclass
+class Record:
+    y: np.ndarray
+
+
+HOLDERS = [
+    lambda y: pd.DataFrame({"y": y, "name": ["a", "b"]}),
+    Holder,
+    Record,
+    lambda y: types.SimpleNamespace(y=y),
+]
+
+
+def misfit(x, data):
+    return sphere(x - np.array(data.y))
+
+
+@pytest.mark.parametrize("hold", HOLDERS, ids=["frame", "callable", "dataclass", "namespace"])
+def test_changed_data_gives_the_new_answer_and_refuses_the_old_checkpoint(hold, tmp_path):
+    data = hold(np.array([1.0, 2.0]))
+    solve = lambda **more: ep.minimize(misfit, SPACE, DE, args=(data,), generations=100, **more).x
+    np.testing.assert_allclose(solve(), [1, 2], atol=0.01)
+    with counting_compiles() as compiles:
+        solve()
+    assert not compiles
+    solve(checkpoint=tmp_path / "run")
+    data.y = -data.y
+    np.testing.assert_allclose(solve(), [-1, -2], atol=0.01)
+    with pytest.raises(ep.CheckpointError, match=r"args\[0\] held other data"):
+        solve(checkpoint=tmp_path / "run")
+
+
+def test_data_is_fresh_in_constraints_spaces_and_sweeps():
+    frame = pd.DataFrame({"y": [1.0, 2.0]})
+    limit = ep.Constraints(lambda x, data: np.array(data.y) - x, args=(frame,))
+    space, beside = {"x": SPACE, "data": frame}, lambda p: misfit(p["x"], p["data"])
+    for _ in range(2):
+        answers = [
+            ep.minimize(jnp.sum, SPACE, DE, constraints=limit, generations=100).x,
+            ep.minimize(beside, space, DE, generations=100).x["x"],
+            ep.sweep(misfit, SPACE, DE, args=(frame,), seeds=1, generations=100).x[0],
+        ]
+        np.testing.assert_allclose(answers, [frame.y] * 3, atol=0.05)
+        frame.loc[:, "y"] = [-3.0, 0.5]
+
+
+def test_a_new_model_with_the_same_callables_does_not_compile():
+    f = lambda x, model: model(x).sum()
+    models = [eqx.nn.MLP(2, 1, 2, 1, jax.nn.relu, key=jax.random.key(seed)) for seed in (0, 1)]
+    ep.minimize(f, SPACE, DE, args=(models[0],), generations=2)
+    with counting_compiles() as compiles:
+        ep.minimize(f, SPACE, DE, args=(models[1],), generations=2)
+    assert not compiles
+
+
+def test_unlike_data_has_unlike_digests():
+    ones = np.ones(4)
+    frame = pd.DataFrame({"a": ones})
+    things = [
+        ones,
+        ones.reshape(2, 2),
+        np.float32(ones),
+        [1.0] * 4,
+        {"a": ones},
+        {"b": ones},
+        {1, 2},
+    ]
+    things += [frame, frame.rename(columns={"a": "b"}), frame.set_index(ones), frame.a, {1, 3}]
+    things += [scipy.sparse.eye(3).tocsr(), 2 * scipy.sparse.eye(3).tocsr(), np.array(["a"]), "a"]
+    things += [np.ma.array(ones, mask=[1, 0, 0, 0]), np.ma.array(ones, mask=[0, 1, 0, 0])]
+    assert len({digest(thing) for thing in things}) == len(things)
+    assert digest(np.float32(ones)) == digest(jnp.ones(4))
+
+
+def test_a_digest_is_the_same_in_another_process():
+    thing = (
+        "[{'a', 'b', 'c'}, types.SimpleNamespace(f=lambda: 0, t=pd.DataFrame({'s': ['u', 'v']}))]"
+    )
+    source = "import types, pandas as pd; from evojax_pop.core.content import digest\n"
+    assert output_of(start_python(f"{source}print(digest({thing}))")).strip() == digest(eval(thing))
+
+
+USES = {
+    "objective": lambda f: ep.minimize(f, SPACE, DE, generations=2),
+    "watched": lambda f: ep.minimize(f, SPACE, DE, generations=2, callback=lambda state: None),
+    "constraint": lambda f: ep.minimize(
+        sphere, SPACE, DE, generations=2, constraints=ep.Constraints(f)
+    ),
+    "step": lambda f: DE.step(DE.init(0, SPACE, constraints=ep.Constraints(f)), f),
+    "host": lambda f: ep.minimize(ep.on_host(f), SPACE, DE, generations=2),
+    "rule": lambda f: ep.minimize(sphere, SPACE, DE, generations=2, stop=lambda s: f(s.best_x) < 0),
+    "sweep": lambda f: ep.sweep(f, SPACE, DE, seeds=2, generations=2),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_closure_and_its_data_are_freed(use):
+    def used():
+        data = jnp.ones((50, 2))
+        USES[use](lambda x: jnp.sum((x - data) ** 2))
+        return weakref.ref(data)
+
+    reference = used()
+    for _ in range(3):  # the program dies in the callback of the function's death
+        gc.collect()
+    assert reference() is None
