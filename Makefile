@@ -36,7 +36,7 @@ bench: $(VENV)/with-bench
 bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
-	for name in scaling ga solve overheads efficiency constrained choosing communication; do \
+	for name in scaling ga solve overheads efficiency constrained choosing many_fits limits communication; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save
 	$(BIN)/python -m bench.coco scipy-de minionpy-lshade evosax-cma --save

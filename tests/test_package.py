@@ -68,3 +68,8 @@ def test_the_oldest_versions_that_are_tested_are_the_oldest_allowed():
     pins = re.findall(r"^(\w+)==(.*)", (ROOT / ".ci/oldest.txt").read_text(), re.MULTILINE)
     assert {name for name, _ in pins} >= {"jax", "jaxlib"}
     assert {f"{name}>={version}" for name, version in pins} <= {d.split(",")[0] for d in allowed}
+
+
+def test_the_reference_names_every_export_without_being_built():
+    table = (ROOT / "docs/api.md").read_text().partition(":::")[0]
+    assert set(ep.__all__) <= set(re.findall(r"`(\w+)`", table))

@@ -19,7 +19,7 @@ from evojax_pop.kernels.branching import rarely
 from evojax_pop.kernels.callbacks import in_every_lane
 
 # How far the best point must lie beyond the window of an open space, in widths, to widen it.
-_NEAR_THE_EDGE, _FAR_OUTSIDE = -0.1, 1e4
+_NEAR_THE_EDGE, _FAR_OUTSIDE = -0.25, 1e4
 _SCOUT_KEY = 0  # the two scouts of a pair must share their direction
 
 

@@ -89,11 +89,16 @@ def first(bounds: Pair, limits: tuple[Any, Any], points: Array | None) -> Pair:
 
 
 def widened(window: Pair, bounds: Pair, point: Array, slack: float) -> Pair:
-    """The window, with `point` in its middle where that lay over `slack` widths beyond an end."""
+    """The window, grown around `point` if that lies over `slack` widths beyond an open end.
+
+    Then every coordinate that leans outward gets room, or the first to travel would outweigh it.
+    """
     (low, high), margin = window, slack * (window[1] - window[0])
+    is_below = (point < low - margin) & (low > bounds[0])
+    is_due = (is_below | ((point > high + margin) & (high < bounds[1]))).any()
     return (
-        jnp.where(point < low - margin, jnp.maximum(2 * point - high, bounds[0]), low),
-        jnp.where(point > high + margin, jnp.minimum(2 * point - low, bounds[1]), high),
+        jnp.where(is_due, jnp.clip(2 * point - high, bounds[0], low), low),
+        jnp.where(is_due, jnp.clip(2 * point - low, high, bounds[1]), high),
     )
 
 

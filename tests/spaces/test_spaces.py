@@ -152,8 +152,12 @@ def test_constants_pass_through_and_starts_may_be_listed():
 def test_a_start_freezes_nothing_discrete(part, start, is_right):
     space, x0 = {"x": ep.Box(0, 1, 4), "c": part}, {"x": [0.5] * 4, "c": start}
     f = lambda p: sphere(p["x"] - 0.3) + 1 - is_right(p["c"])
-    run = lambda key: ep.minimize(f, space, ep.CMAES(sigma=0.2), key=key, x0=x0, max_evals=60).fun
-    assert np.mean(over_seeds(run, 200) < 1) >= 0.97
+
+    def found(x0):
+        run = lambda key: ep.minimize(f, space, ep.CMAES(sigma=0.2), key=key, x0=x0, max_evals=60)
+        return np.mean(over_seeds(run, 2000).fun < 1)
+
+    assert found(x0) >= found(None) - 0.1
     # Not even a whole population of equal starts.
     run = lambda key: ep.minimize(f, space, ep.DE(10), key=key, x0=[x0] * 10, generations=20).fun
     assert np.mean(over_seeds(run, 200) < 1) >= 0.9
