@@ -40,6 +40,8 @@ bench-all: $(VENV)/with-bench
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save
 	$(BIN)/python -m bench.coco scipy-de minionpy-lshade evosax-cma --save
+	$(BIN)/python -m bench.small_budgets evojax_pop pycma-lq scipy-slsqp
+	$(BIN)/python -m bench.tuning
 	$(BIN)/python -m bench.figures
 
 notebooks: $(VENV)/with-notebooks

@@ -27,10 +27,10 @@ class Finished(Exception):
 class Counted:
     """A bbob function that logs its error at every evaluation."""
 
-    def __init__(self, function, dimension, instance):
+    def __init__(self, function, dimension, instance, budget=BUDGETS[-1]):
         self.problem = cocoex.BareProblem("bbob", function, dimension, instance)
         self.optimum = self.problem.best_value()
-        self.dimension, self.budget = dimension, int(BUDGETS[-1]) * dimension
+        self.dimension, self.budget = dimension, int(budget) * dimension
         self.errors = []
 
     def __call__(self, x):
@@ -40,9 +40,9 @@ class Counted:
             raise Finished
         return value
 
-    def targets_reached(self):
+    def targets_reached(self, budgets=BUDGETS):
         best = np.minimum.accumulate(self.errors)
-        at_budgets = best[np.minimum(BUDGETS * self.dimension, len(best)) - 1]
+        at_budgets = best[np.minimum(budgets * self.dimension, len(best)) - 1]
         return (at_budgets[:, None] <= TARGETS).sum(axis=1).tolist()
 
 

@@ -13,6 +13,7 @@ from evojax_pop.algorithms.gradient.pgpe import PGPE
 from evojax_pop.algorithms.gradient.snes import SNES
 from evojax_pop.algorithms.strategies.es import ES
 from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
+from evojax_pop.algorithms.surrogate.surrogate import Surrogate
 from evojax_pop.algorithms.swarm.cuckoo import Cuckoo
 from evojax_pop.algorithms.swarm.firefly import Firefly
 from evojax_pop.algorithms.swarm.pso import PSO
@@ -88,6 +89,7 @@ __all__ = [
     "SepCMAES",
     "State",
     "Status",
+    "Surrogate",
     "Sweep",
     "Unbounded",
     "batched",

@@ -77,9 +77,15 @@ class Algorithm(ReleasedMethods):
 
     def population(self, state: State) -> tuple[Any, Array]:
         """The points that the algorithm currently keeps, and their values."""
-        genomes, fitness = in_own_precision(lambda state: driver.kept(self, state), state)
+        genomes, fitness = in_own_precision(
+            lambda state: driver.kept(calls.owner(self, state), state), state
+        )
         return state.decode(genomes), state.sign * fitness.value
 
     def mean(self, state: State) -> Any:
         """The center of the search: a distribution's mean, or the population's."""
-        return state.decode(in_own_precision(lambda state: generation.center(self, state), state))
+        return state.decode(
+            in_own_precision(
+                lambda state: generation.center(calls.owner(self, state), state), state
+            )
+        )

@@ -36,9 +36,17 @@ def init(
     return state.replace(constraints=start.constraints)
 
 
-def _check_state(algorithm: Hooks, state: State) -> None:
+def owner(algorithm: Hooks, state: State) -> Hooks:
+    """`algorithm`, or the earlier default that made `state` if `algorithm` is today's."""
     name = type(algorithm).__name__
     checks.instance(name, "state", state, State, "the result of init")
+    if state.algorithm_name == name:
+        return algorithm
+    return algorithm.maker_of(state.algorithm_name, state.search.candidates.shape[-2]) or algorithm
+
+
+def _check_state(algorithm: Hooks, state: State) -> None:
+    name = type(algorithm).__name__
     if state.batches.ndim:
         raise ValueError(f"{name}: state holds several runs. Call it through jax.vmap.")
     found = state.algorithm_name, len(state.search.candidates)
@@ -58,11 +66,12 @@ def _after(algorithm: Hooks, state: State, measured: dict[str, Any]) -> State:
 
 def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> State:
     """See `Algorithm.step`."""
+    algorithm = owner(algorithm, state)
     _check_state(algorithm, state)
     objective = as_objective(fun).with_args(args)
 
     def stepped(state: State) -> State:
-        own = as_dtype(algorithm, state.space.dtype)
+        own = as_dtype(algorithm.with_noise() if objective.noise else algorithm, state.space.dtype)
         functions = {"values": objective} | functions_of(state.constraints)
         if under_tracing(own, state, functions):
             return generation.run_generation(own, state, functions)[0]
@@ -76,6 +85,7 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
 
 def tell(algorithm: Hooks, state: State, told: dict[str, Any]) -> State:
     """See `Algorithm.tell`."""
+    algorithm = owner(algorithm, state)
     _check_state(algorithm, state)
 
     def absorbed(state: State) -> State:

@@ -51,6 +51,9 @@ def first_search(
     pool = initializer.sample(sample_key, space, -(-needed // batch) * batch)
     if x0 is not None:
         pool = pool.at[:given].set(x0)
+    if algorithm.queues_starts and initializer.descent()[0] is None:
+        chosen = given if algorithm.initializer is None else needed
+        return _started(algorithm, start_key, space, pool, blank.unevaluated(len(pool)), chosen)
     chosen = min(given, size) if algorithm.initializer is None else size
     search = _started(algorithm, start_key, space, pool[:size], blank.unevaluated(size), chosen)
     if len(pool) == batch and initializer.descent()[0] is None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -68,9 +69,14 @@ def _looked_around(algorithm: Hooks, state: State) -> State:
 
 
 def run_generation(
-    algorithm: Hooks, state: State, functions: Functions, active: Any = True
+    algorithm: Hooks,
+    state: State,
+    functions: Functions,
+    active: Any = True,
+    *,
+    keeps_all: bool = False,
 ) -> tuple[State, Array, Fitness]:
-    """One traced step: the new state, and the last batch with its fitness."""
+    """One traced step: the new state, and the last batch with its fitness, or all batches."""
     devices = functions["values"].devices
     if any(function.host for function in functions.values()):
         active = in_every_lane(active, (algorithm, state, functions))
@@ -83,6 +89,15 @@ def run_generation(
 
     if algorithm.batches_per_generation == 1:
         return one_batch(state)
+    if keeps_all:
+
+        def logged(state: State, _: None) -> tuple[State, Any]:
+            following, *batch = one_batch(state)
+            return following, batch
+
+        state, batches = lax.scan(logged, state, length=algorithm.batches_per_generation)
+        points, fitness = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)
+        return state, points, fitness
     count = len(state.search.candidates)
     blank = state.best.replace(unrelaxed=state.slack).unevaluated(count)
     first = state, state.search.candidates, blank

@@ -94,6 +94,14 @@ class Hooks(Struct):
         """This algorithm, planning for `max_evals` evaluations if it has a schedule."""
         return self
 
+    def with_noise(self) -> Self:
+        """This algorithm, for an objective that is `stochastic`."""
+        return self
+
+    def maker_of(self, name: str, batch: int) -> "Hooks | None":
+        """The algorithm that goes on with a state which an earlier form of this one made."""
+        return None
+
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         """Apply `split` to the parts of `search` that a mesh should split on their first axis."""
         return search
@@ -106,6 +114,11 @@ class Hooks(Struct):
     @property
     def adapts_steps(self) -> bool:
         """Whether the steps grow by themselves on a long slope, without help from the scale."""
+        return False
+
+    @property
+    def queues_starts(self) -> bool:
+        """Whether `start_search` takes all starting points, and has them evaluated by itself."""
         return False
 
     @property

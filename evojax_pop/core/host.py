@@ -16,7 +16,9 @@ from evojax_pop.core.workers import Workers
 from evojax_pop.kernels.callbacks import counted_callback
 
 
-def on_host(fun: Callable[..., Any], workers: int = 1, *, processes: bool = False) -> Objective:
+def on_host(
+    fun: Callable[..., Any], workers: int = 1, *, processes: bool = False, catch: Any = ()
+) -> Objective:
     """Mark `fun` as ordinary Python: it gets NumPy values and is called once per evaluation.
 
     Outside `jit`, `minimize` searches in float64 and returns NumPy values, unless the space was
@@ -28,6 +30,8 @@ def on_host(fun: Callable[..., Any], workers: int = 1, *, processes: bool = Fals
         fun: Any function of one point, or of a batch if it is also `batched`.
         workers: How many calls run at once; -1 for as many as there are cores.
         processes: Use processes rather than threads. They get copies of `fun` and of `args`.
+        catch: An exception class, or several. They mark a trial as failed, with the value NaN,
+            instead of ending the run. `result.trials()` shows them.
 
     Example:
         >>> import math
@@ -37,7 +41,10 @@ def on_host(fun: Callable[..., Any], workers: int = 1, *, processes: bool = Fals
     """
     objective, pool = as_objective(fun), Workers(workers, processes)
     pool.check(objective.fun)
-    return objective.replace(host=pool)
+    kinds = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"on_host: catch must be like (ValueError, MemoryError), got {catch!r}.")
+    return objective.replace(host=pool, catch=kinds)
 
 
 def host_inputs(objective: Objective, space: Space, genomes: Array, key: Array) -> tuple[Any, ...]:
@@ -46,8 +53,17 @@ def host_inputs(objective: Objective, space: Space, genomes: Array, key: Array) 
     return freeze(map_leading(space.decode, 1, genomes)), *keys
 
 
-def call_host(name: str, objective: Objective, space: Space, inputs: tuple[Any, ...]) -> np.ndarray:
-    """The stacked float64 outputs, for concrete `host_inputs`, of "values" or of a constraint."""
+def call_host(
+    name: str,
+    objective: Objective,
+    space: Space,
+    inputs: tuple[Any, ...],
+    errors: dict[int, str] | None = None,
+) -> np.ndarray:
+    """The stacked float64 outputs, for concrete `host_inputs`, of "values" or of a constraint.
+
+    The exceptions that were caught are entered in `errors`, by the index of their point.
+    """
     originals, structure = jax.tree.flatten(inputs)
     # The function may overwrite its argument, so it gets copies.
     leaves = [leaf if precision.is_key(leaf) else np.array(leaf) for leaf in originals]
@@ -61,11 +77,21 @@ def call_host(name: str, objective: Objective, space: Space, inputs: tuple[Any, 
     def point(index: int) -> Any:
         return call(index, [a if precision.is_key(a) else np.asarray(a) for a in originals])[0]
 
-    def read_one(index: int, output: Any) -> Any:
+    def unless_caught(outcome: Callable[[], Any], indices: range, instead: Any) -> Any:
+        try:
+            return outcome()
+        except objective.catch as error:
+            if errors is not None:
+                errors.update(dict.fromkeys(indices, f"{type(error).__name__}: {error}"))
+            return instead
+
+    def read_one(index: int, outcome: Callable[[], Any]) -> Any:
+        output = unless_caught(outcome, range(index, index + 1), np.nan)
         return returned.of_one_point(name, output, source, lambda: point(index))
 
-    def read_part(part: int, outputs: Any) -> Any:
+    def read_part(part: int, outcome: Callable[[], Any]) -> Any:
         first, length = part * size, min(size, count - part * size)
+        outputs = unless_caught(outcome, range(first, first + length), np.full(length, np.nan))
         rows = returned.of_a_batch(name, outputs, length, source, lambda i: point(first + i))
         if rows is None:
             raise ValueError(

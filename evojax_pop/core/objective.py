@@ -25,6 +25,7 @@ class Objective(Struct):
     host: Any = static(None)
     args: Any = ()  # frozen, or the `Arguments` of a host function
     devices: Any = static(None)  # spreads a function of rows over a mesh
+    catch: tuple[type[BaseException], ...] = static(())
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fun(*args, **kwargs)

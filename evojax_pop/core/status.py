@@ -1,6 +1,7 @@
 """Why a run ended."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -24,6 +25,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 15
     INVALID_SPACE = 16
     INTERRUPTED = 17
+    EXHAUSTED = 18
 
     @property
     def message(self) -> str:
@@ -53,4 +55,10 @@ _MESSAGES = {
     Status.INFEASIBLE: "No feasible point was found; x has the least violation.",
     Status.INVALID_SPACE: "The traced bounds are not finite, or lower exceeds upper.",
     Status.INTERRUPTED: "Interrupted by the user.",
+    Status.EXHAUSTED: "The space is exhausted: every point in it has been evaluated.",
 }
+
+
+def is_failure(status: Any) -> Any:
+    """Whether a status, or each of an array of them, means that the run went wrong."""
+    return (status >= Status.ILL_CONDITIONED.value) & (status <= Status.INTERRUPTED.value)

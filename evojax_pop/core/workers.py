@@ -41,15 +41,16 @@ class Workers:
         self,
         fun: Callable[..., Any],
         calls: Sequence[tuple[Any, ...]],
-        read: Callable[[int, Any], Any],
+        read: Callable[[int, Callable[[], Any]], Any],
     ) -> list[Any]:
-        """`read(index, fun(*call))` for each call, before `fun` can reuse what it returned.
+        """`read(index, outcome)` for each call, before `fun` can reuse what it returned.
 
-        The first exception propagates and cancels the rest.
+        `outcome()` returns or raises what the call does. An exception that `read` lets through
+        propagates and cancels the rest.
         """
         if self.processes:
             return self._on_processes(fun, calls, read)
-        one = lambda index: read(index, fun(*calls[index]))
+        one = lambda index: read(index, lambda: fun(*calls[index]))
         if self.count == 1:
             return [one(index) for index in range(len(calls))]
         if self._pool is None:
@@ -61,14 +62,14 @@ class Workers:
         self,
         fun: Callable[..., Any],
         calls: Sequence[tuple[Any, ...]],
-        read: Callable[[int, Any], Any],
+        read: Callable[[int, Callable[[], Any]], Any],
     ) -> list[Any]:
         # loky sends functions by value, never forks JAX's threads, and replaces a broken pool.
         pool = loky.get_reusable_executor(self.count, timeout=_IDLE_SECONDS)
         futures: list[Any] = []
         try:
             futures.extend(pool.submit(fun, *call) for call in calls)
-            return [read(index, future.result()) for index, future in enumerate(futures)]
+            return [read(index, future.result) for index, future in enumerate(futures)]
         except BaseException as error:
             # The next run must not wait for these calls, nor meet workers that Ctrl-C is ending.
             if isinstance(error, KeyboardInterrupt) or not all(each.done() for each in futures):

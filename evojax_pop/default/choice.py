@@ -1,17 +1,24 @@
 """The algorithm and the budget that `minimize` uses when it is given none."""
 
-import math
 from typing import Any
 
-from evojax_pop.algorithms.cma.cmaes import CMAES
-from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
-from evojax_pop.algorithms.gaussian.self_scaling import default_pop_size
-from evojax_pop.algorithms.genetic.ga import GA
-from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
+from evojax_pop.algorithms.surrogate import surrogate
+from evojax_pop.algorithms.surrogate.coding import Coding
+from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import Space, as_space
+from evojax_pop.default import earlier
 from evojax_pop.default.portfolio import Portfolio
-from evojax_pop.wrappers.restart import Restart
+from evojax_pop.default.staged import Staged, wide_batch
+
+# The greatest budgets for which a model's millisecond for each trial is taken to pay.
+_FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
+_MOST_MODELLED = 50  # variables
+_ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
+
+
+class Surrogate(surrogate.Surrogate, earlier.Successor):
+    """`ep.Surrogate`, in the role of the default."""
 
 
 def default_budget(space: Space) -> int:
@@ -20,47 +27,78 @@ def default_budget(space: Space) -> int:
 
 
 def default_algorithm(
-    space: Any, max_evals: int | None = None, *, noisy: bool = False
+    space: Any, max_evals: int | None = None, *, noisy: bool = False, as_of: str | None = None
 ) -> Algorithm:
     """The algorithm that `minimize` picks. The choice may improve from release to release.
 
-    - Bits and permutations get a `GA` whose population grows with the budget.
-    - A budget below three generations of CMA-ES gets `OnePlusOneES`.
+    - A small budget gets `Surrogate`, if there are at most 50 variables. Small means up to 250
+      evaluations for reals, bits or a permutation, 1,000 for a mixed space, and 2,000 if all of its
+      variables are discrete. So does any budget if the space has at most 2,000 points.
+    - Other bits and permutations get a `GA` whose population grows with the budget.
+    - Any other budget below three generations of CMA-ES gets `OnePlusOneES`.
     - A noisy objective gets `CMAES` with a large population, whose mean averages the noise out.
     - Above 100 dimensions, `SepCMAES` with restarts, unless there are at most 500 and the budget
       is enough to learn a full covariance.
-    - Everything else gets a portfolio. It starts with CMA-ES and a few guesses from a fitted
-      quadratic. Then CMA-ES with large, small and local runs, a coordinate search and differential
-      evolution take turns, and whichever is gaining gets more of the budget. CMA-ES polishes what
-      the other two find.
+    - Everything else gets a portfolio. If all variables are real, it opens with a quasi-Newton
+      descent, which gives way once it has converged or meets noise, steps or a plateau. CMA-ES goes
+      on from there. Then CMA-ES with large, small and local runs, a coordinate search and
+      differential evolution take turns, and whichever is gaining gets more of the budget.
 
     Args:
         space: The space.
         max_evals: The budget; by default that of `minimize`.
         noisy: Whether the objective is `stochastic`.
+        as_of: "0.1.0" gives the choice of that release, as the target for restoring its Orbax
+            checkpoints. `ep.load` and `minimize` need no such help.
 
     Example:
         >>> type(ep.default_algorithm(ep.Permutation(20))).__name__
         'GA'
     """
-    space = as_space(space)
-    size, budget = space.size, int(min(max_evals or default_budget(space), 2**62))
+    checks.option("default_algorithm", "as_of", as_of, (None, "0.1.0"))
+    return pick(as_space(space), max_evals, noisy, as_of=as_of)
+
+
+def pick(
+    space: Space,
+    max_evals: int | None,
+    noisy: bool,
+    *,
+    at_once: int = 1,
+    counts_steps: bool = False,
+    as_of: str | None = None,
+) -> Algorithm:
+    """`default_algorithm`, for a run that can evaluate `at_once` points or that `counts_steps`.
+
+    Whoever limits the steps expects a whole population in each.
+    """
+    budget = int(min(max_evals or default_budget(space), 2**62))
+    usual = earlier.picked_by_0_1_0(space, budget, noisy)
+    if as_of is not None:
+        return usual
+    if not counts_steps and _suits_a_model(space, budget, noisy):
+        # Several rounds must remain, or the model would have nothing to go by.
+        return Surrogate(max(min(at_once, budget // 4), 1), noisy=noisy)
+    if not (isinstance(usual, Portfolio) and space.is_continuous):
+        return usual
+    is_one_by_one = at_once == 1 and not counts_steps and budget <= _ONE_BY_ONE * space.size
+    return Staged(float(budget), 1 if is_one_by_one else wide_batch(space.size))
+
+
+def _suits_a_model(space: Space, budget: int, noisy: bool) -> bool:
+    coding = Coding(space)
+    if coding.width > _MOST_MODELLED:
+        return False
+    if not noisy and coding.count <= _FEW_FOR_A_GRID:
+        return True
+    if space.is_continuous:  # the model would never get to choose among so few
+        return surrogate.RANDOM_TRIALS < budget <= _FEW_FOR_REALS
     if space.kind != "real":
-        return GA(min(max(round(math.sqrt(budget) / 2), 2), 256))
-    batch = default_pop_size(size)
-    if budget < 3 * batch:
-        return OnePlusOneES()
-    is_large = size > 500 or (size > 100 and budget < 20 * size**2)
-    if noisy:
-        batch = max(batch, min(budget // 50, 32 * batch))
-        return SepCMAES(batch) if is_large else CMAES(batch)
-    return Restart(SepCMAES()) if is_large else Portfolio(float(budget))
+        return budget <= _FEW_FOR_REALS
+    return budget <= (_FEW_FOR_A_GRID if coding.is_discrete else _FEW_FOR_A_MIX)
 
 
-def picked_before(name: str, pop_size: int | None) -> Algorithm | None:
-    """The default of any release or budget, from what its checkpoint says of it."""
-    sized: dict[str, Any] = {"GA": GA, "CMAES": CMAES, "SepCMAES": SepCMAES}
-    if name in sized:
-        return None if pop_size is None else sized[name](pop_size)
-    others = OnePlusOneES(), Restart(SepCMAES()), Portfolio(1.0)  # the run sets the budget
-    return next((each for each in others if type(each).__name__ == name), None)
+def picked_before(name: str, batch: int) -> Algorithm | None:
+    """The default, of any release and budget, that makes states of this name and batch."""
+    today = {"Surrogate": Surrogate(batch), "Staged": Staged(1.0, batch)}  # a run sets the budget
+    return today.get(name) or earlier.named(name, batch, 1.0)

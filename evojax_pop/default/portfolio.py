@@ -17,7 +17,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, Struct
+from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.default.allocation import Arm, Books
 from evojax_pop.default.quadratic import Samples
 from evojax_pop.default.rationed import Rationed
@@ -45,13 +45,14 @@ class Portfolio(Algorithm):
     """Runs of five kinds, one after another, planned for `max_evals`; see `default_algorithm`."""
 
     max_evals: Number
+    pop_size: int | None = static(None, kw_only=True)
 
     @property
     def adapts_steps(self) -> bool:
         return True
 
     def batch_size(self, space: Space) -> int:
-        return default_pop_size(space.size)
+        return self.pop_size or default_pop_size(space.size)
 
     def with_budget(self, max_evals: int) -> Self:
         return self.replace(max_evals=float(max_evals))
@@ -86,6 +87,15 @@ class Portfolio(Algorithm):
             searches, books, watch, samples, books.record, points[0], watch.steps
         )
         return Search(memory, searches["cma"].candidates)
+
+    def started_at(
+        self, key: Array, space: Space, search: Search, point: Array, fitness: Fitness
+    ) -> Search:
+        """A search that has not begun, moved to a `point` whose `fitness` is known."""
+        cma = search_around(self._cma(space), key, space, fitness, point)
+        searches = search.memory.searches | {"cma": cma}
+        memory = search.memory.replace(searches=searches, record=fitness, record_point=point)
+        return Search(memory, cma.candidates)
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         running = _running(memory.books)

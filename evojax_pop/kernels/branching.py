@@ -50,3 +50,8 @@ def rarely(flag: Array, change: Callable[[T], T], tree: T) -> T:
     """`change(tree)` where `flag` holds. Under `vmap` it runs only when some lane needs it."""
     changed = lambda old: select(own_lane(flag), change(old), old)
     return lax.cond(any_lane(flag), changed, lambda old: old, tree)
+
+
+def either(flag: Array, if_true: Callable[[T], T], if_false: Callable[[T], T], tree: T) -> T:
+    """One change or the other. Under `vmap` each runs only when some lane needs it."""
+    return rarely(~flag, if_false, rarely(flag, if_true, tree))

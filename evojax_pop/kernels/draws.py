@@ -206,3 +206,11 @@ def permutation(key: Any, shape: Shape) -> Array:
     """Uniform permutations of `range(shape[-1])` along the last axis."""
     shuffle = jnp.vectorize(lambda words: sorting.order([words]), signature="(n)->(n)")
     return shuffle((bits(key, shape) >> 1).astype(jnp.int32))
+
+
+def fingerprints(rows: Array) -> Array:
+    """Two `uint32` words for each row, which unequal rows share once in 2^64."""
+    is_float = jnp.issubdtype(rows.dtype, jnp.floating)
+    words = lax.bitcast_convert_type(rows, jnp.uint32) if is_float else rows.astype(jnp.uint32)
+    words = words.reshape(len(rows), -1, 1)
+    return _hash(words, bits(1, (1, words.shape[1], 2))).sum(axis=1, dtype=jnp.uint32)

@@ -59,9 +59,9 @@ def is_far(plan: Plan, start: Start) -> bool:
     if plan.stop is None and plan.target is None and not plan.heeds_verdict:
         return _is_endless(plan)
     recorded = 0  # numbers in each step's entry, roughly
-    if plan.record:
+    if plan.record or plan.keeps_trials:
         batch = plan.algorithm.batch_size(start.space)
-        recorded = batch * (1 if plan.record == ("values",) else start.space.size)
+        recorded = batch * start.space.size
     return plan.limit * (4 + recorded) > _FEW_NUMBERS
 
 

@@ -14,7 +14,7 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.precision import is_key
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State, count_evaluations
-from evojax_pop.core.status import Status
+from evojax_pop.core.status import Status, is_failure
 from evojax_pop.core.struct import Struct, is_numeric, static
 from evojax_pop.kernels.branching import any_lane, own_lane, select
 from evojax_pop.kernels.callbacks import in_every_lane
@@ -36,6 +36,7 @@ class Plan(Struct):
     heeds_verdict: bool = static()
     sign: int = static()
     devices: Devices | None = static()
+    keeps_trials: bool = static(False)
 
     @property
     def calls_host(self) -> bool:
@@ -83,8 +84,21 @@ def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any
     return memory, [reason for reason in reasons if reason is not None]
 
 
+def _last_batch(state: State, points: Array, fitness: Fitness) -> tuple[Array, Fitness]:
+    size = len(state.search.candidates)
+    return points[-size:], fitness[-size:]
+
+
 def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
-    """One generation's entry in the history."""
+    """One step's entry in the history; `points` may hold several batches."""
+    trials = None
+    if plan.keeps_trials:
+        trials = {
+            "genomes": points,
+            "values": state.sign * fitness.value,
+            "violation": fitness.violation,
+        }
+    points, fitness = _last_batch(state, points, fitness)
     arrays_of = lambda tree: jax.tree.map(
         lambda a: a if is_numeric(a) and not is_key(a) else None, tree
     )
@@ -98,9 +112,10 @@ def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
             makers[item]() if isinstance(item, str) else item(state)
         )
         for item in plan.record
+        if item != "trials"
     }
     mean = state.sign * finite_mean(fitness.value)
-    return History(state.best_fun, mean, violation=state.best.violation, **recorded)
+    return History(state.best_fun, mean, violation=state.best.violation, trials=trials, **recorded)
 
 
 def observe(
@@ -108,7 +123,7 @@ def observe(
 ) -> tuple[Run, History]:
     """The run once a generation has led to `state`, and that generation's entry in the history."""
     run = run.replace(state=_placed(plan, state))
-    memory, reasons = _reasons(plan, run, points, fitness)
+    memory, reasons = _reasons(plan, run, *_last_batch(state, points, fitness))
     status = run.status
     for reason in reasons:
         status = jnp.where(reason != 0, reason, status).astype(jnp.int32)
@@ -121,7 +136,9 @@ def _one_generation(plan: Plan, run: Run) -> tuple[Run, History]:
     active = run.status == 0
     if plan.calls_host:
         active = in_every_lane(active, plan)
-    stepped = generation.run_generation(plan.algorithm, run.state, functions, active)
+    stepped = generation.run_generation(
+        plan.algorithm, run.state, functions, active, keeps_all=plan.keeps_trials
+    )
     return observe(plan, run, *stepped)
 
 
@@ -175,7 +192,7 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     ]
     for has_failed, reason in failures:
         status = jnp.where(has_failed, reason.value, status)
-    success = status < Status.ILL_CONDITIONED.value
+    success = ~is_failure(status)
     if plan.target is not None:
         success &= plan.target.is_reached(state)
     return status.astype(jnp.int32), success, generation.center(plan.algorithm, state)

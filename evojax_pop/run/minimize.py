@@ -55,7 +55,7 @@ def minimize(
         stop: A rule from `ep.stop`, a list of rules, or a JAX function of the state.
         constraints: An `ep.Constraints`.
         record: More history: "population", "values", "best_x", a function of the state, a list
-            of these, or True for the three names.
+            of these, or True for those three names. "trials" keeps a long run's `trials()`.
         progress: Show a progress bar. Ctrl-C then returns the result so far.
         callback: Called with the state after each step; a true result stops the run.
         checkpoint: A file that the run saves itself to, and resumes from when it exists.

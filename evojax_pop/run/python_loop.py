@@ -71,12 +71,13 @@ def drive(
     run = _begin(without_functions, start.detached())
     empty = empty_history(without_functions, run)
     journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
+    errors = saver.errors if saver else {}
     # Hosts must pause at the same generations, though their clocks differ.
     spans_hosts = plan.devices is not None and plan.devices.mesh.is_multi_process
     agree = multihost_utils.broadcast_one_to_all if spans_hosts else lambda value: value
     stepper: HostStepper | CompiledStepper
     if plan.calls_host:
-        stepper = HostStepper(plan, start.space, run, empty)
+        stepper = HostStepper(plan, start.space, run, empty, errors)
     else:
         stepper = CompiledStepper(plan, empty, agree)
 
@@ -103,7 +104,8 @@ def drive(
             saver.save(journal.run, journal.history())
     if saver and ending != Status.INTERRUPTED:
         saver.save(journal.run, journal.history())
-    return _result(without_functions, journal, ending)
+    result = _result(without_functions, journal, ending)
+    return result.replace(errors=tuple(sorted(e for e in errors.items() if e[0] < result.nfev)))
 
 
 def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) -> bool:

@@ -100,7 +100,7 @@ def _recorded(record: Any) -> tuple[Any, ...]:
     items = tuple(record) if isinstance(record, list | tuple) else (record,)
     for item in items:
         if not callable(item):
-            checks.option("minimize", "record", item, _RECORDABLE)
+            checks.option("minimize", "record", item, (*_RECORDABLE, "trials"))
     if sum(map(callable, items)) > 1:
         raise ValueError("minimize: record takes one function. Return a dict from it instead.")
     return items

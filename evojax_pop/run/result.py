@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.state import State
-from evojax_pop.core.status import Status
-from evojax_pop.core.struct import Struct, is_traced
+from evojax_pop.core.status import Status, is_failure
+from evojax_pop.core.struct import Struct, is_traced, static
+from evojax_pop.run import plain
 
 
 class History(Struct):
@@ -27,6 +28,7 @@ class History(Struct):
         values: With `record`, their values.
         best_x: With `record`, the best point so far.
         recorded: What a function given as `record` returned for the state.
+        trials: What `Result.trials` reads.
     """
 
     best: Any
@@ -37,6 +39,7 @@ class History(Struct):
     values: Any = None
     best_x: Any = None
     recorded: Any = None
+    trials: Any = None
 
 
 class Result(Struct):
@@ -48,6 +51,7 @@ class Result(Struct):
         success: False if the best value is not finite, no point was feasible, a `target` was
             missed, the search broke down or the run was interrupted. Spending the budget is normal.
         history: The run, step by step.
+        errors: The number and the text of each evaluation whose exception `on_host` caught.
     """
 
     state: State
@@ -55,6 +59,7 @@ class Result(Struct):
     success: Array
     history: History
     center_genome: Array
+    errors: tuple[tuple[int, str], ...] = static(())
 
     def _point(self, genome: Array) -> Any:
         x = self.state.decode(genome)
@@ -95,7 +100,37 @@ class Result(Struct):
         """`status` as a sentence, or an array of sentences for stacked results."""
         if is_traced(self.status):
             return "Not known while tracing; return the result, or read status."
-        return np.vectorize(_sentence, otypes=[object])(self.status, self.success)[()]
+        sentences = np.vectorize(_sentence, otypes=[object])(self.status, self.success)[()]
+        if self.errors:
+            sentences += f" {len(self.errors)} trials failed, the first with {self.errors[0][1]}"
+        return sentences
+
+    def _require_one_run(self, method: str) -> None:
+        if is_traced(self) or np.ndim(self.status):
+            raise ValueError(
+                f"{method} needs the result of one run, outside jit. To take run i from the result "
+                "of a vmap, use jax.tree.map(lambda leaf: leaf[i], result)."
+            )
+
+    def as_python(self) -> Any:
+        """`x` in plain Python numbers and lists, fit for JSON and for scikit-learn."""
+        self._require_one_run("as_python")
+        return plain.as_python(self.x)
+
+    def trials(self) -> list[dict[str, Any]]:
+        """A row for each evaluation, in their order; `pandas.DataFrame` takes the list.
+
+        A row has the point's parts by name, or the whole point as "x"; then "fun", "violation" if
+        there are constraints, and "error". That is None, or says why the trial failed.
+
+        Trials are kept for `Surrogate`; and in a space of at most 100 genes, for host functions and
+        for runs of at most 1,000 evaluations. For any other run, pass `record="trials"`.
+        """
+        self._require_one_run("trials")
+        if self.history.trials is None:
+            raise ValueError('This run did not keep its trials. Pass record="trials" to minimize.')
+        flat = lambda rows: np.asarray(rows).reshape(-1, *rows.shape[2:])[: self.nfev]
+        return plain.rows(self.state, jax.tree.map(flat, self.history.trials), dict(self.errors))
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
@@ -116,7 +151,7 @@ class Result(Struct):
 
 
 def _sentence(status: int, success: bool) -> str:
-    is_orderly = Status.RUNNING < status < Status.ILL_CONDITIONED
+    is_orderly = status != Status.RUNNING and not is_failure(status)
     missed = " The target was not reached." if is_orderly and not success else ""
     return Status(status).message + missed
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_pop.algorithms.surrogate.surrogate import Surrogate
 from evojax_pop.core import checks, precision
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import functions_of
@@ -12,7 +13,8 @@ from evojax_pop.core.objective import Objective, as_objective
 from evojax_pop.core.programs import Program
 from evojax_pop.core.start import Start
 from evojax_pop.core.struct import as_dtype, is_traced, under_tracing
-from evojax_pop.default.choice import default_algorithm
+from evojax_pop.default.choice import pick
+from evojax_pop.default.earlier import Successor
 from evojax_pop.run import limits
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.loop import Plan, whole_run
@@ -22,6 +24,7 @@ from evojax_pop.run.result import Result
 from evojax_pop.run.sharding import Devices, to_host
 from evojax_pop.run.stop import Target
 
+_FEW_GENES, _FEW_TRIALS = 100, 1000
 _whole_run = Program(whole_run)
 
 
@@ -56,9 +59,11 @@ def _inside_a_program(request: Request, objective: Objective) -> Result:
 
 
 def _from_python(request: Request, objective: Objective, stored: files.Contents | None) -> Result:
-    if stored is not None and request.algorithm is None:
-        request = request.replace(algorithm=resume.default_of(stored))
+    if stored is not None and isinstance(request.algorithm, Successor | None):
+        request = request.replace(algorithm=resume.default_of(stored) or request.algorithm)
     algorithm, plan, start = prepared(request, objective)
+    if stored is not None and "trials" not in request.record:  # whatever the budget is now
+        plan = plan.replace(keeps_trials="history/trials/genomes" in stored.arrays)
     limits.check_it_can_end(request, plan, start)
     if request.watchers or plan.calls_host or limits.is_far(plan, start):
         saver = (
@@ -72,10 +77,10 @@ def prepared(request: Request, objective: Objective) -> tuple[Algorithm, Plan, S
     """The algorithm before it learns the budget, the plan and the start."""
     space, algorithm = request.space, request.algorithm
     if algorithm is None:
-        algorithm = default_algorithm(space, request.max_evals, noisy=objective.noise is not None)
+        algorithm = _default(request, objective)
     checks.instance("minimize", "algorithm", algorithm, Algorithm, "ep.CMAES()")
     start = Start.checked(algorithm, request.key, space, request.x0, request.constraints)
-    algorithm = as_dtype(algorithm, space.dtype)
+    algorithm = as_dtype(algorithm.with_noise() if objective.noise else algorithm, space.dtype)
     limit, reason = limits.step_limit(request, algorithm)
     budget = limit * algorithm.batch_size(space) * algorithm.batches_per_generation
     other_endings = request.max_evals, request.target, request.stop
@@ -90,9 +95,26 @@ def prepared(request: Request, objective: Objective) -> tuple[Algorithm, Plan, S
         heeds_verdict=request.generations is None or any(x is not None for x in other_endings),
         sign=-1 if request.maximize else 1,
         devices=Devices.of(request.mesh),
+        keeps_trials=_keeps_trials(request, algorithm, budget),
     )
     limits.check_room_for_x0(plan, start)
     return algorithm, plan, start
+
+
+def _default(request: Request, objective: Objective) -> Algorithm:
+    at_once = objective.host.count if objective.host else 1
+    if request.mesh is not None:
+        at_once = getattr(request.mesh, "size", 1)
+    counts_steps = request.generations is not None
+    noisy = objective.noise is not None
+    return pick(request.space, request.max_evals, noisy, at_once=at_once, counts_steps=counts_steps)
+
+
+def _keeps_trials(request: Request, algorithm: Algorithm, budget: int) -> bool:
+    """Every evaluation is kept on request, and wherever that is cheap beside the evaluations."""
+    if "trials" in request.record or isinstance(algorithm, Surrogate):
+        return True
+    return request.space.size <= _FEW_GENES and (request.calls_host or budget <= _FEW_TRIALS)
 
 
 def _target(value: Any) -> Target:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core import generation, host, measure
@@ -27,7 +28,7 @@ _run_while = Program(loop.run_while, "capacity")
 
 def empty_history(plan: Plan, run: Run) -> History:
     """A history of no generations."""
-    points = run.state.search.candidates
+    points = jnp.tile(run.state.search.candidates, (run.state.batches_per_generation, 1))
     blank = run.state.best.replace(unrelaxed=run.state.slack).unevaluated(len(points))
     entry = jax.eval_shape(functools.partial(loop.entry, plan), run.state, points, blank)
     return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), entry)
@@ -71,7 +72,12 @@ def _told(own: _HostPlan, leaves: list[Any], given: dict[str, Any]) -> tuple[Any
     observed, entry = loop.observe(plan, run, state, run.state.search.candidates, fitness)
     is_whole = state.batches % state.batches_per_generation == 0
     run = select(is_whole, observed, run.replace(state=state))
-    return jax.tree.leaves(run), jax.tree.leaves(entry), run.status, _inputs(own, run)
+    return (
+        jax.tree.leaves(run),
+        *map(jax.tree.leaves, (entry.replace(trials=None), entry.trials)),
+        run.status,
+        _inputs(own, run),
+    )
 
 
 _ask, _tell = Program(_inputs), Program(_told)
@@ -80,7 +86,10 @@ _ask, _tell = Program(_inputs), Program(_told)
 class HostStepper:
     """Calls `on_host` functions straight from Python, so their exceptions are their own."""
 
-    def __init__(self, plan: Plan, space: Space, run: Run, empty: History) -> None:
+    def __init__(
+        self, plan: Plan, space: Space, run: Run, empty: History, errors: dict[int, str]
+    ) -> None:
+        self.errors = errors  # by the number of the evaluation
         self.functions = {name: f for name, f in measure.in_order(plan.functions) if f.host}
         bare = {name: function.without_function() for name, function in self.functions.items()}
         plan = plan.replace(functions=plan.functions | bare)
@@ -98,14 +107,14 @@ class HostStepper:
         entries: list[Any] = []
         try:
             while True:
+                trials = []
                 for _ in range(rounds):
-                    given = {}
-                    for name, function in self.functions.items():
-                        outputs = host.call_host(name, function, self.space, inputs[name])
-                        given[name] = measure.for_state(name, outputs, dtype, batches)
+                    given = self._outputs(inputs, dtype, batches)
+                    moving, entry, batch, status, inputs = self.tell(self.fixed, moving, given)
+                    trials.append(batch)
                     batches += 1
-                    moving, entry, status, inputs = self.tell(self.fixed, moving, given)
-                entries.append(entry)
+                # The trials are the last leaves of a history.
+                entries.append([*entry, *map(np.concatenate, zip(*trials, strict=True))])
                 finished = moving, len(entries)
                 if len(entries) == most or int(status) or time.monotonic() > deadline:
                     break
@@ -117,3 +126,13 @@ class HostStepper:
                     jax.tree.unflatten(structure, finished[0]),
                     jax.tree.unflatten(self.entries, stacked),
                 )
+
+    def _outputs(self, inputs: dict[str, Any], dtype: Any, batches: int) -> dict[str, Any]:
+        given = {}
+        for name, function in self.functions.items():
+            caught: dict[int, str] = {}
+            outputs = host.call_host(name, function, self.space, inputs[name], caught)
+            for index, text in caught.items():
+                self.errors.setdefault(batches * len(outputs) + index, text)
+            given[name] = measure.for_state(name, outputs, dtype, batches)
+        return given

@@ -84,7 +84,8 @@ class Sweep:
 def _outcome(result: Result) -> Any:
     is_array = lambda leaf: is_numeric(leaf) and not is_key(leaf)
     x = jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, result.state.best_x)
-    return (x, result.fun, result.violation, result.nfev, result.success), result.history
+    history = result.history.replace(trials=None)
+    return (x, result.fun, result.violation, result.nfev, result.success), history
 
 
 def _lanes(
@@ -190,7 +191,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 def _has_far_limit(request: Request) -> bool:
     _, plan, start = prepared(request, as_objective(request.fun))
-    return limits.is_far(plan.replace(record=()), start)
+    return limits.is_far(plan.replace(record=(), keeps_trials=False), start)
 
 
 def _one_by_one(request: Request, seeds: list[Any]) -> Any:

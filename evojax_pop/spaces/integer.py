@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from evojax_pop.core import checks
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.core.struct import is_traced, static
 from evojax_pop.spaces import arrays
@@ -23,31 +24,46 @@ class Integer(Space):
 
     Every algorithm can search them: the genome is a real number that is rounded.
 
+    Args:
+        lower: A scalar, list or array.
+        upper: The same.
+        shape: The shape of a point; by default that of the bounds.
+        log: Search the logarithm, so that each decade gets equal attention.
+        step: Take only `lower`, `lower + step` and so on, as far as `upper` allows.
+
     Example:
-        >>> result = ep.minimize(lambda k: jnp.abs(k - 7), ep.Integer(1, 20), max_evals=200)
-        >>> int(result.x)
-        7
+        >>> space = ep.Integer(10, 500, step=10)
+        >>> int(ep.minimize(lambda k: jnp.abs(k - 72), space, ep.DE(), generations=20).x)
+        70
     """
 
     lower: Any
     upper: Any
     shape: Any = static(None)
+    log: bool = static(False)
+    step: int = static(1)
 
     def __post_init__(self) -> None:
         lower = arrays.as_array("Integer: lower", self.lower)
         upper = arrays.as_array("Integer: upper", self.upper)
         shape = arrays.common_shape("Integer", lower, upper, self.shape)
         arrays.check_order("Integer", lower, upper)
-        limit = 2 ** (jnp.finfo(jnp.result_type(float)).nmant - 1)
+        checks.flag(self, "log", self.log)
+        checks.count(self, "step", self.step)
+        if self.log and not is_traced(lower) and np.any(lower < self.step):
+            raise ValueError(f"Integer: log=True needs lower of at least {self.step}, got {lower}.")
+        whole = jnp.result_type(int)
+        resolved = 2 ** (jnp.finfo(jnp.result_type(float)).nmant - 1 - 2 * bool(self.log))
+        limit = min(resolved * int(self.step), np.iinfo(whole).max // 2)
         for name, bound in (("lower", lower), ("upper", upper)):
             _check_whole(f"Integer: {name}", bound)
             if not is_traced(bound) and np.abs(bound).max() > limit:
                 raise ValueError(
                     f"Integer: {name} must be within +-{limit} at this precision, got {bound}. "
-                    "Enable jax_enable_x64, or search a coarser grid."
+                    "Enable jax_enable_x64, or search a coarser grid with step=."
                 )
-        whole = jnp.result_type(int)
         self._set(lower=lower.astype(whole), upper=upper.astype(whole), shape=shape)
+        self._set(log=bool(self.log), step=int(self.step))
 
     @property
     def size(self) -> int:
@@ -58,30 +74,65 @@ class Integer(Space):
         return False
 
     @property
+    def _last_digit(self) -> Any:
+        """The steps from `lower` to the greatest value."""
+        return (self.upper - self.lower) // self.step
+
+    def _to_genome(self, digits: Any) -> Array:
+        """The genome for a number of steps from `lower`, which need not be whole."""
+        digits = jnp.asarray(digits).astype(self.dtype)
+        digits = jnp.broadcast_to(digits, np.broadcast_shapes(digits.shape, self.shape))
+        first, last = self._ends_in_steps(digits)
+        # Measured from the top, the logarithm is small where values lie closest together.
+        return jnp.log((first + digits) / last) if self.log else jnp.floor(first) + digits
+
+    def _ends_in_steps(self, like: Array) -> tuple[Array, Array]:
+        first = along(self.lower.astype(self.dtype) / self.step, like)
+        return first, first + along(self._last_digit.astype(self.dtype), like)
+
+    def _digits(self, genome: Array) -> Array:
+        """The whole steps from `lower`, shaped like points."""
+        x = genome.reshape(genome.shape[:-1] + self.shape).astype(self.dtype)
+        first, last = self._ends_in_steps(x)
+        digits = (
+            jnp.round(jnp.exp(x) * last - first) if self.log else jnp.round(x) - jnp.floor(first)
+        )
+        return jnp.clip(digits.astype(self.lower.dtype), 0, along(self._last_digit, x))
+
+    @property
     def geometry(self) -> Geometry:
-        is_free = jnp.asarray(self.upper > self.lower, self.dtype)
-        # Half a cell beyond each end gives the ends the same share as the other values.
-        lower = self.lower.astype(self.dtype) - is_free / 2
-        upper = self.upper.astype(self.dtype) + is_free / 2
-        parts = lower, upper, upper - lower, (lower + upper) / 2, MIN_STEP * is_free
+        is_free = jnp.asarray(self._last_digit > 0, self.dtype)
+        # Half a cell beyond each end gives the ends their full share.
+        lower = self._to_genome(-is_free / 2)
+        upper = self._to_genome(self._last_digit.astype(self.dtype) + is_free / 2)
+        min_step = jnp.broadcast_to(MIN_STEP * is_free, self.shape)
+        if self.log:  # that of a cell in the middle of the scale
+            min_step *= lax.rsqrt(jnp.multiply(*self._ends_in_steps(lower)))
+        parts = lower, upper, upper - lower, (lower + upper) / 2, min_step
         return Geometry(*(arrays.per_coordinate(part, self.shape) for part in parts))
 
     @property
     def coding(self) -> Any:
-        return ["Integer", list(self.shape)]
+        return ["Integer", list(self.shape), self.log, self.step]
 
     def in_float64(self) -> "Integer":
         return self.replace()
 
     def decode(self, genome: Array) -> Array:
-        x = jnp.round(genome.reshape(genome.shape[:-1] + self.shape)).astype(self.lower.dtype)
-        return jnp.clip(x, along(self.lower, x), along(self.upper, x))
+        digits = self._digits(genome)
+        return along(self.lower, digits) + self.step * digits
 
     def encode(self, x: Any) -> Array:
-        return arrays.flatten_points(jnp.asarray(x).astype(self.dtype), self.shape)
+        x = jnp.asarray(x).astype(self.lower.dtype)
+        digits = (x - along(self.lower, x)) // self.step
+        return arrays.flatten_points(self._to_genome(digits), self.shape)
 
     def check_points(self, x: Any, name: str) -> None:
         points = arrays.as_array(name, x)
         arrays.batch_shape(name, points, self.shape)
         arrays.check_inside(name, points, self.lower, self.upper)
         _check_whole(name, points)
+        if not is_traced(points, self) and np.any((points - np.asarray(self.lower)) % self.step):
+            raise ValueError(
+                f"{name} must be {self.lower} plus a multiple of step={self.step}, got {points}."
+            )

@@ -109,6 +109,13 @@ class Product(Space):
     def present(self, x: Any) -> Any:
         return self._structure.unflatten(space.present(part) for space, part in self._paired(x))
 
+    def by_name(self, x: Any) -> dict[str, Any]:
+        """The parts of a point by dotted names; those of a list are "x.0", "x.1" and so on."""
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.parts, is_leaf=_is_space)]
+        names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+        prefix = "x." if type(self.parts) in (list, tuple) else ""
+        return {prefix + name: part for name, (_, part) in zip(names, self._paired(x), strict=True)}
+
     def loosened(self, key: Array, genomes: Array) -> Array:
         parts = [
             (space.loose_unit if isinstance(space, Discrete) else space.loosened)(

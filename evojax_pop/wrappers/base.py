@@ -53,6 +53,9 @@ class Wrapper(Algorithm):
     def with_budget(self, max_evals: int) -> Self:
         return self.replace(inner=self.inner.with_budget(max_evals))
 
+    def with_noise(self) -> Self:
+        return self.replace(inner=self.inner.with_noise())
+
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         inner = self._worker.distribute(search.memory.inner, split)
         candidates = self._worker.distribute(inner.replace(candidates=search.candidates), split)

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.core import checks
-from evojax_pop.core.space import Space, along
+from evojax_pop.core.space import Space
 from evojax_pop.core.struct import static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
@@ -38,12 +37,8 @@ class Duplicates(Niching):
     def surplus(self, genomes: Array) -> Array:
         """Whether at least `copies` earlier genomes equal each one."""
         size = len(genomes)
-        is_float = jnp.issubdtype(genomes.dtype, jnp.floating)
-        words = lax.bitcast_convert_type(genomes, jnp.uint32) if is_float else genomes
-        hashed = jax.random.key_data(draws.fold(0, words.reshape(size, -1)))
         # Sorting by a 64-bit fingerprint brings equal genomes together in n log n.
-        prints = (hashed * along(draws.bits(1, hashed.shape[1:]) | 1, hashed)).sum(1, jnp.uint32)
-        order = jnp.lexsort(prints.T)
+        order = jnp.lexsort(draws.fingerprints(genomes).T)
         ranked = genomes[order]
         repeats = (ranked == jnp.roll(ranked, self.copies, axis=0)).all(axis=1)
         return repeats.at[order].set(repeats & (jnp.arange(size) >= self.copies))

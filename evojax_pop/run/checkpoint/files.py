@@ -53,6 +53,12 @@ class Contents(NamedTuple):
         """Whether the run kept its values in float64."""
         return "state/best/value" in self.arrays and self.arrays["state/best/value"].itemsize == 8
 
+    @property
+    def maker(self) -> tuple[str, int] | None:
+        """The name of the algorithm that made the state, and the size of its batch."""
+        name, batch = self.notes.get("state", {}).get("algorithm"), "state/search/candidates"
+        return (name, self.arrays[batch].shape[-2]) if name and batch in self.arrays else None
+
     def restore(self, prefix: str, like: Any, *, any_length: bool = False, skip: str = "") -> Any:
         """The tree saved under `prefix`, which must have the structure and shapes of `like`.
 

@@ -3,12 +3,14 @@
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.start import Start
 from evojax_pop.core.struct import freeze
 from evojax_pop.default.choice import picked_before
 from evojax_pop.default.portfolio import Portfolio
+from evojax_pop.default.staged import Staged
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.identity import describe
 from evojax_pop.run.loop import Plan, Run
@@ -26,9 +28,8 @@ def stored_at(path: files.PathLike | None) -> files.Contents | None:
 
 def default_of(stored: files.Contents) -> Algorithm | None:
     """The default that the stored run began with, which may not be today's for today's budget."""
-    settings = stored.notes.get("run", {})
-    size = settings.get("algorithm.pop_size", "")
-    return picked_before(settings.get("algorithm", ""), int(size) if size.isdigit() else None)
+    maker = stored.maker
+    return None if maker is None else picked_before(*maker)
 
 
 class Saver:
@@ -45,9 +46,10 @@ class Saver:
         assert request.checkpoint is not None
         self.path, self.request, self.plan, self.start = request.checkpoint, request, plan, start
         self.stored = stored
+        self.errors: dict[int, str] = dict(stored.notes.get("errors", [])) if stored else {}
         parts = start.detached()._asdict() | {"space": request.space, "algorithm": algorithm}
         self.settings = {k: v for pair in parts.items() for k, v in describe(*pair).items()}
-        if isinstance(algorithm, Portfolio):  # it plans anew for a new budget
+        if isinstance(algorithm, Portfolio | Staged):  # it plans anew for a new budget
             del self.settings["algorithm.max_evals"]
         self.ending = describe("stop", plan.stop) | describe("target", plan.target)
         self.first_data = self._data()
@@ -109,7 +111,12 @@ class Saver:
             return
         state = run.state.replace(constraints=self.start.constraints)
         extras = {"ending": (run.stop_memory, run.status), "history": history}
-        notes = {"run": self.settings, "ending": self.ending, "data": [self.first_data, data]}
+        notes: dict[str, Any] = {
+            "run": self.settings,
+            "ending": self.ending,
+            "data": [self.first_data, data],
+        }
+        notes["errors"] = [pair for pair in self.errors.items() if pair[0] < state.nfev]
         files.write(self.path, state, extras, notes)
         self._saved, now = current, time.monotonic()
         self._next_time = now + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from evojax_pop.core import checks, precision
+from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
+from evojax_pop.core.struct import as_dtype
+from evojax_pop.default.choice import picked_before
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.files import PathLike
 
@@ -40,9 +43,27 @@ def load(path: PathLike, like: State) -> State:
     """
     checks.instance("load", "like", like, State, "algorithm.init(0, space)")
     contents = files.read(path)
+    like = _of_the_earlier_default(contents, like)
     state = contents.state(like)
     identity.require_coding(contents, like.space)
     identity.warn_of_other_numbers(contents, state, like)
     if contents.is_float64 and not precision.has_float64():
         return state  # the state of a host run stays in NumPy, where it keeps its digits
     return jax.tree.map(jnp.asarray, state)
+
+
+def _of_the_earlier_default(contents: files.Contents, like: State) -> State:
+    """`like`; or if that is of today's default and the file of an earlier one, a state of that."""
+    today = picked_before(like.algorithm_name, like.search.candidates.shape[-2])
+    if today is None or contents.maker is None or contents.maker[0] == like.algorithm_name:
+        return like
+    if (maker := today.maker_of(*contents.maker)) is None:
+        return like
+
+    def first(like: State) -> State:
+        if like.batches.ndim:
+            return jax.vmap(first)(like)
+        start = Start(like.key, like.space, None, like.constraints)
+        return first_state(as_dtype(maker, like.space.dtype), start, like.sign)
+
+    return jax.eval_shape(first, like).replace(space=like.space, constraints=like.constraints)

@@ -1,0 +1,249 @@
+"""A quasi-Newton descent by finite differences, which gives way where it does not suit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.algorithms.local import bfgs, differences
+from evojax_pop.core import bounds
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.state import Search
+from evojax_pop.core.status import Status
+from evojax_pop.core.struct import Struct, static
+from evojax_pop.kernels.branching import rarely, select
+from evojax_pop.kernels.linalg import matmul
+
+_FIRST_RADIUS, _GROWTH = 0.2, 4
+_CAREFUL_AFTER, _GIVE_UP_AFTER = 3, 6  # failed steps in a row
+_CAREFUL_WIDTH = 30  # of central differences, as a multiple of forward ones
+_UNFELT = 1e-3  # a change this far below what the slope promised means that the slope was noise
+_LINE_TRIES = 7
+
+
+class Descent(Struct):
+    """Lengths and slopes are in units of `unit`, the space's scale when the descent began."""
+
+    point: Array
+    fitness: Fitness
+    gradient: Array
+    hessian: Array
+    unit: Array
+    radius: Array  # the longest next step
+    trial: Array  # the point that is being probed
+    moves: Array
+    probe: Fitness
+    filled: Array  # of the probe's slots
+    runner_up: tuple[Array, Fitness]  # the best trial of this line search
+    tries: Array  # in this line search
+    iterations: Array
+    failures: Array
+    surprises: Array
+    is_over: Array
+    is_foreign: Array  # which candidates are not of the probe
+
+
+def _merit(fitness: Fitness, judge: Fitness) -> Array:
+    """What to descend on: the violation while `judge` is infeasible, and else the value."""
+    if fitness.violation is None or judge.violation is None:
+        return fitness.value
+    return jnp.where(judge.violation > 0, fitness.violation, fitness.value)
+
+
+def _is_alike(a: Fitness, b: Fitness) -> Any:
+    """Whether both are feasible, or neither is."""
+    return (
+        True
+        if a.violation is None or b.violation is None
+        else (a.violation > 0) == (b.violation > 0)
+    )
+
+
+class QuasiNewton(Algorithm):
+    """BFGS within the bounds, from the best of the first batch.
+
+    A batch of one searches along each step before it pays for a gradient. A wider batch takes the
+    gradient at once with each trial point, and learns from it even if the point is worse. With
+    constraints, it descends on the violation until it is feasible, and stops at their edge.
+
+    Its `verdict` ends it when it has converged; when the slopes are zero, as on a plateau; when
+    they do not come true, as with noise; or when steps keep failing, as at a kink.
+    """
+
+    pop_size: int = static(1)
+
+    def batch_size(self, space: Space) -> int:
+        return self.pop_size
+
+    def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> Descent:
+        descent = self._from(space, points[0], fitness[0])
+        return descent.replace(
+            is_foreign=jnp.ones(self.pop_size, bool), is_over=jnp.zeros((), bool)
+        )
+
+    def _from(self, space: Space, point: Array, fitness: Fitness) -> Descent:
+        """A descent that is about to probe `point`, whose `fitness` is known."""
+        zero, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(point)
+        descent = Descent(
+            point=point,
+            fitness=fitness,
+            gradient=zeros,
+            hessian=jnp.zeros((space.size, space.size), space.dtype),
+            unit=space.geometry.divisor,
+            radius=jnp.full((), _FIRST_RADIUS, space.dtype),
+            trial=point,
+            moves=jnp.stack([zeros, zeros]),
+            probe=fitness.unevaluated(2 * space.size + 1 + self.pop_size),
+            filled=zero,
+            runner_up=(point, fitness),
+            tries=zero,
+            iterations=zero,
+            failures=zero,
+            surprises=zero,
+            is_over=~jnp.isfinite(_merit(fitness, fitness)),
+            is_foreign=jnp.zeros(self.pop_size, bool),
+        )
+        return _probing(space, descent, point, fitness)
+
+    def adopt(self, space: Space, memory: Descent, points: Array, changed: Array) -> Descent:
+        return memory.replace(is_foreign=memory.is_foreign | changed)
+
+    def evolve(
+        self, key: Array, space: Space, memory: Descent, points: Array, fitness: Fitness
+    ) -> tuple[Descent, Array]:
+        write = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, memory.filled, 0)
+        descent = memory.replace(
+            probe=jax.tree.map(write, memory.probe, fitness), filled=memory.filled + len(points)
+        )
+        if self.pop_size == 1:
+            descent = select(descent.filled == 1, _along_the_line(space, descent), descent)
+        needed = 1 + space.size * jnp.where(descent.failures >= _CAREFUL_AFTER, 2, 1)
+        descent = rarely(descent.filled >= needed, lambda own: _stepped(space, own), descent)
+
+        # A foreign point spoils the batch, which is asked again, unless it is a better start.
+        best = select(memory.is_foreign, fitness, fitness.unevaluated(len(points))).argbest()
+        moved = self._from(space, points[best], fitness[best])
+        again = memory.replace(is_foreign=moved.is_foreign)
+        instead = select(fitness[best].no_worse_than(memory.fitness), moved, again)
+        descent = select(memory.is_foreign.any(), instead, descent)
+        slots = descent.filled + jnp.arange(len(points), dtype=jnp.int32)
+        return descent, differences.points(descent.trial, descent.moves, slots)
+
+    def verdict(self, space: Space, search: Search) -> Array:
+        return jnp.where(search.memory.is_over, Status.CONVERGED.value, 0).astype(jnp.int32)
+
+
+def _noise(space: Space, descent: Descent) -> Array:
+    """The rounding error of a value near the descent's."""
+    merit = _merit(descent.fitness, descent.fitness)
+    eps = max(jnp.finfo(space.dtype).eps, jnp.finfo(merit.dtype).eps)
+    return 4 * eps * jnp.abs(merit).astype(space.dtype)
+
+
+def _probing(space: Space, descent: Descent, trial: Array, known: Fitness | None) -> Descent:
+    """The descent at the start of a probe of `trial`, whose own fitness may be `known`."""
+    noise, curvature = _noise(space, descent), jnp.diagonal(descent.hessian)
+    # Before any curvature is known, the value is taken to vary by its own size across the space.
+    is_known = curvature > 0
+    noise = jnp.where(is_known, noise, jnp.finfo(space.dtype).eps)
+    noise *= jnp.where(descent.failures >= _CAREFUL_AFTER, _CAREFUL_WIDTH**2, 1).astype(noise.dtype)
+    moves = differences.offsets(
+        space, trial, descent.unit, noise, jnp.where(is_known, curvature, 1)
+    )
+    probe = descent.probe if known is None else descent.probe.put(0, known)
+    filled = jnp.full((), known is not None, jnp.int32)
+    return descent.replace(trial=trial, moves=moves, probe=probe, filled=filled)
+
+
+def _outlook(descent: Descent, found: Fitness) -> tuple[Array, Array, Array, Array]:
+    """Of the step to the trial: itself, the change that was promised, whether that was felt, and
+    the multiple of it at which the parabola through what is known is least.
+    """
+    step = (descent.trial - descent.point) / descent.unit
+    promised = matmul(descent.gradient, step)
+    change = (_merit(found, descent.fitness) - _merit(descent.fitness, descent.fitness)).astype(
+        step.dtype
+    )
+    is_unfelt = jnp.abs(change) < -_UNFELT * promised
+    excess = jnp.where(change > promised, change - promised, 1)
+    best = jnp.where(change > promised, jnp.clip(-promised / (2 * excess), 0.1, 10), 10)
+    has_gained = found.better_than(descent.fitness)
+    best = jnp.where(has_gained, best, jnp.where(jnp.isfinite(change), jnp.minimum(best, 0.5), 0.2))
+    return step, has_gained, is_unfelt, best
+
+
+def _along_the_line(space: Space, descent: Descent) -> Descent:
+    """After a trial's own value: try another step length, or settle for the best and probe it."""
+    found = descent.probe[0]
+    _, _, is_unfelt, multiple = _outlook(descent, found)
+    runner_up = select(
+        found.better_than(descent.runner_up[1]), (descent.trial, found), descent.runner_up
+    )
+    has_gained = runner_up[1].better_than(descent.fitness)
+    other = bounds.clip(space, descent.point + multiple * (descent.trial - descent.point))
+    is_settled = has_gained & ((descent.tries > 0) | (jnp.abs(jnp.log(multiple)) < 0.35))
+    is_settled |= (descent.tries >= _LINE_TRIES) | (other == descent.trial).all()
+    is_settled |= (other == descent.point).all()
+    # A line without any gain counts as several failures, and its start is probed again with care.
+    failures = descent.failures + jnp.where(is_settled & ~has_gained, _CAREFUL_AFTER, 0)
+    surprises = descent.surprises + (is_unfelt & (descent.tries == 0))
+    descent = descent.replace(
+        runner_up=runner_up, tries=descent.tries + 1, failures=failures, surprises=surprises
+    )
+    descent = descent.replace(is_over=(failures >= _GIVE_UP_AFTER) | (surprises > 1))
+    return select(
+        is_settled,
+        _probing(space, descent, *runner_up),
+        descent.replace(trial=other, filled=0 * failures),
+    )
+
+
+def _stepped(space: Space, descent: Descent) -> Descent:
+    """After a whole probe: learn from its gradient, and take the model's step."""
+    found, is_alike = descent.probe[0], _is_alike(descent.probe[0], descent.fitness)
+    step, has_gained, is_unfelt, multiple = _outlook(descent, found)
+    has_moved, length = (step != 0).any(), jnp.linalg.norm(step)
+    is_fresh = (descent.iterations == 0) | (has_gained & ~jnp.asarray(is_alike))
+    curvature = jnp.where(is_fresh, 0, jnp.diagonal(descent.hessian))
+    moves = descent.moves / descent.unit[None]
+    gradient = differences.slopes(_merit(descent.probe, found), descent.filled, moves, curvature)
+
+    change, is_first = gradient - descent.gradient, descent.iterations == 1
+    learnt = bfgs.updated(descent.hessian, step, change, is_first, has_gained)
+    hessian = jnp.where(is_alike & jnp.isfinite(found.value), learnt, descent.hessian)
+    largest = jnp.abs(gradient).max()
+    steepness = largest * jnp.linalg.norm(gradient / jnp.where(largest > 0, largest, 1))
+    hessian = jnp.where(
+        is_fresh, jnp.eye(len(step), dtype=step.dtype) * steepness / _FIRST_RADIUS, hessian
+    )
+    kept = descent.point, descent.fitness, descent.gradient
+    point, fitness, gradient = select(
+        has_gained | ~has_moved, (descent.trial, found, gradient), kept
+    )
+    radius = jnp.where(has_moved, length * jnp.where(has_gained, _GROWTH, multiple), descent.radius)
+    is_searched = descent.tries > 0  # a line search has then judged the step, and will the next
+    radius = jnp.where(is_searched, jnp.maximum(radius, 1), radius)
+
+    room = ((end - point) / descent.unit for end in space.geometry[:2])
+    move = bfgs.step(hessian, gradient, *room)
+    move *= jnp.minimum(radius / jnp.maximum(jnp.linalg.norm(move), jnp.finfo(move.dtype).tiny), 1)
+    trial = bounds.clip(space, point + descent.unit * move)
+    descent = descent.replace(
+        point=point,
+        fitness=fitness,
+        gradient=gradient,
+        hessian=hessian,
+        radius=radius,
+        runner_up=(point, fitness),
+        tries=0 * descent.tries,
+        iterations=jnp.where(is_fresh, 1, descent.iterations + 1),
+        failures=jnp.where(has_gained, 0, descent.failures + has_moved),
+        surprises=descent.surprises + (is_unfelt & ~is_searched),
+    )
+    is_spent = (descent.failures >= _GIVE_UP_AFTER) | (descent.surprises > 1)
+    is_spent |= descent.iterations > 15 * space.size + 30
+    has_converged = (trial == point).all() | ~(-matmul(gradient, move) > _noise(space, descent) / 4)
+    return _probing(space, descent.replace(is_over=is_spent | has_converged), trial, None)

@@ -1,0 +1,1 @@
+"""Evolution whose offspring a Gaussian process screens."""

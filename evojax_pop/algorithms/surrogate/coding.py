@@ -1,0 +1,214 @@
+"""Between the genomes of any space and the surrogate's settings."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_pop.algorithms.surrogate.variables import Variables
+from evojax_pop.core.space import Space, along
+from evojax_pop.core.struct import is_traced
+from evojax_pop.spaces.bits import BitGenome
+from evojax_pop.spaces.choice import Choice
+from evojax_pop.spaces.discrete import Discrete
+from evojax_pop.spaces.integer import Integer
+from evojax_pop.spaces.permutation import Permutation
+from evojax_pop.spaces.product import Product
+
+_UNBOUNDED_WIDTH = 4  # in scales
+
+
+class _Reals:
+    """One part of a space. Its `numbers` are digits if it is discrete, and else settings."""
+
+    def __init__(self, space: Any) -> None:
+        self.space, self.width = space, space.size
+
+    def _frame(self) -> tuple[Array, Array]:
+        geometry = self.space.geometry
+        return geometry.center, geometry.divisor * (
+            1 if self.space.is_bounded else _UNBOUNDED_WIDTH
+        )
+
+    def columns(self) -> tuple[Any, ...]:
+        """The fields of `Variables`."""
+        geometry = self.space.geometry
+        ends = self.numbers(geometry.lower), self.numbers(geometry.upper)
+        return jnp.where(geometry.scale > 0, jnp.inf, 1), False, 0, *ends
+
+    def count(self) -> float:
+        """The number of points, as far as it is known outside a compiled program."""
+        return math.inf
+
+    def numbers(self, genomes: Array) -> Array:
+        center, width = (along(part, genomes) for part in self._frame())
+        return (genomes - center) / width + 0.5
+
+    def genomes(self, numbers: Array) -> Array:
+        center, width = (along(part, numbers) for part in self._frame())
+        lower, upper = (along(end, numbers) for end in self.space.geometry[:2])
+        least, most = (self.numbers(end) for end in (lower, upper))
+        inside = jnp.clip(center + (numbers - 0.5) * width, lower, upper)
+        return jnp.where(numbers <= least, lower, jnp.where(numbers >= most, upper, inside))
+
+
+class _Levels(_Reals):
+    is_unordered = False
+
+    def levels(self) -> Any:
+        raise NotImplementedError
+
+    def log_start(self) -> Any:
+        return 0
+
+    def columns(self) -> tuple[Any, ...]:
+        return self.levels(), self.is_unordered, self.log_start(), 0, 1
+
+    def count(self) -> float:
+        if is_traced(self.space):
+            return math.inf
+        return math.prod(np.broadcast_to(self.levels(), self.width).astype(float).tolist())
+
+
+class _Integers(_Levels):
+    def _flat(self, values: Any) -> Any:
+        return (jnp if is_traced(values) else np).broadcast_to(values, self.space.shape).ravel()
+
+    def levels(self) -> Any:
+        return self._flat(self.space._last_digit + 1)
+
+    def log_start(self) -> Any:
+        return self._flat(self.space.lower / self.space.step) if self.space.log else 0
+
+    def numbers(self, genomes: Array) -> Array:
+        return self.space._digits(genomes).reshape(genomes.shape)
+
+    def genomes(self, numbers: Array) -> Array:
+        digits = numbers.astype(self.space.lower.dtype).reshape(-1, *self.space.shape)
+        return self.space.encode(along(self.space.lower, digits) + self.space.step * digits)
+
+
+class _Options(_Levels):
+    is_unordered = True
+
+    def __init__(self, space: Choice) -> None:
+        self.space, self.width = space, 1
+
+    def levels(self) -> Any:
+        return self.space.size
+
+    def numbers(self, genomes: Array) -> Array:
+        return jnp.argmax(genomes, axis=1, keepdims=True)
+
+    def genomes(self, numbers: Array) -> Array:
+        return numbers == jnp.arange(self.space.size, dtype=numbers.dtype)[None]
+
+
+class _Bits(_Levels):
+    is_unordered = True
+
+    def levels(self) -> Any:
+        return 2
+
+    def numbers(self, genomes: Array) -> Array:
+        return genomes
+
+    def genomes(self, numbers: Array) -> Array:
+        return numbers.astype(jnp.int8)
+
+
+class _Orders(_Levels):
+    """Digit i counts the smaller items that come after item i, so a step of 1 is a small move."""
+
+    def levels(self) -> Any:
+        return np.arange(1, self.width + 1)
+
+    def numbers(self, genomes: Array) -> Array:
+        places = jnp.argsort(genomes, axis=1)
+        is_smaller = np.tri(self.width, k=-1, dtype=bool)[None]
+        return (is_smaller & (places[:, None, :] > places[:, :, None])).sum(axis=2)
+
+    def genomes(self, numbers: Array) -> Array:
+        def insert(item: Array, places: Array) -> Array:
+            place = item - numbers[:, item, None].astype(jnp.int32)
+            return (places + (places >= place)).at[:, item].set(place[:, 0])
+
+        places = lax.fori_loop(
+            jnp.int32(0), self.width, insert, jnp.zeros(numbers.shape, jnp.int32)
+        )
+        return jnp.argsort(places, axis=1).astype(jnp.int32)
+
+
+_KINDS = {Integer: _Integers, Choice: _Options, BitGenome: _Bits, Permutation: _Orders}
+
+
+class Coding:
+    """The settings of one space."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        spaces = space._spaces if isinstance(space, Product) else [space]
+        kind = lambda part: next((v for k, v in _KINDS.items() if isinstance(part, k)), _Reals)
+        self._parts: list[_Reals] = [kind(part)(part) for part in spaces if part.size]
+
+    @property
+    def width(self) -> int:
+        """The number of variables."""
+        return sum(part.width for part in self._parts)
+
+    @property
+    def count(self) -> float:
+        """The number of points in the space; infinite if a bound is traced."""
+        return math.prod(part.count() for part in self._parts)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether no variable is real."""
+        return all(isinstance(part, _Levels) for part in self._parts)
+
+    @functools.cached_property
+    def variables(self) -> Variables:
+        """What each column is."""
+        dtype = self._space.dtype
+        dtypes: Any = dtype, bool, dtype, dtype, dtype
+        columns = [
+            [
+                jnp.broadcast_to(jnp.asarray(c).astype(t), part.width)
+                for c, t in zip(part.columns(), dtypes, strict=True)
+            ]
+            for part in self._parts
+        ]
+        variables = Variables(*(jnp.concatenate(field) for field in zip(*columns, strict=True)))
+        has_logs = any(isinstance(part, _Integers) and part.space.log for part in self._parts)
+        return variables if has_logs else variables.replace(log_start=None)
+
+    def _is_in_the_cube(self, part: _Reals) -> bool:
+        return isinstance(self._space, Product) and isinstance(part.space, Discrete)
+
+    def _is_digit(self, like: Array) -> Array:
+        flags = [np.full(part.width, isinstance(part, _Levels)) for part in self._parts]
+        return along(np.concatenate(flags), like)
+
+    def settings(self, genomes: Array) -> Array:
+        """The setting for each genome."""
+        ends, found = np.cumsum([part.space.size for part in self._parts]), []
+        for part, own in zip(self._parts, jnp.split(genomes, ends[:-1], axis=1), strict=True):
+            own = part.space.from_unit(own) if self._is_in_the_cube(part) else own
+            found.append(part.numbers(own).astype(self._space.dtype))
+        numbers = jnp.concatenate(found, axis=1)
+        return jnp.where(self._is_digit(numbers), self.variables.from_digits(numbers), numbers)
+
+    def genomes(self, settings: Array) -> Array:
+        """A genome for each setting."""
+        numbers = jnp.where(self._is_digit(settings), self.variables.digits(settings), settings)
+        ends, found = np.cumsum([part.width for part in self._parts]), []
+        for part, own in zip(self._parts, jnp.split(numbers, ends[:-1], axis=1), strict=True):
+            genomes = part.genomes(own)
+            genomes = part.space.to_unit(genomes) if self._is_in_the_cube(part) else genomes
+            found.append(
+                genomes.astype(self._space.dtype) if self._space.kind == "real" else genomes
+            )
+        return jnp.concatenate(found, axis=1)

@@ -1,0 +1,77 @@
+"""The settings that were tried, in memory that does not grow with the run.
+
+A discrete space of up to `CAPACITY` settings has one bit for each. Any other space shares the bits
+as a Bloom filter, which may take a new setting for an old one, but never the reverse.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_pop.algorithms.surrogate.variables import Variables
+from evojax_pop.core.space import along
+from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import draws
+
+CAPACITY = 2**18
+
+
+def _total(variables: Variables) -> Array:
+    return jnp.minimum(variables.levels.prod(), 2 * CAPACITY).astype(jnp.int32)
+
+
+def _strides(variables: Variables) -> tuple[Array, Array]:
+    levels = jnp.where(_total(variables) <= CAPACITY, variables.levels, 1).astype(jnp.int32)
+    return levels, jnp.cumprod(levels, dtype=jnp.int32) // levels
+
+
+def places(variables: Variables, settings: Array) -> Array:
+    """Two bit positions for each setting, which together tell it from others."""
+    digits = variables.digits(settings).astype(jnp.int32)
+    rank = (digits * along(_strides(variables)[1], digits)).sum(axis=1, dtype=jnp.int32)
+    hashed = (draws.fingerprints(settings) % CAPACITY).astype(jnp.int32)
+    return jnp.where(_total(variables) <= CAPACITY, rank[:, None], hashed)
+
+
+class Tried(Struct):
+    """A set of settings, by their `places`."""
+
+    words: Array
+    count: Array
+
+    @classmethod
+    def empty(cls) -> "Tried":
+        """The set before any trial."""
+        return cls(jnp.zeros(CAPACITY // 32, jnp.uint32), jnp.zeros((), jnp.int32))
+
+    def has(self, places: Array) -> Array:
+        """Whether each setting is in the set."""
+        return (self.words[places // 32] >> (places % 32).astype(jnp.uint32) & 1).all(axis=-1)
+
+    def with_all(self, places: Array) -> "Tried":
+        """The set with these settings too."""
+
+        def add(tried: Tried, own: Array) -> tuple[Tried, None]:
+            words = tried.words
+            for place in own:
+                bit = np.uint32(1) << (place % 32).astype(jnp.uint32)
+                words = words.at[place // 32].set(words[place // 32] | bit)
+            return Tried(words, tried.count + (~tried.has(own)).astype(jnp.int32)), None
+
+        return lax.scan(add, self, places)[0]
+
+    def is_everything(self, variables: Variables) -> Array:
+        """Whether no setting of the space is left."""
+        return (_total(variables) <= CAPACITY) & (self.count >= _total(variables))
+
+    def missing(self, variables: Variables, count: int) -> Array:
+        """The first `count` settings of a small space that are left, and filler beyond those."""
+        free = jnp.cumsum(lax.population_count(~self.words).astype(jnp.int32), dtype=jnp.int32)
+        wanted = jnp.arange(count, dtype=jnp.int32)
+        word = jnp.minimum(jnp.searchsorted(free, wanted, side="right"), len(free) - 1)
+        is_free = (~self.words[word, None] >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
+        later = jnp.cumsum(is_free[:, ::-1].astype(jnp.int32), axis=1, dtype=jnp.int32)[:, ::-1]
+        bit = (later >= (free[word] - wanted)[:, None]).sum(axis=1, dtype=jnp.int32) - 1
+        levels, strides = _strides(variables)
+        digits = (32 * word.astype(jnp.int32) + bit)[:, None] // strides[None] % levels[None]
+        return variables.from_digits(digits.astype(variables.levels.dtype))

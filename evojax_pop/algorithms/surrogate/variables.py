@@ -1,0 +1,89 @@
+"""The surrogate's view of a space: one number for each variable, usually between 0 and 1.
+
+A row of these numbers is a setting. A discrete variable takes the middle of its value's cell.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.core.space import along
+from evojax_pop.core.struct import Struct
+
+
+class Variables(Struct):
+    """What each column of a setting is. All fields are arrays, so kinds share compiled programs.
+
+    Attributes:
+        levels: The number of values; infinite for a real variable.
+        is_unordered: Whether no value lies between two others.
+        log_start: For cells on a log scale, the first value in steps; else 0. None if all are 0.
+        lower: The least allowed number, which is below 0 where the space is open.
+        upper: The greatest.
+    """
+
+    levels: Array
+    is_unordered: Array
+    log_start: Array | None
+    lower: Array
+    upper: Array
+
+    @property
+    def is_real(self) -> Array:
+        """Whether each variable is continuous."""
+        return jnp.isinf(self.levels)
+
+    def _counts(self, like: Array) -> Array:
+        return along(jnp.where(self.is_real, 1, self.levels), like)
+
+    def _log_grid(self, like: Array) -> tuple[Array, Array, Array]:
+        """Which variables are on a log scale, its lower edge, and the log of its range."""
+        assert self.log_start is not None
+        edge = jnp.maximum(self.log_start, 1) - 0.5
+        span = jnp.log1p(self._counts(edge) / edge)
+        return along(self.log_start > 0, like), along(edge, like), along(span, like)
+
+    def digits(self, settings: Array) -> Array:
+        """The number of each discrete value, counted from 0, as floats."""
+        place = settings * self._counts(settings)
+        if self.log_start is not None:
+            is_log, edge, span = self._log_grid(settings)
+            place = jnp.where(is_log, edge * jnp.expm1(settings * span), place)
+        return jnp.clip(jnp.floor(place), 0, self._counts(settings) - 1)
+
+    def from_digits(self, digits: Array) -> Array:
+        """The settings of discrete values."""
+        settings = (digits + 0.5) / self._counts(digits)
+        if self.log_start is None:
+            return settings
+        is_log, edge, span = self._log_grid(digits)
+        return jnp.where(is_log, jnp.log1p((digits + 0.5) / edge) / span, settings)
+
+    def snapped(self, numbers: Array) -> Array:
+        """The nearest settings."""
+        inside = jnp.clip(numbers, along(self.lower, numbers), along(self.upper, numbers))
+        return jnp.where(along(self.is_real, inside), inside, self.from_digits(self.digits(inside)))
+
+    def cells(self, settings: Array) -> Array:
+        """The distance to the next value; 0 for real variables."""
+        digits = self.digits(settings)
+        width = self.from_digits(digits + 1) - self.from_digits(digits)
+        return jnp.where(along(self.is_real, width), 0, width)
+
+    def _gap(self, index: Array, a: Array, b: Array) -> Array:
+        """One variable's squared gaps between all rows; 1 between unlike unordered values."""
+        gap = jnp.square(a[index, :, None] - b[index, None, :])
+        return jnp.where(self.is_unordered[index], (gap > 1e-12).astype(gap.dtype), gap)
+
+    # One variable at a time keeps the memory small, and vectorizes where one large sum does not.
+
+    def distances(self, weights: Array, a: Array, b: Array) -> Array:
+        """The weighted sums of the squared gaps between all rows of `a` and of `b`."""
+        first, second = a.T, b.T
+        add = lambda index, total: total + weights[index] * self._gap(index, first, second)
+        return lax.fori_loop(0, len(weights), add, jnp.zeros((len(a), len(b)), a.dtype))
+
+    def summed_gaps(self, factors: Array, settings: Array) -> Array:
+        """For each variable, the sum of its squared gaps between `settings` times `factors`."""
+        columns = settings.T
+        total = lambda index: (factors * self._gap(index, columns, columns)).sum()
+        return lax.map(total, jnp.arange(len(columns)))

@@ -1,0 +1,94 @@
+"""A study's trials as the arrays that the model takes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from optuna.study import Study, StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from evojax_pop.algorithms.surrogate.surrogate import MEMORY
+from evojax_pop.core.ordering import Fitness
+from evojax_pop.integrations.optuna import columns as coding
+from evojax_pop.integrations.optuna.columns import Column
+from evojax_pop.integrations.optuna.proposals import MOST_PENDING, Evidence
+
+Params = dict[str, Any]
+_NEWEST = 8  # trials that the model sees however bad they are
+
+
+def _standing(trial: FrozenTrial, sign: int) -> tuple[float, ...]:
+    """Complete trials by value, then pruned ones by how far and well they got, then failures."""
+    if trial.state == TrialState.COMPLETE and trial.value is not None:
+        return 0, 0, sign * trial.value
+    if trial.state == TrialState.PRUNED:
+        step, value = max(trial.intermediate_values.items(), default=(-1, math.nan))
+        return 1, -step, math.inf if math.isnan(value) else sign * value
+    return 2, 0, 0
+
+
+def _violation(trial: FrozenTrial) -> float:
+    return sum(max(value, 0) for value in getattr(trial, "constraints", {}).values())
+
+
+def evidence_of(
+    study: Study,
+    columns: dict[str, Column],
+    finished: list[FrozenTrial],
+    expected: list[Params],
+    fixed: Params,
+) -> Evidence:
+    """The best and the newest of the `finished` trials, and the settings that are `expected`."""
+    width = -(-len(columns) // 8) * 8  # so that a few programs serve all studies
+
+    def numbers(settings: Sequence[Params], rows: int) -> np.ndarray:
+        table = np.full((rows, width), np.nan, np.float32)
+        for index, (name, column) in enumerate(columns.items()):
+            found = [column.number(each[name]) if name in each else math.nan for each in settings]
+            table[: len(found), index] = found
+        return table
+
+    sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+    standings = {each.number: _standing(each, sign) for each in finished}
+    misses = {each.number: _violation(each) for each in finished}
+    ranked = sorted(
+        finished[:-_NEWEST],
+        key=lambda t: (standings[t.number][0] > 0, misses[t.number], standings[t.number]),
+    )
+    trials = [*finished[-_NEWEST:], *ranked][:MEMORY]
+    table = numbers([each.params for each in trials], MEMORY)
+    # A trial with a value that is no longer allowed says nothing of today's space.
+    counts = [len(columns.keys() & each.params.keys()) for each in trials]
+    is_used = (~np.isnan(table)).sum(axis=1) == np.pad(counts, (0, MEMORY - len(trials)))
+    is_used &= ~np.isnan(table).all(axis=1)
+
+    def padded(values: Any, spare: float) -> Any:
+        return np.where(
+            is_used, np.pad(np.asarray(values, float), (0, MEMORY - len(trials))), spare
+        ).astype(np.float32)
+
+    places = {standing: place for place, standing in enumerate(sorted(set(standings.values())))}
+    has_ended = padded([each.state != TrialState.FAIL for each in trials], 0) > 0
+    violations = padded(
+        [
+            min(misses[each.number], 1e30) if each.state != TrialState.FAIL else 1e30
+            for each in trials
+        ],
+        np.inf,
+    )
+    governors = coding.governors(table[has_ended])
+    running = [each for each in expected if each][-MOST_PENDING:]
+    return Evidence(
+        variables=coding.variables_of(list(columns.values()), width),
+        numbers=table,
+        fitness=Fitness(
+            padded([places[standings[each.number]] for each in trials], np.nan),
+            violations if any(misses.values()) else None,
+        ),
+        is_used=is_used,
+        pending=numbers(running, MOST_PENDING),
+        pending_count=np.int32(len(running)),
+        fixed=numbers([fixed], 1)[0],
+        governors=None if (governors == np.arange(width)).all() else governors.astype(np.int32),
+    )

@@ -1,0 +1,83 @@
+"""The compiled part of the sampler: from the trials so far to settings that are worth trying."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.algorithms.surrogate import screening
+from evojax_pop.algorithms.surrogate.model import Model
+from evojax_pop.algorithms.surrogate.process import Shape
+from evojax_pop.algorithms.surrogate.variables import Variables
+from evojax_pop.core.ordering import Fitness
+
+MOST_PENDING, _SHORTLIST = 32, 32
+
+
+class Evidence(NamedTuple):
+    """A study in arrays of fixed shapes. Its numbers are those of `Column`, and NaN if absent."""
+
+    variables: Variables
+    numbers: Any
+    fitness: Fitness
+    is_used: Any
+    pending: Any  # the numbers of the trials that are running
+    pending_count: Any
+    fixed: Any  # the numbers that the new trial was enqueued with
+    governors: Any  # None if every trial has every parameter
+
+
+def _settings(variables: Variables, numbers: Array) -> Array:
+    """An absent parameter stands in the middle, or is one more option."""
+    settings = jnp.where(variables.is_real[None], numbers, variables.from_digits(numbers))
+    return jnp.where(jnp.isnan(numbers), _absent(variables), settings)
+
+
+def _absent(variables: Variables) -> Array:
+    return jnp.where(variables.is_unordered, 0, 0.5).astype(variables.levels.dtype)[None]
+
+
+def _without_inactive(evidence: Evidence, known: Array, settings: Array) -> Array:
+    """A setting lacks what the trial lacks that is nearest to it in the governing parameter."""
+    is_free = evidence.governors == jnp.arange(settings.shape[1])
+
+    def is_active(column: Array, settings: Array) -> Array:
+        governor = evidence.governors[column]
+        gaps = jnp.abs(settings[:, governor, None] - known[None, :, governor])
+        nearest = jnp.argmin(jnp.where(evidence.is_used[None], gaps, jnp.inf), axis=1)
+        return ~jnp.isnan(evidence.numbers[nearest, column]) | is_free[column]
+
+    for _ in range(2):  # for branches within branches
+        actives = lax.map(lambda column, s=settings: is_active(column, s), jnp.arange(len(is_free)))
+        settings = jnp.where(actives.T, settings, _absent(evidence.variables))
+    return settings
+
+
+@jax.jit
+def shortlist(key: Any, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[Array, Shape]:
+    """The numbers of the most promising new settings, best first, and the learnt `shapes`."""
+    variables = evidence.variables
+    known = _settings(variables, evidence.numbers)
+    model, shapes = Model.fit(variables, known, evidence.fitness, evidence.is_used, shapes, steps)
+
+    def judge(settings: Array) -> tuple[Array, Array]:
+        fixed = evidence.fixed[None]
+        settings = jnp.where(jnp.isnan(fixed), settings, _settings(variables, fixed))
+        if evidence.governors is not None:
+            settings = _without_inactive(evidence, known, settings)
+        is_apart = variables.distances(jnp.ones_like(variables.levels), settings, known) > 1e-13
+        return settings, (is_apart | ~evidence.is_used[None]).all(axis=1)
+
+    running = screening.judged(model, judge, _settings(variables, evidence.pending))
+    pool = running.join(screening.bred(key, model, screening.OFFSPRING, judge))
+    assert pool.belief is not None
+    suppose = lambda index, pair: Model.supposing(
+        pair[0], pool.settings, pair[1], index, len(known) + index
+    )
+    first = model, screening.with_room(pool.belief, MOST_PENDING)
+    model, belief = lax.fori_loop(0, evidence.pending_count, suppose, first)
+    is_open = pool.is_new & (jnp.arange(len(pool.settings)) >= MOST_PENDING)
+    best = Fitness(jnp.where(is_open, -model.promise(belief), jnp.inf)).top(_SHORTLIST)
+    chosen = pool.settings[best]
+    return jnp.where(variables.is_real[None], chosen, variables.digits(chosen)), shapes

@@ -1,0 +1,45 @@
+"""Points and trials in plain Python values."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_pop.core.precision import is_key
+from evojax_pop.core.state import State
+from evojax_pop.spaces.product import Product
+
+_OWN_COLUMNS = ("fun", "violation", "error")
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_key(leaf)
+
+
+def as_python(point: Any) -> Any:
+    """The point with numbers and lists for its arrays. An option that holds none stays itself."""
+    if type(point) is dict:  # by hand, because JAX would sort the keys
+        return {name: as_python(part) for name, part in point.items()}
+    return jax.tree.map(lambda leaf: leaf.tolist() if _is_array(leaf) else leaf, point)
+
+
+def _columns(state: State, point: Any) -> dict[str, Any]:
+    parts = state.space.by_name(point) if isinstance(state.space, Product) else {"x": point}
+    name = lambda own: f"x.{own}" if own in _OWN_COLUMNS else own
+    return {name(own): as_python(part) for own, part in parts.items()}
+
+
+def rows(state: State, trials: dict[str, Any], errors: dict[int, str]) -> list[dict[str, Any]]:
+    """See `Result.trials`."""
+    leaves, structure = jax.tree.flatten(state.decode(trials["genomes"]))
+    leaves = [np.asarray(leaf) if _is_array(leaf) else leaf for leaf in leaves]
+    table = []
+    for index, value in enumerate(trials["values"].tolist()):
+        point = jax.tree.unflatten(structure, [a[index] if _is_array(a) else a for a in leaves])
+        row = _columns(state, state.space.present(point)) | {"fun": value}
+        if trials["violation"] is not None:
+            row["violation"] = float(trials["violation"][index])
+        no_value = "The objective returned NaN." if math.isnan(value) else None
+        table.append(row | {"error": errors.get(index, no_value)})
+    return table
