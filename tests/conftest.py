@@ -1,5 +1,8 @@
 import os
 
+# The workers of pytest-xdist fill the cores, so threads within BLAS would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import settings

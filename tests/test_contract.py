@@ -33,6 +33,11 @@ def bowl(x, optimum, curvature, nan_below):
     return jnp.where(x[0] < nan_below, jnp.nan, curvature * jnp.sum((x - optimum) ** 2))
 
 
+def evals(algorithm):
+    """A surrogate must meet the same marks with a fortieth of the evaluations."""
+    return EVALS // 40 if isinstance(algorithm, ep.Surrogate) else EVALS
+
+
 def cost(algorithm, space):
     return algorithm.batch_size(space) * algorithm.batches_per_generation
 
@@ -45,7 +50,7 @@ def run(algorithm, key=0, lower=LOWER, upper=UPPER, optimum=OPTIMUM, nan_below=-
         algorithm,
         key=key,
         args=(jnp.asarray(optimum, float), curvature, nan_below),
-        generations=EVALS // cost(algorithm, space),
+        generations=evals(algorithm) // cost(algorithm, space),
         record=["population", "values"],
     )
 
@@ -147,7 +152,7 @@ def test_open_and_huge_bounds_work_beside_closed_ones(algorithm):
     space = ep.Box(lower, upper)
 
     def solve(key, optimum):
-        limits = {"generations": EVALS // cost(algorithm, space), "record": "population"}
+        limits = {"generations": evals(algorithm) // cost(algorithm, space), "record": "population"}
         args = np.float32(optimum), 1.0, -9.0
         result = ep.minimize(bowl, space, algorithm, key=key, x0=np.ones(4), args=args, **limits)
         assert_sound(result, lower, upper)
@@ -186,15 +191,16 @@ def test_x0_is_evaluated_and_stays_best(algorithm):
 def test_recovers_from_generations_without_a_value(algorithm, bad):
     def recovered(key):
         state = stepped(algorithm, started(algorithm, key), OPTIMUM, 1.0, bad, 3)
-        count = EVALS // cost(algorithm, state.space)
+        count = evals(algorithm) // cost(algorithm, state.space)
         return stepped(algorithm, state, OPTIMUM / 2, 1.0, 0.0, count).best_fun
 
     assert np.median([recovered(key) for key in range(5)]) < 2e-3
 
 
 def test_no_nan_long_after_convergence(algorithm):
-    converged = stepped(algorithm, started(algorithm), 0 * OPTIMUM, 1.0, 0.0, 10_000)
-    for state in (converged, stepped(algorithm, converged, OPTIMUM, 0.0, 1.0, 10_000)):
+    long = min(evals(algorithm), 10_000)
+    converged = stepped(algorithm, started(algorithm), 0 * OPTIMUM, 1.0, 0.0, long)
+    for state in (converged, stepped(algorithm, converged, OPTIMUM, 0.0, 1.0, long)):
         assert np.isfinite(algorithm.ask(state)).all()
         assert np.isfinite(algorithm.mean(state)).all()
     for name in ("mean", "factor", "deviations", "velocity", "population"):
@@ -243,7 +249,9 @@ def test_constrained_mixed_search_in_float64(algorithm, x64):
         return jnp.sum((p["x"] - 1) ** 2) + (p["k"] - 6) ** 2 / 10 + jnp.array([1, 0, 2])[p["c"]]
 
     limit = ep.Constraints(inequality=lambda p: p["x"].sum() - 1)
-    solve = functools.partial(ep.minimize, f, space, algorithm, constraints=limit, max_evals=EVALS)
+    solve = functools.partial(
+        ep.minimize, f, space, algorithm, constraints=limit, max_evals=evals(algorithm)
+    )
     results = sorted((solve(key=key) for key in range(15)), key=lambda result: result.fun)
     for result in results:
         assert result.success and result.violation == 0 and result.x["x"].sum() <= 1
@@ -283,7 +291,9 @@ def test_a_scalar_space_works(algorithm):
         assert x.shape == ()
         return (x - 0.7) ** 2
 
-    solve = lambda key: ep.minimize(f, ep.Box(-2, 3), algorithm, key=key, max_evals=3000).fun
+    solve = lambda key: (
+        ep.minimize(f, ep.Box(-2, 3), algorithm, key=key, max_evals=evals(algorithm) // 4).fun
+    )
     assert np.median([solve(key) for key in range(5)]) < 1e-4
 
 

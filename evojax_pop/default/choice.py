@@ -11,7 +11,7 @@ from evojax_pop.default import earlier
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.staged import Staged, wide_batch
 
-# The greatest budgets for which a model's millisecond for each trial is taken to pay.
+# The greatest budgets for which a model's milliseconds for each trial are taken to pay.
 _FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
 _MOST_MODELLED = 50  # variables
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,7 +10,11 @@ import evojax_pop as ep
     [
         (ep.Bits(50), 1000, "GA"),
         (ep.Box(0, 1, shape=10), 3, "OnePlusOneES"),
-        (ep.Box(0, 1, shape=10), 10_000, "Portfolio"),
+        (ep.Box(0, 1, shape=10), 100, "Surrogate"),
+        ({"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}, 500, "Surrogate"),
+        (ep.Integer(0, 9, shape=2), 10_000, "Surrogate"),
+        ({"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}, 10_000, "Portfolio"),
+        (ep.Box(0, 1, shape=10), 10_000, "Staged"),
         (ep.Box(0, 1, shape=200_000), 10_000, "SepCMAES"),
     ],
 )
@@ -23,7 +28,7 @@ def test_the_default_suits_the_space_and_the_budget(space, budget, kind):
     ("problem", "budget"),
     [
         (ep.problems.sphere(10).shifted(1), 300),
-        (ep.problems.ellipsoid(10).rotated(1), 10_000),
+        (ep.problems.ellipsoid(10).rotated(1), 1000),
         (ep.problems.schwefel(10), 50_000),
         (ep.problems.griewank(10).shifted(1).rotated(1), 100_000),
     ],
@@ -42,3 +47,15 @@ def test_the_default_polishes_its_record_before_the_budget_ends(full_xla, x64):
     is_rough = (before > 1e-5) & (before < 50)  # in the best basin as the last 200 steps begin
     assert is_rough.sum() >= 5
     assert np.mean(after[is_rough] < 1e-4 * before[is_rough]) >= 0.8
+
+
+def test_workers_widen_the_batch_of_a_small_budget():
+    f = ep.on_host(lambda x: x @ x, workers=4)
+    result = ep.minimize(f, ep.Box(-1, 2, shape=2), max_evals=24)
+    assert (result.nit, result.nfev) == (6, 24)
+
+
+def test_the_descent_gives_way_to_the_portfolio_on_steps():
+    stairs = lambda x: jnp.sum(jnp.floor(jnp.abs(10 * x - 7)))
+    run = lambda key: ep.minimize(stairs, ep.Box(-5, 5, shape=6), key=key, max_evals=900).fun
+    assert np.median([run(key) for key in range(7)]) == 0

@@ -3,6 +3,7 @@
 import pickle
 import shutil
 
+import chex
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
@@ -29,17 +30,19 @@ def named(prefix, tree):
     return {f"{prefix}/{text(path)}": leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def algorithm_of(name):
+def algorithm_of(name, as_of="0.1.0"):
     call = RUNS[name]
+    if name == "default":
+        return ep.default_algorithm(ep.Box(0, 1, shape=4), as_of=as_of)
     noisy = getattr(call["fun"], "noise", None) is not None
     return call.get("algorithm") or ep.default_algorithm(
-        call["space"], call["max_evals"], noisy=noisy
+        call["space"], call["max_evals"], noisy=noisy, as_of=as_of
     )
 
 
-def blank_state(name):
+def blank_state(name, as_of="0.1.0"):
     call = RUNS[name]
-    start = lambda: algorithm_of(name).init(
+    start = lambda: algorithm_of(name, as_of).init(
         0, call["space"], call.get("x0"), constraints=call.get("constraints")
     )
     return jax.eval_shape(start)
@@ -52,7 +55,9 @@ def test_every_stored_run_is_known():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_checkpoint_resumes_with_its_history_whole(name, tmp_path):
     path = shutil.copy(V1 / f"{name}.safetensors", tmp_path)
-    assert_identical(named("state", ep.load(path, like=blank_state(name))), arrays(name, "state"))
+    assert_identical(
+        named("state", ep.load(path, like=blank_state(name, None))), arrays(name, "state")
+    )
     stored, call = arrays(name, "history"), RUNS[name]
     length = len(stored["history/best"])
     longer = {"generations": length + 3, "max_evals": call.get("max_evals", 10**4) * 2}
@@ -61,6 +66,16 @@ def test_a_checkpoint_resumes_with_its_history_whole(name, tmp_path):
     assert_identical({key: rows[:length] for key, rows in history.items()}, stored)
     assert result.nit == len(result.history.best) == length + 3
     assert result.fun == result.history.best[-1]
+
+
+@pytest.mark.parametrize("name", ["default-Portfolio", "default-OnePlusOneES", "default-GA"])
+def test_todays_default_steps_the_state_of_the_old_one(name):
+    today = algorithm_of(name, None)
+    state = ep.load(V1 / f"{name}.safetensors", like=blank_state(name, None))
+    assert state.algorithm_name != type(today).__name__
+    following = jax.eval_shape(lambda state: today.step(state, RUNS[name]["fun"]), state)
+    chex.assert_trees_all_equal_shapes_and_dtypes(following, state)
+    assert np.shape(today.mean(state)) == np.shape(state.best_x)
 
 
 def test_orbax_states_open():
@@ -83,7 +98,7 @@ def test_pickled_results_and_algorithms_open_and_go_on(pickled):
         assert isinstance(result, ep.Result) and result.message in repr(result)
         assert_identical(named("state", result.state), arrays(name, "state"))
         algorithm = pickled["algorithms"][name] or algorithm_of(name)
-        if name in ALGORITHMS:
+        if name in ALGORITHMS and name != "default":
             assert repr(algorithm) == repr(ALGORITHMS[name])
         step = lambda state, a=algorithm, name=name: a.step(
             state, RUNS[name]["fun"], *RUNS[name].get("args", ())

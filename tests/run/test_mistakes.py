@@ -40,6 +40,10 @@ MISTAKES = {
     r"inequality must return real numbers, got None": lambda: run(
         constraints=ep.Constraints(lambda x: None)
     ),
+    r"log=True needs lower of at least 1": lambda: ep.Integer(0, 9, log=True),
+    r"multiple of step=5, got 7": lambda: run(space=ep.Integer(0, 20, step=5), x0=7),
+    r"catch must be like": lambda: ep.on_host(sum, catch=ValueError("an instance")),
+    r"at most 1000 variables.*SepCMAES": lambda: ep.Surrogate().init(0, ep.Box(0, 1, 5000)),
     r"nothing would end this run": lambda: run(generations=None, max_evals=np.inf),
     r"upper has shape \(3,\).*broadcast": lambda: ep.Box([0, 0], [1, 1, 1]),
     r"log=True needs lower above 0": lambda: ep.Box(0, 1, log=True),

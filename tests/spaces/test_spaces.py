@@ -176,3 +176,17 @@ def test_a_start_freezes_nothing_discrete(part, start, is_right):
 def test_a_traced_start_that_is_no_point_becomes_one(space, x0, is_valid):
     first = jax.jit(lambda x0: ep.GA(4).ask(ep.GA(4).init(0, space, x0))[0])
     assert is_valid(first(jnp.array(x0)).tolist())
+
+
+def test_integers_on_a_log_scale_and_on_a_grid():
+    space = {"log": ep.Integer(1, 8, log=True), "grid": ep.Integer(-5, 27, step=10)}
+    points, edges = drawn(space), np.log(np.arange(0.5, 9))
+    assert_frequencies(np.bincount(points["log"])[1:], np.diff(edges) / np.ptp(edges))
+    values, counts = np.unique(points["grid"], return_counts=True)
+    assert values.tolist() == [-5, 5, 15, 25]
+    assert_frequencies(counts, [1 / 4] * 4)
+    for wide in ep.Integer(1, 2**20, log=True), ep.Integer(64, 10**7, log=True, step=64):
+        every = np.arange(wide.lower, wide.upper + 1, wide.step)
+        np.testing.assert_array_equal(
+            jax.jit(lambda x, s: s.decode(s.encode(x)))(every, wide), every
+        )

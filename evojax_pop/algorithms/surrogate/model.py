@@ -5,37 +5,67 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import log_ndtr, ndtr
 
 from evojax_pop.algorithms.surrogate import process
 from evojax_pop.algorithms.surrogate.process import Process, Shape
-from evojax_pop.algorithms.surrogate.variables import Variables
+from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
 from evojax_pop.core.ordering import Fitness
+from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul
 
+_LEADERS, _CONVERGED = 4, 0.005  # so many best values within this share of the gap to others
+_NEIGHBORHOOD = 0.7  # a squared distance in the kernel's lengths
+_USUAL_SHARE = 0.7  # of the trials, whose values set the unit of the scores
+_PENALTY_RATIO = 1e5  # a gap this far beyond the best values marks a trial as hopeless
 
-def normal_scores(values: Array, counts: Array) -> Array:
-    """The normal quantile of each value's rank among those that count. Ties share their rank."""
-    own, other = Fitness(values)[:, None], Fitness(values)[None]
-    ahead = (other.better_than(own) & counts[None]).sum(axis=1).astype(values.dtype)
-    behind = (own.better_than(other) & counts[None]).sum(axis=1).astype(values.dtype)
-    share = 0.5 + (ahead - behind) / (2 * jnp.maximum(counts.sum(), 1).astype(values.dtype))
-    return jnp.where(counts, ndtri(jnp.where(counts, share, 0.5)), 0)
+
+def _shares(values: Array, counts: Array) -> Array:
+    """The share of the values that count which are strictly better than each."""
+    ahead = Fitness(values)[None].better_than(Fitness(values)[:, None]) & counts[None]
+    return ahead.sum(axis=1).astype(MODEL_DTYPE) / jnp.maximum(counts.sum(), 1).astype(MODEL_DTYPE)
+
+
+def scores(values: Array, is_used: Array) -> Array:
+    """`log(1 + gap / usual gap)` for each gap to the best value, standardized; failures are worst.
+
+    Near the best value this is linear, so a smooth optimum stays smooth, which ranks would make a
+    cusp. Far from it, a diverged trial counts for little more than a bad one.
+    """
+    is_finite = is_used & jnp.isfinite(values)
+    best = jnp.min(values, where=is_finite, initial=jnp.inf)
+    gaps = jnp.where(is_finite, values - best, jnp.inf)
+    least = jnp.min(gaps, where=gaps > 0, initial=jnp.inf)
+    is_sound = is_finite & (gaps / _PENALTY_RATIO <= jnp.abs(best) + least)
+    is_usual = is_sound & (_shares(gaps, is_sound) < _USUAL_SHARE)
+    usual = jnp.maximum(jnp.max(gaps, where=is_usual, initial=0), least)
+    logs = jnp.log1p(jnp.minimum(gaps / jnp.where(usual < jnp.inf, usual, 1), 100))
+    logs = jnp.minimum(logs, jnp.max(logs, where=is_finite, initial=0) + 0.1).astype(MODEL_DTYPE)
+    standard = (logs - logs.mean(where=is_used)) / jnp.maximum(logs.std(where=is_used), 1e-3)
+    return jnp.where(is_used, standard, 0)
 
 
 def _targets(fitness: Fitness, is_used: Array) -> Array:
-    """A row for the values, where failures rank last; with constraints, one for the violations."""
-    rows = [normal_scores(fitness.value, is_used)]
+    """A row for the values, where failures are worst; with constraints, one for the violations."""
+    rows = [scores(fitness.value, is_used)]
     if fitness.violation is not None:
         misses = is_used & (fitness.violation > 0)
-        rows.append(jnp.where(misses, 2 * ndtr(normal_scores(fitness.violation, misses)), -1))
+        rows.append(jnp.where(misses, 0.2 + 2 * _shares(fitness.violation, misses), -1))
     return jnp.stack(rows)
 
 
-def usual_shapes(width: int, is_constrained: bool, dtype: jnp.dtype) -> Shape:
+def _has_converged(fitness: Fitness, order: Array) -> Array:
+    """Whether the few best values differ by a small share of what the values span."""
+    values = jnp.where(jnp.isfinite(fitness.value), fitness.value, jnp.nan)
+    best, close = values[order[0]], values[order[min(_LEADERS, len(order)) - 1]]
+    is_far = values - best > jnp.abs(close - best) / _CONVERGED
+    return is_far.sum() >= _LEADERS
+
+
+def usual_shapes(width: int, is_constrained: bool) -> Shape:
     """The shapes of the processes before any trial."""
     return jax.tree.map(
-        lambda leaf: jnp.stack([leaf] * (1 + is_constrained)), Shape.usual(width, dtype)
+        lambda leaf: jnp.stack([leaf] * (1 + is_constrained)), Shape.usual(width, MODEL_DTYPE)
     )
 
 
@@ -45,6 +75,7 @@ class Belief(NamedTuple):
     mean: Array
     variance: Array  # in units of the signal
     white: Array
+    is_shunned: Array
 
 
 class Model(NamedTuple):
@@ -56,6 +87,7 @@ class Model(NamedTuple):
     order: Array  # of the trials, from the one that is believed best
     best: Array  # the score to improve on, for each process
     has_feasible: Array
+    shunned: Array  # the trial whose surroundings a detour keeps away from, or -1
 
     @classmethod
     def fit(
@@ -68,32 +100,55 @@ class Model(NamedTuple):
         steps: int | Array,
         *,
         noisy: bool = False,
+        may_detour: bool | Array = False,
     ) -> tuple["Model", Shape]:
-        """The model of the used trials, and its `shapes` after so many `steps` of learning."""
-        targets = _targets(fitness, is_used).astype(settings.dtype)
+        """The model of the used trials, and its `shapes` after so many `steps` of learning.
+
+        Once the best values have drawn together, polishing them gains little. A model that
+        `may_detour` then looks for the best setting that is unlike the best one.
+        """
+        targets = _targets(fitness, is_used)
         # Lengths are relative to how far a real variable's trials lie apart; uniform ones give 1.
         spreads = jnp.nan_to_num(12 * settings.var(axis=0, where=is_used[:, None]))
         units = jnp.where(variables.is_real, jnp.maximum(spreads, 1e-12), 1)
         units = jnp.where(variables.levels > 1, jnp.where(variables.is_unordered, 2, units), 0)
-        trials = process.Trials(variables, settings, is_used, units)
+        trials = process.Trials(variables, settings, is_used, units.astype(MODEL_DTYPE))
         fit = lambda shape, values: process.fitted(shape, trials, values, steps)
         shapes, processes = jax.vmap(fit)(shapes, targets)
         smoothed = jax.vmap(
             lambda own, values: values - own.noise * matmul(own.residuals, own.whitener)
         )(processes, targets)
-        scores = smoothed if noisy else targets
+        judged = smoothed if noisy else targets
         believed = Fitness(
-            jnp.where(jnp.isnan(fitness.value), jnp.nan, scores[0]), fitness.violation
+            jnp.where(jnp.isnan(fitness.value), jnp.nan, judged[0]), fitness.violation
         )
         order = believed.order()
         has_feasible = is_used[order[0]] & (targets[1:, order[0]] < 0).all()
+        distances = variables.distances(processes.weights[0], settings[order[:1]], settings)[0]
+        elsewhere = select(distances < _NEIGHBORHOOD, believed.unevaluated(len(believed)), believed)
+        is_detour = may_detour & has_feasible & _has_converged(fitness, order)
+        is_detour &= ~jnp.isnan(elsewhere.value).all()
+        shunned, order = (
+            jnp.where(is_detour, order[0], -1),
+            jnp.where(is_detour, elsewhere.order(), order),
+        )
         best = smoothed[:, order[0]]
-        return cls(variables, settings, processes, order, best, has_feasible), shapes
+        return cls(variables, settings, processes, order, best, has_feasible, shunned), shapes
+
+    @property
+    def favorite(self) -> Array:
+        """The trial that is believed best."""
+        return jnp.where(self.shunned < 0, self.order[0], self.shunned)
 
     def belief(self, settings: Array) -> Belief:
         """The predictions for new settings."""
-        distances = lambda own: self.variables.distances(own.weights, settings, self.settings)
-        return Belief(*jax.vmap(lambda own: own.predict(distances(own)))(self.processes))
+
+        def predicted(own: Process) -> Belief:
+            distances = self.variables.distances(own.weights, settings, self.settings)
+            is_shunned = (self.shunned >= 0) & (distances[:, self.shunned] < _NEIGHBORHOOD)
+            return Belief(*own.predict(distances), is_shunned)
+
+        return jax.vmap(predicted)(self.processes)
 
     def promise(self, belief: Belief) -> Array:
         """The log of the expected improvement, times the chance of being feasible.
@@ -102,6 +157,7 @@ class Model(NamedTuple):
         """
         deviation = jnp.sqrt(belief.variance * self.processes.signal[:, None])
         gains = jnp.log(deviation) + _log_gain((self.best[:, None] - belief.mean) / deviation)
+        gains = jnp.where(belief.is_shunned[:1], gains - 1e3, gains)
         if len(gains) == 1:
             return gains[0]
         feasible = log_ndtr(-belief.mean[1] / deviation[1])
@@ -125,7 +181,7 @@ class Model(NamedTuple):
         expected = belief.mean[:, index]
         is_record = (expected[1:] < 0).all() | ~self.has_feasible
         best = jnp.where(is_record, jnp.minimum(self.best, expected), self.best)
-        return self._replace(best=best), Belief(belief.mean, variance, white)
+        return self._replace(best=best), belief._replace(variance=variance, white=white)
 
 
 def _log_gain(z: Array) -> Array:

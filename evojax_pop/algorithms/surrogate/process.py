@@ -95,7 +95,7 @@ def conditioned(shape: Shape, trials: Trials, values: Array) -> tuple[Process, A
     # Trials crowd where values are good, so the plain average would be too hopeful elsewhere.
     mean = matmul(ones, white) / jnp.maximum(matmul(ones, ones), 1e-6)
     residuals = white - mean * ones
-    # The most likely signal, as if two more values had shown the variance 1 of normal scores.
+    # The most likely signal, as if two more values had shown the variance 1 of all scores.
     signal = (matmul(residuals, residuals) + 2) / (is_used.sum().astype(values.dtype) + 2)
     return Process(weights, noise, signal, mean, whitener, residuals, is_used), distances
 

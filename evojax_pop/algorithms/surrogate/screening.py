@@ -1,6 +1,5 @@
 """Offspring that the model has judged, and the choice of a diverse batch among them."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +12,6 @@ from evojax_pop.algorithms.surrogate.model import Belief, Model
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.kernels import draws
 
-OFFSPRING = 256  # in each of two rounds
-_RANDOM_SHARE = 8  # one in so many of the first round is a random setting
-
 
 class Pool(NamedTuple):
     """Settings to choose from, as the model sees them."""
@@ -24,40 +20,36 @@ class Pool(NamedTuple):
     is_new: Array
     belief: Belief | None
 
-    def join(self, other: "Pool") -> "Pool":
-        """These followed by `other`."""
-        rows = lambda a, b: jnp.concatenate([a, b])
-        belief = jax.tree.map(lambda a, b: jnp.concatenate([a, b], 1), self.belief, other.belief)
-        return Pool(rows(self.settings, other.settings), rows(self.is_new, other.is_new), belief)
-
 
 Judge = Callable[[Array], tuple[Array, Array]]  # settings as the model sees them, and which are new
 
 
-def judged(model: Model, judge: Judge, settings: Array) -> Pool:
-    """The pool of these settings."""
-    seen, is_new = judge(settings)
-    return Pool(seen, is_new, model.belief(seen))
+def pool_size(batch: int) -> int:
+    """The offspring in each of the two rounds."""
+    return max(256, 8 * batch)
 
 
-def bred(key: Array, model: Model, count: int, judge: Judge) -> Pool:
-    """Two rounds of `count` offspring, the second bred from the most promising of the first."""
+def bred(key: Array, model: Model, given: Array, count: int, judge: Judge) -> Pool:
+    """Two rounds of `count` offspring, the second bred from the most promising of the first.
+
+    The pool begins with the `given` settings, which take the place of offspring.
+    """
     variables, known = model.variables, model.processes.is_used[0].sum(dtype=jnp.int32)
-    ranked = model.settings[model.order]
+    padded = lambda rows: jnp.pad(rows, ((0, max(count - len(rows), 0)), (0, 0)))
 
-    def one_round(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Pool]:
-        child_key, random_key = draws.split(draws.fold(key, index))
-        children = breeding.offspring(child_key, variables, *carry, count)
-        is_random = (index == 0) & (jnp.arange(count) % _RANDOM_SHARE == 0)
-        randoms = breeding.random_settings(random_key, variables, count)
-        pool = judged(model, judge, jnp.where(is_random[:, None], randoms, children))
-        assert pool.belief is not None
-        order = Fitness(jnp.where(pool.is_new, -model.promise(pool.belief), jnp.inf)).order()
-        return (carry[0].at[:count].set(pool.settings[order]), jnp.int32(count)), pool
+    def one_round(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Any]:
+        children = breeding.offspring(draws.fold(key, index), variables, *carry, count)
+        is_given = (index == 0) & (jnp.arange(count) < len(given))
+        settings, is_new = judge(jnp.where(is_given[:, None], padded(given), children))
+        belief = model.belief(settings)
+        order = Fitness(jnp.where(is_new, -model.promise(belief), jnp.inf)).order()
+        parents = carry[0].at[:count].set(settings[order])
+        return (parents, jnp.int32(count)), (settings, is_new, belief)
 
-    first = jnp.pad(ranked, ((0, max(count - len(ranked), 0)), (0, 0))), known
-    rounds = lax.scan(one_round, first, jnp.arange(2))[1]
-    return Pool.join(*(jax.tree.map(operator.itemgetter(index), rounds) for index in range(2)))
+    first = padded(model.settings[model.order]), known
+    settings, is_new, belief = lax.scan(one_round, first, jnp.arange(2))[1]
+    joined = lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1, *leaf.shape[3:])
+    return Pool(settings.reshape(2 * count, -1), is_new.ravel(), jax.tree.map(joined, belief))
 
 
 def with_room(belief: Belief, columns: int) -> Belief:
@@ -74,7 +66,7 @@ def picked(
 ) -> Array:
     """The indices of `count` settings, each chosen as if the earlier ones had been tried.
 
-    Rows of `names` are equal for equal settings. `preference(turn, promise)` scores the pool, and
+    Equal settings share one of their `names`. `preference(turn, promise)` scores the pool, and
     the highest new one wins; an old one only if none is new.
     """
 
@@ -84,7 +76,7 @@ def picked(
         is_old = jnp.where(score > -jnp.inf, ~is_new, 2)
         index = Fitness(-score, is_old.astype(score.dtype)).argbest()
         if count > 1:
-            is_new &= (names != names[index][None]).any(axis=1)
+            is_new &= (names != names[index][None]).all(axis=1)
             if model is not None:
                 model, belief = model.supposing(
                     pool.settings, belief, index, len(model.order) + turn

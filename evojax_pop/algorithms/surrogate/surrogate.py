@@ -38,7 +38,7 @@ class SurrogateMemory(Struct):
 class Surrogate(Algorithm):
     """Evolution whose offspring a Gaussian process screens, for objectives that are costly.
 
-        y  = the normal scores of the trials' ranks; failed trials rank last
+        y  = log(1 + (value - best value) / a usual such gap); failed trials are worst
         f  ~ GP(Matern 5/2, with a length for each variable and a mismatch distance for choices)
         x  = the untried one of 512 offspring of the best trials with the most E[max(y* - f(x), 0)]
 
@@ -48,7 +48,7 @@ class Surrogate(Algorithm):
 
     No point is evaluated twice unless the objective is noisy. A discrete space of up to 262,144
     points can be used up, which ends the run; only that last batch is filled with repeats. A trial
-    costs about a millisecond however long the run, since the model sees at most `memory` of them.
+    costs a few milliseconds however long the run, since the model sees at most `memory` of them.
 
     Args:
         pop_size: The points in a batch; as many as you can evaluate at once.
@@ -111,7 +111,7 @@ class Surrogate(Algorithm):
             population=jnp.repeat(points[:1], self.memory, axis=0),
             fitness=fitness.unevaluated(self.memory),
             trials=jnp.zeros((), jnp.int32),
-            shapes=usual_shapes(coding.width, fitness.violation is not None, space.dtype),
+            shapes=usual_shapes(coding.width, fitness.violation is not None),
             tried=Tried.empty(),
             queue=points[: max(chosen, 1)],
             favorite=jnp.zeros((), jnp.int32),
@@ -133,8 +133,9 @@ class Surrogate(Algorithm):
             memory.shapes,
             min(self.pop_size, 8),
             noisy=self.noisy,
+            may_detour=memory.trials // self.pop_size % 2 == 1,
         )
-        memory = memory.replace(shapes=shapes, favorite=model.order[0])
+        memory = memory.replace(shapes=shapes, favorite=model.favorite)
         return memory, self._batch(key, coding, memory, model)
 
     def _with_trials(
@@ -162,24 +163,20 @@ class Surrogate(Algorithm):
         queued = memory.queue[jnp.minimum(turns, len(memory.queue) - 1)]
 
         def judge(settings: Array) -> tuple[Array, Array]:
-            settings = coding.settings(coding.genomes(settings))  # as rounding will leave them
             return settings, ~memory.tried.has(tried.places(variables, settings)) | self.noisy
 
-        randoms = breeding.random_settings(random_key, variables, 2 * size + 8)
+        randoms = breeding.random_settings(random_key, variables, 2 * size + 30)
         plain = jnp.concatenate(
             [coding.settings(queued), randoms, memory.tried.missing(variables, size)]
         )
         if model is None:
             pool = Pool(*judge(plain), None)
         else:
-            count = max(screening.OFFSPRING, 2 * size)
-            pool = screening.judged(model, judge, plain).join(
-                screening.bred(breeding_key, model, count, judge)
-            )
+            pool = screening.bred(breeding_key, model, plain, screening.pool_size(size), judge)
         rows = jnp.arange(len(pool.settings), dtype=jnp.int32)
 
         def preference(turn: Array, promise: Array | None) -> Array:
-            score = -rows.astype(plain.dtype)
+            score = -rows.astype(jnp.float32)
             if promise is not None:
                 is_informed = (turns[turn] >= self.random_trials) & (memory.trials > 1)
                 score = jnp.where(is_informed, promise, score)

@@ -1,7 +1,7 @@
 """The settings that were tried, in memory that does not grow with the run.
 
 A discrete space of up to `CAPACITY` settings has one bit for each. Any other space shares the bits
-as a Bloom filter, which may take a new setting for an old one, but never the reverse.
+by hashing, which may take a new setting for an old one, but never the reverse.
 """
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import draws
 
 CAPACITY = 2**18
+_CELLS = 2**18  # in the range of a real variable
 
 
 def _total(variables: Variables) -> Array:
@@ -26,10 +27,16 @@ def _strides(variables: Variables) -> tuple[Array, Array]:
 
 
 def places(variables: Variables, settings: Array) -> Array:
-    """Two bit positions for each setting, which together tell it from others."""
+    """Two bit positions for each setting. Settings that share either count as the same."""
     digits = variables.digits(settings).astype(jnp.int32)
     rank = (digits * along(_strides(variables)[1], digits)).sum(axis=1, dtype=jnp.int32)
-    hashed = (draws.fingerprints(settings) % CAPACITY).astype(jnp.int32)
+    # Reals fall into the cells of two staggered grids, so rounding cannot part them in both.
+    cells = jnp.floor(
+        settings[None] * _CELLS + jnp.array([0.25, 0.75], settings.dtype)[:, None, None]
+    )
+    cells = jnp.where(along(variables.is_real, cells), cells, digits[None].astype(cells.dtype))
+    prints = draws.fingerprints(cells.reshape(-1, settings.shape[1])).reshape(2, -1, 2)
+    hashed = (jnp.stack([prints[0, :, 0], prints[1, :, 1]], axis=1) % CAPACITY).astype(jnp.int32)
     return jnp.where(_total(variables) <= CAPACITY, rank[:, None], hashed)
 
 
@@ -46,7 +53,7 @@ class Tried(Struct):
 
     def has(self, places: Array) -> Array:
         """Whether each setting is in the set."""
-        return (self.words[places // 32] >> (places % 32).astype(jnp.uint32) & 1).all(axis=-1)
+        return (self.words[places // 32] >> (places % 32).astype(jnp.uint32) & 1).any(axis=-1)
 
     def with_all(self, places: Array) -> "Tried":
         """The set with these settings too."""

@@ -3,11 +3,21 @@
 A row of these numbers is a setting. A discrete variable takes the middle of its value's cell.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.core.space import along
 from evojax_pop.core.struct import Struct
+from evojax_pop.kernels.linalg import matmul
+
+MODEL_DTYPE = jnp.float32  # a model's error is far above its rounding, in any run
+
+
+def _columns(settings: Array, origin: Array) -> Array:
+    """A row for each variable, measured from a trial so that close settings keep their digits."""
+    return (settings - origin[None]).astype(MODEL_DTYPE).T
 
 
 class Variables(Struct):
@@ -69,21 +79,23 @@ class Variables(Struct):
         width = self.from_digits(digits + 1) - self.from_digits(digits)
         return jnp.where(along(self.is_real, width), 0, width)
 
-    def _gap(self, index: Array, a: Array, b: Array) -> Array:
-        """One variable's squared gaps between all rows; 1 between unlike unordered values."""
-        gap = jnp.square(a[index, :, None] - b[index, None, :])
-        return jnp.where(self.is_unordered[index], (gap > 1e-12).astype(gap.dtype), gap)
-
-    # One variable at a time keeps the memory small, and vectorizes where one large sum does not.
+    def _gaps(self, index: Any, a: Array, b: Array) -> Array:
+        """The squared gaps between all columns in these variables; 1 between unlike options."""
+        gaps = jnp.square(a[index][..., :, None] - b[index][..., None, :])
+        is_unordered = self.is_unordered[index][..., None, None]
+        stretch, cap = (jnp.where(is_unordered, *two) for two in ((1e8, 1), (1, 1e30)))
+        return jnp.minimum(jnp.asarray(stretch, gaps.dtype) * gaps, jnp.asarray(cap, gaps.dtype))
 
     def distances(self, weights: Array, a: Array, b: Array) -> Array:
         """The weighted sums of the squared gaps between all rows of `a` and of `b`."""
-        first, second = a.T, b.T
-        add = lambda index, total: total + weights[index] * self._gap(index, first, second)
-        return lax.fori_loop(0, len(weights), add, jnp.zeros((len(a), len(b)), a.dtype))
+        first, second = _columns(a, b[0]), _columns(b, b[0])
+        # Term by term, the sum vectorizes and needs no array of all gaps.
+        add = lambda index, total: total + weights[index] * self._gaps(index, first, second)
+        zeros = jnp.zeros((len(a), len(b)), MODEL_DTYPE)
+        return lax.fori_loop(0, len(weights), add, zeros, unroll=min(len(weights), 16))
 
     def summed_gaps(self, factors: Array, settings: Array) -> Array:
         """For each variable, the sum of its squared gaps between `settings` times `factors`."""
-        columns = settings.T
-        total = lambda index: (factors * self._gap(index, columns, columns)).sum()
-        return lax.map(total, jnp.arange(len(columns)))
+        columns = _columns(settings, settings[0])
+        products = factors[None] * self._gaps(slice(None), columns, columns)
+        return matmul(products, jnp.ones(len(settings), MODEL_DTYPE)).sum(axis=1)

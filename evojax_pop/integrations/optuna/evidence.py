@@ -1,6 +1,7 @@
 """A study's trials as the arrays that the model takes."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from evojax_pop.integrations.optuna.columns import Column
 from evojax_pop.integrations.optuna.proposals import MOST_PENDING, Evidence
 
 Params = dict[str, Any]
+_HUGE = 1e30
 _NEWEST = 8  # trials that the model sees however bad they are
 
 
@@ -26,6 +28,21 @@ def _standing(trial: FrozenTrial, sign: int) -> tuple[float, ...]:
         step, value = max(trial.intermediate_values.items(), default=(-1, math.nan))
         return 1, -step, math.inf if math.isnan(value) else sign * value
     return 2, 0, 0
+
+
+def _values(standings: list[tuple[float, ...]]) -> dict[tuple[float, ...], float]:
+    """A number for each standing, in their order. Pruned trials lie a little above the worst."""
+    finite = [value for kind, _, value in standings if kind == 0 and math.isfinite(value)]
+    low = min(finite, default=0)
+    # Measured from the best and in the median gap, the values that matter survive float32.
+    unit = statistics.median([value - low for value in finite if value > low] or [1])
+    gap = lambda value: min(max((value - low) / unit, -1), _HUGE)
+    worst, ranked = gap(max(finite, default=0)), sorted(set(standings))
+    above = lambda place: worst + 1 + place / len(ranked)
+    return {
+        standing: (gap(standing[2]), above(place), math.nan)[int(standing[0])]
+        for place, standing in enumerate(ranked)
+    }
 
 
 def _violation(trial: FrozenTrial) -> float:
@@ -68,11 +85,11 @@ def evidence_of(
             is_used, np.pad(np.asarray(values, float), (0, MEMORY - len(trials))), spare
         ).astype(np.float32)
 
-    places = {standing: place for place, standing in enumerate(sorted(set(standings.values())))}
+    values = _values(list(standings.values()))
     has_ended = padded([each.state != TrialState.FAIL for each in trials], 0) > 0
     violations = padded(
         [
-            min(misses[each.number], 1e30) if each.state != TrialState.FAIL else 1e30
+            min(misses[each.number], _HUGE) if each.state != TrialState.FAIL else _HUGE
             for each in trials
         ],
         np.inf,
@@ -83,12 +100,13 @@ def evidence_of(
         variables=coding.variables_of(list(columns.values()), width),
         numbers=table,
         fitness=Fitness(
-            padded([places[standings[each.number]] for each in trials], np.nan),
+            padded([values[standings[each.number]] for each in trials], np.nan),
             violations if any(misses.values()) else None,
         ),
         is_used=is_used,
         pending=numbers(running, MOST_PENDING),
         pending_count=np.int32(len(running)),
         fixed=numbers([fixed], 1)[0],
+        may_detour=np.bool_((len(finished) + len(running)) % 2),
         governors=None if (governors == np.arange(width)).all() else governors.astype(np.int32),
     )

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.algorithms.surrogate import screening
+from evojax_pop.algorithms.surrogate import breeding, screening
 from evojax_pop.algorithms.surrogate.model import Model
 from evojax_pop.algorithms.surrogate.process import Shape
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.ordering import Fitness
+from evojax_pop.kernels import draws
 
-MOST_PENDING, _SHORTLIST = 32, 32
+MOST_PENDING, _SHORTLIST, _RANDOM = 32, 32, 32
 
 
 class Evidence(NamedTuple):
@@ -25,6 +26,7 @@ class Evidence(NamedTuple):
     pending: Any  # the numbers of the trials that are running
     pending_count: Any
     fixed: Any  # the numbers that the new trial was enqueued with
+    may_detour: Any
     governors: Any  # None if every trial has every parameter
 
 
@@ -59,18 +61,31 @@ def shortlist(key: Any, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[
     """The numbers of the most promising new settings, best first, and the learnt `shapes`."""
     variables = evidence.variables
     known = _settings(variables, evidence.numbers)
-    model, shapes = Model.fit(variables, known, evidence.fitness, evidence.is_used, shapes, steps)
+    model, shapes = Model.fit(
+        variables,
+        known,
+        evidence.fitness,
+        evidence.is_used,
+        shapes,
+        steps,
+        may_detour=evidence.may_detour,
+    )
 
     def judge(settings: Array) -> tuple[Array, Array]:
         fixed = evidence.fixed[None]
         settings = jnp.where(jnp.isnan(fixed), settings, _settings(variables, fixed))
         if evidence.governors is not None:
             settings = _without_inactive(evidence, known, settings)
-        is_apart = variables.distances(jnp.ones_like(variables.levels), settings, known) > 1e-13
+        is_apart = (
+            variables.distances(jnp.ones(len(variables.levels), jnp.float32), settings, known)
+            > 1e-13
+        )
         return settings, (is_apart | ~evidence.is_used[None]).all(axis=1)
 
-    running = screening.judged(model, judge, _settings(variables, evidence.pending))
-    pool = running.join(screening.bred(key, model, screening.OFFSPRING, judge))
+    breeding_key, random_key = draws.split(key)
+    randoms = breeding.random_settings(random_key, variables, _RANDOM)
+    given = jnp.concatenate([_settings(variables, evidence.pending), randoms])
+    pool = screening.bred(breeding_key, model, given, screening.pool_size(1) + MOST_PENDING, judge)
     assert pool.belief is not None
     suppose = lambda index, pair: Model.supposing(
         pair[0], pool.settings, pair[1], index, len(known) + index

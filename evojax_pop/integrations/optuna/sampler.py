@@ -129,7 +129,7 @@ class Sampler(BaseSampler):
         is_constrained = evidence.fitness.violation is not None
         purpose, steps = (study.study_name, list(columns), is_constrained), _WARM_STEPS
         if self._shapes[0] != purpose:
-            usual = usual_shapes(len(evidence.fixed), is_constrained, np.dtype(np.float32))
+            usual = usual_shapes(len(evidence.fixed), is_constrained)
             self._shapes, steps = (purpose, usual), _COLD_STEPS
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         rows, shapes = shortlist(key, evidence, self._shapes[1], np.int32(steps))

@@ -26,11 +26,10 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_every_algorithms_state_round_trips(name, path, tmp_path):
-    algorithm, stored = ALGORITHMS[name], make.FOLDER / "v1" / f"{name}.safetensors"
-    like = jax.eval_shape(lambda: algorithm.init(0, make.SPACE))
-    state = ep.load(stored, like=like)
-    assert state.generation == make.GENERATIONS
-    assert state.best_fun == pytest.approx(np.sum(np.square(state.best_x)), rel=1e-5)
+    like = jax.eval_shape(lambda: ALGORITHMS[name].init(0, SPACE))
+    rng = np.random.default_rng(0)
+    filled = lambda leaf: jnp.asarray(rng.integers(9, size=leaf.shape).astype(leaf.dtype))
+    state = jax.tree.map(filled, like)
     ep.save(path, state)
     assert_identical(ep.load(path, like=like), state)
     with ocp.StandardCheckpointer() as orbax:

@@ -1,0 +1,124 @@
+"""The sampler in Optuna's own suite, and in the studies that people run."""
+
+import math
+import pickle
+
+import numpy as np
+import optuna
+import pytest
+from optuna.testing import pytest_samplers
+
+from evojax_pop.integrations.optuna import Sampler, columns
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+class TestOptunasSuite(
+    pytest_samplers.BasicSamplerTestCase,
+    pytest_samplers.RelativeSamplerTestCase,
+    pytest_samplers.SingleOnlySamplerTestCase,
+):
+    @pytest.fixture
+    def sampler(self):
+        return Sampler
+
+
+def objective(trial):
+    rate = trial.suggest_float("rate", 1e-5, 0.1, log=True)
+    share = trial.suggest_float("share", 0.1, 0.7, step=0.1)
+    width = trial.suggest_int("width", 16, 4096, log=True)
+    seed = trial.suggest_int("seed", 0, 10**12)
+    kind = trial.suggest_categorical("kind", ["a", None, 3])
+    return (
+        -math.log10(rate)
+        - 1
+        + 0.7
+        - share
+        + math.log(width / 300) ** 2
+        + (kind is not None)
+        + 0 * seed
+    )
+
+
+def optimized(objective, trials, sampler=None, study=None, **options):
+    study = optuna.create_study(sampler=sampler or Sampler(0), **study or {})
+    study.optimize(objective, trials, **options)
+    return study
+
+
+def settings(study):
+    return [tuple(sorted(trial.params.items())) for trial in study.trials]
+
+
+def test_it_beats_random_search_is_repeatable_and_has_no_value_redrawn(monkeypatch):
+    best = lambda kind: np.median(
+        [optimized(objective, 40, kind(seed)).best_value for seed in range(5)]
+    )
+    assert best(Sampler) < best(optuna.samplers.RandomSampler) / 5
+    study = optimized(objective, 1)
+    monkeypatch.setattr(study.sampler, "sample_independent", None)  # the optimum is on two bounds
+    study.optimize(objective, 39)
+    assert settings(study) == settings(optimized(objective, 40))
+    assert optimized(lambda t: -objective(t), 40, study={"direction": "maximize"}).best_value > -0.5
+
+
+def grid(trial):
+    return trial.suggest_int("a", 0, 5) + len(
+        trial.suggest_categorical("b", ["x", "yy", "zzz", "w"])
+    )
+
+
+def test_no_setting_is_repeated_across_workers_storage_and_pickling(tmp_path):
+    stored = {"storage": f"sqlite:///{tmp_path}/db", "study_name": "s", "load_if_exists": True}
+    optimized(grid, 4, study=stored)
+    sampler = optimized(grid, 6, study=stored).sampler  # the same seed again
+    study = optimized(grid, 8, pickle.loads(pickle.dumps(sampler)), stored, n_jobs=3)
+    running = [study.ask() for _ in range(6)]
+    for trial in running:
+        grid(trial)
+    assert len(set(settings(study))) == 24
+    assert len(optimized(grid, 2, study=stored).trials) == 26
+
+
+def test_enqueued_pruned_failed_and_infeasible_trials_steer_it():
+    def hazardous(trial):
+        x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
+        trial.set_constraint("floor", 0.3 - y)
+        if x > 0.7:
+            raise RuntimeError
+        if x < 0.3:
+            trial.report(-9.0, 0)
+            raise optuna.TrialPruned
+        return (x - 0.5) ** 2 + y
+
+    study = optuna.create_study(sampler=Sampler(0))
+    study.enqueue_trial({"x": 0.4, "y": 0.9})
+    study.optimize(hazardous, 50, catch=RuntimeError)
+    study.enqueue_trial({"x": 0.6})
+    study.optimize(hazardous, 1)
+    assert study.trials[0].params == {"x": 0.4, "y": 0.9} and study.trials[-1].params["x"] == 0.6
+    assert 0.3 <= study.best_value < 0.35
+    assert (
+        np.mean([trial.value is not None and trial.value > 0 for trial in study.trials[20:]]) > 0.6
+    )
+
+
+def test_conditional_parameters_are_modelled():
+    def branching(trial):
+        if trial.suggest_categorical("model", ["tree", "net"]) == "tree":
+            return 3 + trial.suggest_int("depth", 1, 3)
+        return sum((trial.suggest_float(name, -1, 1) - 0.4) ** 2 for name in "uvw")
+
+    studies = [optimized(branching, 45, Sampler(seed)) for seed in range(5)]
+    assert np.median([study.best_value for study in studies]) < 3e-3  # random search has 0.1
+    assert all(len(set(settings(study)[6:])) == 39 for study in studies)
+
+
+def test_the_parameter_that_switches_another_on_is_found():
+    rng = np.random.default_rng(0)
+    noise, kind, layers = rng.random(40), rng.integers(3, size=40), rng.integers(4, size=40)
+    only = lambda where: np.where(where, rng.random(40), np.nan)
+    table = np.stack(
+        [noise, only(kind == 1), kind, only(layers > 1), layers, only(kind == 1)], axis=1
+    )
+    assert columns.governors(table).tolist() == [0, 2, 2, 4, 4, 2]
