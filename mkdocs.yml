@@ -7,6 +7,7 @@ nav:
   - choosing.md
   - spaces.md
   - objectives.md
+  - tuning.md
   - operators.md
   - constraints.md
   - stopping.md

@@ -62,8 +62,9 @@ def _from_python(request: Request, objective: Objective, stored: files.Contents 
     if stored is not None and isinstance(request.algorithm, Successor | None):
         request = request.replace(algorithm=resume.default_of(stored) or request.algorithm)
     algorithm, plan, start = prepared(request, objective)
-    if stored is not None and "trials" not in request.record:  # whatever the budget is now
-        plan = plan.replace(keeps_trials="history/trials/genomes" in stored.arrays)
+    lacks_trials = stored is not None and "history/trials/genomes" not in stored.arrays
+    if lacks_trials and "trials" not in request.record:
+        plan = plan.replace(keeps_trials=False)
     limits.check_it_can_end(request, plan, start)
     if request.watchers or plan.calls_host or limits.is_far(plan, start):
         saver = (

@@ -97,7 +97,8 @@ class Saver:
             )
         self._saved = steps, self.first_data
         self.first_data = stored.notes.get("data", [self.first_data])[0]
-        return run, stored.restore("history", history, any_length=True)
+        unwanted = "" if self.plan.keeps_trials else "history/trials/"
+        return run, stored.restore("history", history, any_length=True, skip=unwanted)
 
     def is_due(self) -> bool:
         """Whether enough time has passed since the last save."""
