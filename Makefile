@@ -2,7 +2,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-NUMERICAL := $(addprefix tests/,test_contract.py kernels core operators algorithms wrappers default)
 
 .PHONY: demo test test-all test-oldest test-newest test-compiled lint bench bench-all notebooks docs
 
@@ -10,7 +9,7 @@ demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
 
 # The contract and the numerical tests as users compile them, at both ends of the range of JAX.
 test-all: test-oldest test-newest
@@ -23,7 +22,7 @@ test-newest:
 
 test-compiled: $(VENV)/with-test
 	$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
-	FULL_XLA=1 $(BIN)/python -m pytest -q -n 2 --dist loadgroup $(NUMERICAL)
+	FULL_XLA=1 $(BIN)/python -m pytest -q -n 2 --dist loadgroup -m numerical
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

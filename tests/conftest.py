@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 # The workers of pytest-xdist fill the cores, so threads within BLAS would only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -36,17 +37,25 @@ def full_xla():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
+NUMERICAL_FOLDERS = ("algorithms", "default", "kernels", "wrappers")
+QUICK_CONTRACTS = ("DE", "GA", "CMAES", "OpenES", "Memetic")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share compiled programs go to one worker: a file, or an algorithm's contract."""
+    """Marks what `make test-all` runs, and what `make test` leaves to it.
+
+    Tests that share compiled programs go to one worker: a file, or an algorithm's contract.
+    """
     for item in items:
-        is_contract = item.path.name == "test_contract.py" and hasattr(item, "callspec")
-        group = (
-            item.callspec.params["algorithm"]
-            if is_contract
-            else str(item.path.relative_to(item.config.rootpath))
-        )
-        item.add_marker(pytest.mark.xdist_group(group))
+        path = item.path.relative_to(Path(__file__).parent)
+        is_contract = path.name == "test_contract.py" and hasattr(item, "callspec")
+        algorithm = item.callspec.params["algorithm"] if is_contract else None
+        item.add_marker(pytest.mark.xdist_group(algorithm or str(path)))
+        if is_contract or path.parts[0] in NUMERICAL_FOLDERS:
+            item.add_marker(pytest.mark.numerical)
+        if item.get_closest_marker("numerical") and algorithm not in QUICK_CONTRACTS:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

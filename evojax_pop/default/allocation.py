@@ -16,7 +16,7 @@ from evojax_pop.kernels.branching import select
 _SHARES = (0.03, 0.1, 0.2, 0.6, 0.075)  # of the budget, by `Arm`
 _HOLDER_BONUS = 3  # on the share of the kind that last made a real gain
 _LEAD_BONUS = 8  # on the share of differential evolution while it beats small CMA-ES runs
-_DELAYS = (0, 10, 0, 0, 20)  # in steps for each variable, by `Arm`
+_DELAYS = (0, 10, 0, 0, 15)  # in steps for each variable, by `Arm`
 _CONSTRAINED_BONUS = 5  # on the share of differential evolution: CMA-ES creeps along constraints
 _GROWTH = 6
 _FINISH = 20  # the last steps for each variable, in which a rough record is polished

@@ -39,7 +39,8 @@ def named(name: str, batch: int, budget: Any) -> Algorithm | None:
         "Restart": lambda: Restart(SepCMAES()),
         "Portfolio": lambda: Portfolio(budget),
     }
-    return makers[name]() if name in makers else None
+    is_possible = name in makers and (batch > 1 or name == "OnePlusOneES")
+    return makers[name]() if is_possible else None
 
 
 class Successor(Algorithm):

@@ -62,7 +62,9 @@ class Portfolio(Algorithm):
 
     def _members(self, space: Space) -> dict[str, Algorithm]:
         batch = self.batch_size(space)
-        size = math.ceil(min(max(2.5 * space.size, 16), 40) / batch) * batch
+        # The population is whole batches. States of 0.1.0, which had no pop_size, round up.
+        rounded = math.ceil if self.pop_size is None else round
+        size = rounded(min(max(2.5 * space.size, 16), 40) / batch) * batch
         # Runs of a few genes find what CMA-ES misses where only neighboring variables interact.
         differential = DE(size, F=(0.3, 1.0), CR=0.65, strategy="rand/1/exp")
         return {

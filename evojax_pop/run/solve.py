@@ -15,7 +15,9 @@ from evojax_pop.core.start import Start
 from evojax_pop.core.struct import as_dtype, is_traced, under_tracing
 from evojax_pop.default.choice import pick
 from evojax_pop.default.earlier import Successor
-from evojax_pop.run import limits
+from evojax_pop.default.portfolio import Portfolio
+from evojax_pop.default.staged import Staged
+from evojax_pop.run import limits, stop
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.loop import Plan, whole_run
 from evojax_pop.run.python_loop import drive
@@ -61,7 +63,7 @@ def _inside_a_program(request: Request, objective: Objective) -> Result:
 def _from_python(request: Request, objective: Objective, stored: files.Contents | None) -> Result:
     if stored is not None and isinstance(request.algorithm, Successor | None):
         request = request.replace(algorithm=resume.default_of(stored) or request.algorithm)
-    algorithm, plan, start = prepared(request, objective)
+    algorithm, plan, start = prepared(request, objective, is_resumed=stored is not None)
     lacks_trials = stored is not None and "history/trials/genomes" not in stored.arrays
     if lacks_trials and "trials" not in request.record:
         plan = plan.replace(keeps_trials=False)
@@ -74,12 +76,16 @@ def _from_python(request: Request, objective: Objective, stored: files.Contents 
     return _attached(_trimmed(_whole_run(plan, start.detached()), plan.limit), start)
 
 
-def prepared(request: Request, objective: Objective) -> tuple[Algorithm, Plan, Start]:
+def prepared(
+    request: Request, objective: Objective, *, is_resumed: bool = False
+) -> tuple[Algorithm, Plan, Start]:
     """The algorithm before it learns the budget, the plan and the start."""
     space, algorithm = request.space, request.algorithm
     if algorithm is None:
         algorithm = _default(request, objective)
     checks.instance("minimize", "algorithm", algorithm, Algorithm, "ep.CMAES()")
+    if isinstance(algorithm, Staged) and stop.reads_population(request.stop) and not is_resumed:
+        algorithm = Portfolio(algorithm.max_evals)
     start = Start.checked(algorithm, request.key, space, request.x0, request.constraints)
     algorithm = as_dtype(algorithm.with_noise() if objective.noise else algorithm, space.dtype)
     limit, reason = limits.step_limit(request, algorithm)
@@ -106,7 +112,7 @@ def _default(request: Request, objective: Objective) -> Algorithm:
     at_once = objective.host.count if objective.host else 1
     if request.mesh is not None:
         at_once = getattr(request.mesh, "size", 1)
-    counts_steps = request.generations is not None
+    counts_steps = request.generations is not None or stop.counts_steps(request.stop)
     noisy = objective.noise is not None
     return pick(request.space, request.max_evals, noisy, at_once=at_once, counts_steps=counts_steps)
 

@@ -70,6 +70,24 @@ def as_rule(given: Any) -> Rule:
     return given
 
 
+def parts_of(rule: Rule | None) -> list[Rule]:
+    """The single rules in a combination."""
+    if isinstance(rule, _Either):
+        return parts_of(rule.first) + parts_of(rule.second)
+    return [] if rule is None else [rule]
+
+
+def counts_steps(rule: Rule | None) -> bool:
+    """Whether the rule's meaning depends on how many points a step evaluates."""
+    return not all(isinstance(part, Evaluations | Target) for part in parts_of(rule))
+
+
+def reads_population(rule: Rule | None) -> bool:
+    """Whether the rule would mistake the close points of a finite difference for convergence."""
+    blind = Generations | Target | NoImprovement | _Predicate
+    return not all(isinstance(part, blind) for part in parts_of(rule))
+
+
 def _status(holds: Any, reason: Status) -> Array:
     return jnp.where(holds, reason.value, Status.RUNNING.value).astype(jnp.int32)
 

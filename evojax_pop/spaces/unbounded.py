@@ -142,7 +142,10 @@ class Unbounded(Space):
         parts = zip(named, self._variables(self.x0), self._variables(self.scale), strict=True)
         for path, center, scale in parts:
             center, reach = np.broadcast_arrays(np.asarray(center, float), 5 * np.asarray(scale))
-            values = np.where(reach > 0, 2 * reach / rounding.spacing(center, self.dtype), np.inf)
+            with np.errstate(over="ignore"):
+                values = np.where(
+                    reach > 0, 2 * reach / rounding.spacing(center, self.dtype), np.inf
+                )
             rounding.warn_if_coarse(values, name + path, center - reach, center + reach, self.dtype)
 
     def from_unit(self, unit: Array) -> Array:

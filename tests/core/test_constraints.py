@@ -23,6 +23,7 @@ def test_the_cec_2006_problems_agree_with_pymoo(x64, name):
         np.testing.assert_allclose(np.sort(np.ravel(own(x))), np.sort(np.r_[g, h]), atol=1e-9)
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_default_reaches_the_cec_2006_optima(x64, full_xla, name):
     assert solved_share(PROBLEMS[name], seeds=20) >= 0.9

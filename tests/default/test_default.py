@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
+from evojax_pop.core.space import as_space
 
 
 @pytest.mark.parametrize(
@@ -21,7 +22,7 @@ import evojax_pop as ep
 def test_the_default_suits_the_space_and_the_budget(space, budget, kind):
     algorithm = ep.default_algorithm(space, budget)
     assert type(getattr(algorithm, "inner", algorithm)).__name__ == kind
-    assert algorithm.batch_size(space) <= budget
+    assert algorithm.batch_size(as_space(space)) <= budget
 
 
 @pytest.mark.parametrize(
@@ -59,3 +60,9 @@ def test_the_descent_gives_way_to_the_portfolio_on_steps():
     stairs = lambda x: jnp.sum(jnp.floor(jnp.abs(10 * x - 7)))
     run = lambda key: ep.minimize(stairs, ep.Box(-5, 5, shape=6), key=key, max_evals=900).fun
     assert np.median([run(key) for key in range(7)]) == 0
+
+
+def test_a_rule_on_the_population_does_not_mistake_differences_for_convergence():
+    problem = ep.problems.rosenbrock(4)
+    rule = ep.stop.Collapsed() | ep.stop.FlatValues(3, 1e-5)
+    assert ep.minimize(problem, problem.space, stop=rule, max_evals=600).nfev > 500

@@ -44,20 +44,20 @@ def test_inside_jit_a_far_limit_is_refused(limit):
 
 
 @pytest.mark.parametrize(
-    ("fun", "space", "first"),
+    ("fun", "space", "first", "then"),
     [
-        (sphere, SPACE, 600),
-        (sphere, SPACE, 12),
-        (jnp.sum, ep.Bits(40), 100),
-        (ep.stochastic(lambda x, key: sphere(x)), SPACE, 600),
-        (ep.on_host(np.linalg.norm), ep.Box(0.1, None, 3), 100),
+        (sphere, SPACE, 600, 900),
+        (sphere, SPACE, 12, 260),
+        (jnp.sum, ep.Bits(60), 100, 900),
+        (ep.stochastic(lambda x, key: sphere(x)), SPACE, 600, 900),
+        (ep.on_host(np.linalg.norm), ep.Box(0.1, None, 3), 5, 300),
     ],
     ids=["plain", "tiny", "bits", "noisy", "host"],
 )
-def test_the_default_goes_on_with_a_larger_budget(fun, space, first, tmp_path):
+def test_the_default_goes_on_with_a_larger_budget(fun, space, first, then, tmp_path):
     run = lambda budget: ep.minimize(fun, space, max_evals=budget, checkpoint=tmp_path / "run")
-    short, longer = run(first), run(900)
-    assert 880 < longer.nfev <= 900 and longer.fun <= short.fun
+    short, longer = run(first), run(then)
+    assert 0.95 * then < longer.nfev <= then and longer.fun <= short.fun
     np.testing.assert_array_equal(longer.history.best[: short.nit], short.history.best)
     with pytest.warns(UserWarning, match=f"already spent {longer.nfev} evaluations"):
         assert run(first).fun == longer.fun

@@ -30,7 +30,7 @@ def offsets(space: Space, point: Array, unit: Array, noise: Array, curvature: Ar
 def points(point: Array, moves: Array, slots: Array) -> Array:
     """The points of these slots."""
     lap, axis = jnp.divmod(slots - 1, len(point))
-    length = moves[jnp.clip(lap, 0, 1), axis] / jnp.maximum(lap, 1).astype(point.dtype)
+    length = moves[jnp.clip(lap, 0, 1), axis] / jnp.maximum(2 * lap - 1, 1).astype(point.dtype)
     is_moved = (jnp.arange(len(point))[None] == axis[:, None]) & (slots > 0)[:, None]
     return point[None] + jnp.where(is_moved, length[:, None], 0)
 

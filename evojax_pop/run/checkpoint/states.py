@@ -9,7 +9,7 @@ from evojax_pop.core import checks, precision
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import as_dtype
-from evojax_pop.default.choice import picked_before
+from evojax_pop.default import earlier
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.files import PathLike
 
@@ -54,10 +54,10 @@ def load(path: PathLike, like: State) -> State:
 
 def _of_the_earlier_default(contents: files.Contents, like: State) -> State:
     """`like`; or if that is of today's default and the file of an earlier one, a state of that."""
-    today = picked_before(like.algorithm_name, like.search.candidates.shape[-2])
-    if today is None or contents.maker is None or contents.maker[0] == like.algorithm_name:
+    stored = contents.maker
+    if like.algorithm_name not in ("Staged", "Surrogate") or stored is None:
         return like
-    if (maker := today.maker_of(*contents.maker)) is None:
+    if (maker := earlier.named(*stored, 1.0)) is None:
         return like
 
     def first(like: State) -> State:

@@ -210,7 +210,7 @@ def test_a_model_with_dropout_and_rare_dtypes_round_trip(path):
     model = nnx.Sequential(nnx.Linear(2, 2, rngs=nnx.Rngs(0)), nnx.Dropout(0.5, rngs=nnx.Rngs(1)))
     rare = [jnp.ones(3, kind) for kind in (jnp.float8_e4m3fn, jnp.float8_e4m3b11fnuz, jnp.int4)]
     space = ep.Unbounded([nnx.state(model), rare])
-    f = lambda p: sum(leaf.sum() for leaf in jax.tree.leaves(p[0].filter(nnx.Param)))
+    f = lambda p: sum(leaf.sum() for leaf in jax.tree.leaves(nnx.filter_state(p[0], nnx.Param)))
     run = lambda steps: ep.minimize(f, space, DE, generations=steps, checkpoint=path, record=True)
     run(2)
     state = run(4).state
