@@ -8,15 +8,17 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
 from evojax_pop.algorithms.surrogate import process
-from evojax_pop.algorithms.surrogate.process import Process, Shape
+from evojax_pop.algorithms.surrogate.process import Process, Readings, Shape
 from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
 from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.space import along
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul
 
 _LEADERS, _CONVERGED = 4, 0.005  # so many best values within this share of the gap to others
 _NEIGHBORHOOD = 0.7  # a squared distance in the kernel's lengths
 _USUAL_SHARE = 0.7  # of the trials, whose values set the unit of the scores
+_UNITS = (0.01, 0.03, 0.1, 0.3, 1, 3)  # in usual gaps
 _PENALTY_RATIO = 1e5  # a gap this far beyond the best values marks a trial as hopeless
 
 
@@ -26,11 +28,11 @@ def _shares(values: Array, counts: Array) -> Array:
     return ahead.sum(axis=1).astype(MODEL_DTYPE) / jnp.maximum(counts.sum(), 1).astype(MODEL_DTYPE)
 
 
-def scores(values: Array, is_used: Array) -> Array:
-    """`log(1 + gap / usual gap)` for each gap to the best value, standardized; failures are worst.
+def scores(values: Array, is_used: Array) -> Readings:
+    """`log(1 + gap / unit)` for each gap to the best value, in several units; failures are worst.
 
-    Near the best value this is linear, so a smooth optimum stays smooth, which ranks would make a
-    cusp. Far from it, a diverged trial counts for little more than a bad one.
+    In a large unit this is nearly linear, so a smooth optimum stays smooth, which ranks would make
+    a cusp. A small one suits losses that span decades. The process takes the likeliest.
     """
     is_finite = is_used & jnp.isfinite(values)
     best = jnp.min(values, where=is_finite, initial=jnp.inf)
@@ -39,19 +41,27 @@ def scores(values: Array, is_used: Array) -> Array:
     is_sound = is_finite & (gaps / _PENALTY_RATIO <= jnp.abs(best) + least)
     is_usual = is_sound & (_shares(gaps, is_sound) < _USUAL_SHARE)
     usual = jnp.maximum(jnp.max(gaps, where=is_usual, initial=0), least)
-    logs = jnp.log1p(jnp.minimum(gaps / jnp.where(usual < jnp.inf, usual, 1), 100))
-    logs = jnp.minimum(logs, jnp.max(logs, where=is_finite, initial=0) + 0.1).astype(MODEL_DTYPE)
-    standard = (logs - logs.mean(where=is_used)) / jnp.maximum(logs.std(where=is_used), 1e-3)
-    return jnp.where(is_used, standard, 0)
+    gaps = jnp.minimum(gaps / jnp.where(usual < jnp.inf, usual, 1), 100).astype(MODEL_DTYPE)
+    gaps = jnp.minimum(gaps, 1.1 * jnp.max(gaps, where=is_finite, initial=0) + 0.1)[None]
+    units, counts = jnp.array(_UNITS, MODEL_DTYPE)[:, None], is_used[None]
+    logs = jnp.log1p(gaps / units)
+    spread = jnp.maximum(logs.std(axis=1, keepdims=True, where=counts), 1e-3)
+    standard = (logs - logs.mean(axis=1, keepdims=True, where=counts)) / spread
+    # The best value has the gap 0 by construction, which would always favor the smallest unit.
+    slopes = -jnp.log(
+        (jnp.maximum(gaps, jnp.min(gaps, where=gaps > 0, initial=1)) + units) * spread
+    )
+    return Readings(jnp.where(counts, standard, 0), slopes.sum(axis=1, where=counts))
 
 
-def _targets(fitness: Fitness, is_used: Array) -> Array:
-    """A row for the values, where failures are worst; with constraints, one for the violations."""
-    rows = [scores(fitness.value, is_used)]
+def _readings(fitness: Fitness, is_used: Array) -> Readings:
+    """Those of the values; and with constraints, those of the violations, below 0 if feasible."""
+    found = [scores(fitness.value, is_used)]
     if fitness.violation is not None:
         misses = is_used & (fitness.violation > 0)
-        rows.append(jnp.where(misses, 0.2 + 2 * _shares(fitness.violation, misses), -1))
-    return jnp.stack(rows)
+        signed = jnp.where(misses, 0.2 + 2 * _shares(fitness.violation, misses), -1)
+        found.append(Readings(along(signed, found[0].values), jnp.zeros_like(found[0].log_slopes)))
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
 
 
 def _has_converged(fitness: Fitness, order: Array) -> Array:
@@ -107,14 +117,15 @@ class Model(NamedTuple):
         Once the best values have drawn together, polishing them gains little. A model that
         `may_detour` then looks for the best setting that is unlike the best one.
         """
-        targets = _targets(fitness, is_used)
+        readings = _readings(fitness, is_used)
         # Lengths are relative to how far a real variable's trials lie apart; uniform ones give 1.
         spreads = jnp.nan_to_num(12 * settings.var(axis=0, where=is_used[:, None]))
         units = jnp.where(variables.is_real, jnp.maximum(spreads, 1e-12), 1)
         units = jnp.where(variables.levels > 1, jnp.where(variables.is_unordered, 2, units), 0)
         trials = process.Trials(variables, settings, is_used, units.astype(MODEL_DTYPE))
         fit = lambda shape, values: process.fitted(shape, trials, values, steps)
-        shapes, processes = jax.vmap(fit)(shapes, targets)
+        shapes, processes = jax.vmap(fit)(shapes, readings)
+        targets = processes.values
         smoothed = jax.vmap(
             lambda own, values: values - own.noise * matmul(own.residuals, own.whitener)
         )(processes, targets)

@@ -37,6 +37,13 @@ class Shape(Struct):
         return cls(jnp.zeros(variables + 1, dtype), jnp.full(variables + 1, 0.2, dtype))
 
 
+class Readings(NamedTuple):
+    """The values on each of several scales, and the summed log slope of the map to that scale."""
+
+    values: Array
+    log_slopes: Array
+
+
 class Process(NamedTuple):
     """A process that has seen values. Variances are in units of `signal`."""
 
@@ -47,6 +54,7 @@ class Process(NamedTuple):
     whitener: Array  # the inverse of the kernel matrix's lower Cholesky factor
     residuals: Array  # the values less the mean, whitened
     is_used: Array
+    values: Array  # on the likeliest scale
 
     def predict(self, distances: Array) -> tuple[Array, Array, Array]:
         """The mean and variance (Eqs. 2.25 and 2.26) at new points, and their whitened kernel."""
@@ -81,39 +89,42 @@ def _weights(shape: Shape, units: Array) -> Array:
     return jnp.where(units > 0, 1 / (lengths * jnp.where(units > 0, units, 1)), 0)
 
 
-def conditioned(shape: Shape, trials: Trials, values: Array) -> tuple[Process, Array]:
+def conditioned(shape: Shape, trials: Trials, readings: Readings) -> tuple[Process, Array]:
     """The process for the used values, and the squared distances between their settings."""
     weights, is_used = _weights(shape, trials.units), trials.is_used
     distances = trials.variables.distances(weights, trials.settings, trials.settings)
     noise = _LEAST_NOISE + _NOISE * jnp.exp(shape.offsets[-1])
-    identity = jnp.eye(len(values), dtype=values.dtype)
+    identity = jnp.eye(len(is_used), dtype=distances.dtype)
     matrix = jnp.where(is_used[:, None] & is_used[None], matern(distances), identity)
     whitener = solve_triangular(upper_cholesky(matrix + noise * identity).T, identity, lower=True)
     whitener = jnp.where(jnp.isnan(whitener[-1, -1]), identity, whitener)
-    ones = matmul(whitener, is_used.astype(values.dtype))
-    white = matmul(whitener, jnp.where(is_used, values, 0))
+    ones = matmul(whitener, is_used.astype(distances.dtype))
+    white = inner(jnp.where(is_used[None], readings.values, 0), whitener)
     # Trials crowd where values are good, so the plain average would be too hopeful elsewhere.
-    mean = matmul(ones, white) / jnp.maximum(matmul(ones, ones), 1e-6)
-    residuals = white - mean * ones
+    means = matmul(white, ones) / jnp.maximum(matmul(ones, ones), 1e-6)
+    residuals = white - jnp.outer(means, ones)
     # The most likely signal, as if two more values had shown the variance 1 of all scores.
-    signal = (matmul(residuals, residuals) + 2) / (is_used.sum().astype(values.dtype) + 2)
-    return Process(weights, noise, signal, mean, whitener, residuals, is_used), distances
+    count = is_used.sum().astype(distances.dtype)
+    signals = (jnp.square(residuals).sum(axis=1) + 2) / (count + 2)
+    best = jnp.argmax(readings.log_slopes - count / 2 * jnp.log(signals))
+    chosen = signals[best], means[best], whitener, residuals[best], is_used, readings.values[best]
+    return Process(weights, noise, *chosen), distances
 
 
 def fitted(
-    shape: Shape, trials: Trials, values: Array, steps: int | Array
+    shape: Shape, trials: Trials, readings: Readings, steps: int | Array
 ) -> tuple[Shape, Process]:
     """`steps` of Rprop on the posterior of the shape, and the process before the last of them."""
 
     def step(_: Array, carry: tuple[Shape, Process]) -> tuple[Shape, Process]:
         shape = carry[0]
-        process, distances = conditioned(shape, trials, values)
+        process, distances = conditioned(shape, trials, readings)
         slope = _slope(shape, trials, process, distances)
         size = jnp.abs(shape.steps) * jnp.where(slope * shape.steps > 0, 1.3, 0.5)
         move = jnp.where(slope > 0, 1, -1) * jnp.clip(size, _LEAST_STEP, _GREATEST_STEP)
         return Shape(jnp.clip(shape.offsets + move, -6, 5), move), process
 
-    blank = jax.eval_shape(conditioned, shape, trials, values)[0]
+    blank = jax.eval_shape(conditioned, shape, trials, readings)[0]
     return lax.fori_loop(0, steps, step, (shape, jax.tree.map(jnp.zeros_like, blank)))
 
 

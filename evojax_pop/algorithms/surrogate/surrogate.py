@@ -38,7 +38,7 @@ class SurrogateMemory(Struct):
 class Surrogate(Algorithm):
     """Evolution whose offspring a Gaussian process screens, for objectives that are costly.
 
-        y  = log(1 + (value - best value) / a usual such gap); failed trials are worst
+        y  = log(1 + (value - best value) / u), in the likeliest unit u; failed trials are worst
         f  ~ GP(Matern 5/2, with a length for each variable and a mismatch distance for choices)
         x  = the untried one of 512 offspring of the best trials with the most E[max(y* - f(x), 0)]
 

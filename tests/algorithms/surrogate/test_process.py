@@ -20,6 +20,10 @@ def kernel(weights, a, b):
     return (1 + r + r**2 / 3) * np.exp(-r)
 
 
+def as_given(ys):
+    return process.Readings(jnp.asarray(ys)[None], jnp.zeros(1))
+
+
 def textbook(offsets, xs, ys, new):
     """The mean, the variance and the log posterior, with the most likely constant and signal."""
     weights = 1 / (0.25 * 3 * np.exp(2 * offsets[:3]))
@@ -49,7 +53,7 @@ def test_predictions_and_the_slope_are_the_textbooks(seen):
 
     @jax.jit
     def ours(trials):
-        own, distances = process.conditioned(shape, trials, ys)
+        own, distances = process.conditioned(shape, trials, as_given(ys))
         mean, variance, _ = own.predict(
             trials.variables.distances(own.weights, new, trials.settings)
         )
@@ -65,7 +69,9 @@ def test_predictions_and_the_slope_are_the_textbooks(seen):
 
 def test_fitting_finds_the_variable_that_does_not_matter(seen):
     trials, ys, _ = seen
-    shape, _ = jax.jit(process.fitted)(process.Shape.usual(3, jnp.float32), trials, ys, 40)
+    shape, _ = jax.jit(process.fitted)(
+        process.Shape.usual(3, jnp.float32), trials, as_given(ys), 40
+    )
     assert shape.offsets[1] > shape.offsets[0] + 1
 
 
@@ -74,7 +80,22 @@ def test_scores_keep_the_order_and_withstand_scales_penalties_and_failures(offse
     values = offset + factor * np.array([3, 1, 2, 4, *[1e12] * 6, np.nan, -7])
     logs = np.log1p(np.minimum(np.array([2, 0, 1, 3, *[1e12] * 6, np.inf]) / 2, 100))
     found = model.scores(jnp.float32(values), jnp.arange(12) < 11)
-    np.testing.assert_allclose(found, [*stats.zscore(logs), 0], atol=2e-3)
+    np.testing.assert_allclose(
+        found.values[model._UNITS.index(1)], [*stats.zscore(logs), 0], atol=2e-3
+    )
+
+
+def test_the_scale_follows_the_values(seen):
+    trials = seen[0]
+    smooth = np.sum((trials.settings[:, :2] - 0.4) ** 2, axis=1)
+
+    @jax.jit
+    def unit(values):
+        readings = model.scores(values, trials.is_used)
+        own = process.fitted(process.Shape.usual(3, jnp.float32), trials, readings, 20)[1]
+        return jnp.array(model._UNITS)[jnp.abs(readings.values - own.values).sum(axis=1).argmin()]
+
+    assert unit(smooth) >= 1 and unit(np.exp(20 * smooth)) <= 0.1
 
 
 def test_the_log_of_the_expected_improvement_holds_far_into_the_tail():
