@@ -90,11 +90,13 @@ class Portfolio(Algorithm):
         )
         return Search(memory, searches["cma"].candidates)
 
-    def started_at(
-        self, key: Array, space: Space, search: Search, point: Array, fitness: Fitness
+    def knowing(
+        self, key: Array, space: Space, search: Search, record: tuple[Array, Fitness], moves: Array
     ) -> Search:
-        """A search that has not begun, moved to a `point` whose `fitness` is known."""
-        cma = search_around(self._cma(space), key, space, fitness, point)
+        """A search that has not begun, with this record; it starts there if it `moves`."""
+        point, fitness = record
+        moved = search_around(self._cma(space), key, space, fitness, point)
+        cma = select(moves, moved, search.memory.searches["cma"])
         searches = search.memory.searches | {"cma": cma}
         memory = search.memory.replace(searches=searches, record=fitness, record_point=point)
         return Search(memory, cma.candidates)

@@ -32,10 +32,11 @@ class StagedMemory(Struct):
     descent: Search
     portfolio: Search
     descent_steps: Array
+    stays: Array  # whether CMA-ES starts where the descent ends
 
 
 class Staged(Successor):
-    """Descends while that pays, and hands the point it reached to the portfolio.
+    """Descends while that pays, and then runs the portfolio.
 
     Args:
         max_evals: The budget that the portfolio plans for.
@@ -81,9 +82,10 @@ class Staged(Successor):
             QuasiNewton(self.pop_size), descent_key, space, fitness, starts
         )
         portfolio = driver.first_search(self._second(0), portfolio_key, space, fitness, None)
-        return Search(
-            StagedMemory(descent, portfolio, jnp.zeros((), jnp.int32)), descent.candidates
-        )
+        # With a long budget and no hint from the user, a second start may find another basin.
+        stays = jnp.asarray(chosen > 0 or self.pop_size == 1)
+        memory = StagedMemory(descent, portfolio, jnp.zeros((), jnp.int32), stays)
+        return Search(memory, descent.candidates)
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         is_over = memory.descent.memory.is_over
@@ -105,10 +107,12 @@ class Staged(Successor):
             descent = driver.next_search(
                 QuasiNewton(self.pop_size), key, space, memory.descent, fitness, None
             )
-            hand_over = lambda portfolio: self._handed_over(key, space, portfolio, descent.memory)
+            hand_over = lambda portfolio: self._handed_over(
+                key, space, portfolio, descent.memory, memory.stays
+            )
             has_a_point = jnp.isfinite(descent.memory.fitness.value)
             portfolio = rarely(descent.memory.is_over & has_a_point, hand_over, memory.portfolio)
-            return StagedMemory(descent, portfolio, memory.descent_steps + 1)
+            return StagedMemory(descent, portfolio, memory.descent_steps + 1, memory.stays)
 
         def go_on(memory: StagedMemory) -> StagedMemory:
             second = self._second(memory.descent_steps)
@@ -121,9 +125,13 @@ class Staged(Successor):
         candidates = jnp.where(is_over, memory.portfolio.candidates, memory.descent.candidates)
         return Search(memory, candidates, search.warmup)
 
-    def _handed_over(self, key: Array, space: Space, search: Search, descent: Any) -> Search:
+    def _handed_over(
+        self, key: Array, space: Space, search: Search, descent: Any, stays: Array
+    ) -> Search:
         inner = search.memory.inner if self.pop_size == 1 else search
-        inner = self._portfolio(0).started_at(key, space, inner, descent.point, descent.fitness)
+        inner = self._portfolio(0).knowing(
+            key, space, inner, (descent.point, descent.fitness), stays
+        )
         if self.pop_size == 1:
             return Search(search.memory.replace(inner=inner), inner.candidates[:1])
         return inner
