@@ -40,9 +40,9 @@ def default_algorithm(
     - Above 100 dimensions, `SepCMAES` with restarts, unless there are at most 500 and the budget
       is enough to learn a full covariance.
     - Everything else gets a portfolio. If all variables are real, it opens with a quasi-Newton
-      descent, which gives way once it has converged or meets noise, steps or a plateau. CMA-ES comes
-      next. Then CMA-ES with large, small and local runs, a coordinate search and
-      differential evolution take turns, and whichever is gaining gets more of the budget.
+      descent, which gives way once it has converged or meets noise, steps or a plateau. Then CMA-ES
+      with large, small and local runs, a coordinate search and differential evolution take turns,
+      and whichever is gaining gets more of the budget.
 
     Args:
         space: The space.
