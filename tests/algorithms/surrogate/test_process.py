@@ -90,12 +90,12 @@ def test_the_scale_follows_the_values(seen):
     smooth = np.sum((trials.settings[:, :2] - 0.4) ** 2, axis=1)
 
     @jax.jit
-    def unit(values):
+    def unit(trials, values):
         readings = model.scores(values, trials.is_used)
         own = process.fitted(process.Shape.usual(3, jnp.float32), trials, readings, 20)[1]
         return jnp.array(model._UNITS)[jnp.abs(readings.values - own.values).sum(axis=1).argmin()]
 
-    assert unit(smooth) >= 1 and unit(np.exp(20 * smooth)) <= 0.1
+    assert unit(trials, smooth) >= 1 and unit(trials, np.exp(20 * smooth)) <= 0.1
 
 
 def test_the_log_of_the_expected_improvement_holds_far_into_the_tail():

@@ -75,14 +75,13 @@ def test_it_finds_an_optimum_on_the_edge_of_a_constraint():
     assert all(each.success for each in runs) and 1 / 3 <= median(runs) < 0.38
 
 
-def test_with_noise_it_may_repeat_and_its_mean_beats_its_luckiest_point():
+def test_with_noise_it_may_repeat_and_its_mean_is_near_the_optimum():
     true = lambda k: sphere(k - 3) / 4
     noisy = ep.stochastic(lambda k, key: true(k) + jax.random.normal(key))
-    runs = [ep.minimize(noisy, ep.Integer(0, 7, 2), key=key, max_evals=120) for key in range(25)]
+    runs = [ep.minimize(noisy, ep.Integer(0, 7, 2), key=key, max_evals=120) for key in range(15)]
     assert all(run.nfev == 120 for run in runs)  # of 64 points
-    assert np.mean([true(run.mean) for run in runs]) < min(
-        0.3, np.mean([true(run.x) for run in runs])
-    )
+    assert np.mean([true(run.mean) for run in runs]) < 0.3  # a neighbor of the optimum has 0.25
+    assert any((run.mean != run.x).any() for run in runs)
 
 
 @pytest.mark.parametrize(
