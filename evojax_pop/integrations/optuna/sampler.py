@@ -91,6 +91,9 @@ class Sampler(BaseSampler):
                 each for each in study.get_trials(deepcopy=False) if each.number != trial.number
             ]
             finished = [each for each in others if each.state.is_finished()]
+            # Not in `after_trial`: a trial may end just after it was read as running.
+            for each in finished:
+                self._proposed.pop((study.study_name, each.number), None)
             expected = [
                 self._proposed.get((study.study_name, each.number), {})
                 | each.system_attrs.get("fixed_params", {})
@@ -107,9 +110,6 @@ class Sampler(BaseSampler):
             )
             self._proposed[study.study_name, trial.number] = chosen
         return {name: chosen[name] for name in columns}
-
-    def after_trial(self, study: Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
-        self._proposed.pop((study.study_name, trial.number), None)
 
     def _promising(
         self,
