@@ -27,6 +27,12 @@ class Status(enum.IntEnum):
     INTERRUPTED = 17
     EXHAUSTED = 18
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """`Status(result.status)`, which Python 3.13 no longer finds by comparing."""
+        is_array = getattr(value, "shape", None) == ()
+        return cls(value.item()) if is_array else None
+
     @property
     def message(self) -> str:
         """The reason as a sentence."""

@@ -16,6 +16,7 @@ from evojax_pop.core.struct import Constant, Struct, freeze, is_numeric, thaw
 from evojax_pop.run.checkpoint.files import Contents, named_leaves
 from evojax_pop.run.sharding import to_host
 from evojax_pop.spaces.box import Box, nearest_bounds
+from evojax_pop.spaces.integer import Integer
 
 
 def describe(name: str, value: Any) -> dict[str, str]:
@@ -45,6 +46,15 @@ def _settings(node: Any) -> dict[str, Any]:
     if isinstance(node, Box):  # as 0.1.0 rounded them, so that its files still match
         settings["lower"], settings["upper"] = nearest_bounds(node)
     return settings
+
+
+def describe_x0(genomes: Any, space: Space) -> dict[str, str]:
+    """The starting points as text, without a logarithm's last digits, which vary with JAX."""
+    is_part = lambda node: isinstance(node, Box | Integer)
+    has_logs = any(getattr(part, "log", False) for part in jax.tree.leaves(space, is_leaf=is_part))
+    if genomes is None or not has_logs:
+        return describe("x0", genomes)
+    return describe("x0, rounded", to_host(genomes).astype(np.float32).round(3) + 0)
 
 
 def digests(name: str, args: Any, *, is_for_jax: bool) -> dict[str, str]:

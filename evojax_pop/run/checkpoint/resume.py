@@ -48,7 +48,8 @@ class Saver:
         self.stored = stored
         self.errors: dict[int, str] = dict(stored.notes.get("errors", [])) if stored else {}
         parts = start.detached()._asdict() | {"space": request.space, "algorithm": algorithm}
-        self.settings = {k: v for pair in parts.items() for k, v in describe(*pair).items()}
+        self.settings = identity.describe_x0(parts.pop("x0"), request.space)
+        self.settings |= {k: v for pair in parts.items() for k, v in describe(*pair).items()}
         if isinstance(algorithm, Portfolio | Staged):  # it plans anew for a new budget
             del self.settings["algorithm.max_evals"]
         self.ending = describe("stop", plan.stop) | describe("target", plan.target)
