@@ -81,7 +81,13 @@ def test_with_noise_it_may_repeat_and_its_mean_is_near_the_optimum():
     runs = [ep.minimize(noisy, ep.Integer(0, 7, 2), key=key, max_evals=120) for key in range(15)]
     assert all(run.nfev == 120 for run in runs)  # of 64 points
     assert np.mean([true(run.mean) for run in runs]) < 0.3  # a neighbor of the optimum has 0.25
-    assert any((run.mean != run.x).any() for run in runs)
+
+
+def test_with_noise_one_lucky_trial_does_not_become_the_mean():
+    algorithm = ep.Surrogate(12, noisy=True)
+    state = algorithm.init(0, ep.Integer(0, 7), x0=[1] * 6 + [6] * 6)
+    state = algorithm.tell(state, [0.0, 0.1, 0.2, 0.1, 0.0, 0.2, -0.1, 3, 2, 3, 4, 3])
+    assert (state.best_x, algorithm.mean(state)) == (6, 1)
 
 
 @pytest.mark.parametrize(
