@@ -47,6 +47,7 @@ from evojax_pop.spaces.box import Box
 from evojax_pop.spaces.choice import Choice
 from evojax_pop.spaces.integer import Integer
 from evojax_pop.spaces.permutation import Permutation
+from evojax_pop.spaces.simplex import Simplex
 from evojax_pop.spaces.unbounded import Unbounded
 from evojax_pop.wrappers.islands import Islands
 from evojax_pop.wrappers.memetic import Memetic
@@ -87,6 +88,7 @@ __all__ = [
     "Restart",
     "Result",
     "SepCMAES",
+    "Simplex",
     "State",
     "Status",
     "Surrogate",

@@ -12,6 +12,7 @@ from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.measure import for_state, measure
 from evojax_pop.core.objective import as_objective
 from evojax_pop.core.programs import Program
+from evojax_pop.core.slopes import slopes
 from evojax_pop.core.space import as_space
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State, in_own_precision
@@ -30,7 +31,9 @@ def init(
 ) -> State:
     """See `Algorithm.init`."""
     checks.flag("init", "maximize", maximize)
-    start = Start.checked(algorithm, key, as_space(space), x0, constraints)
+    space = as_space(space)
+    algorithm = algorithm if constraints is None else algorithm.with_constraints(space)
+    start = Start.checked(algorithm, key, space, x0, constraints)
     algorithm, sign = as_dtype(algorithm, start.space.dtype), -1 if maximize else 1
     state = _first_state(algorithm, start.detached(), sign=sign)
     return state.replace(constraints=start.constraints)
@@ -77,7 +80,9 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
             return generation.run_generation(own, state, functions)[0]
         # The objective stays outside the compiled part: it may be new, or plain Python, each time.
         for _ in range(own.batches_per_generation):
-            state = _after(own, state, measure(state, functions, {}, own.needs_gradient))
+            measured = measure(state, functions, {}, own.needs_gradient)
+            measured |= slopes(state, functions, own.wants_slopes(state.search))
+            state = _after(own, state, measured)
         return state
 
     return in_own_precision(stepped, state, algorithm, objective)

@@ -13,8 +13,7 @@ from jax.typing import ArrayLike
 from evojax_pop.core import checks
 from evojax_pop.core.objective import Objective, as_objective
 from evojax_pop.core.precision import is_key
-from evojax_pop.core.returned import BOOLEANS
-from evojax_pop.core.struct import Struct, freeze, static
+from evojax_pop.core.struct import Struct, freeze, is_traced, static
 
 _SLACK_DECAY = 0.95
 _SHARE_WITHIN_SLACK = 0.2
@@ -24,15 +23,15 @@ _RESTART_JUMP = 1e3
 class Constraints(Struct):
     """Requires `inequality(x) <= 0` and `|equality(x)| <= tolerance`, element by element.
 
-    A point's violation is the sum of the amounts by which it misses. Feasible beats infeasible,
-    and then the smaller violation wins. With equalities the search, but never the reported best
-    point, forgives a slack that shrinks as the population meets it.
+    A point's violation is the sum of the amounts by which it misses. For the reported best point,
+    feasible beats infeasible, and then the smaller violation wins. The search finds a scale for
+    each constraint by itself, so they may be in any units.
 
     Args:
         inequality: A function of one point that returns a number or several; it may be
             `batched` or `on_host`. True means that the caller passes its values to `tell`.
         equality: The same, for equalities.
-        tolerance: How far from zero an equality may be.
+        tolerance: How far from zero an equality may be: one number for all, or one for each.
         args: Traced extra arguments of both functions.
 
     Example:
@@ -48,6 +47,8 @@ class Constraints(Struct):
     args: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
+        if isinstance(self.tolerance, list | tuple):
+            self._set(tolerance=(jnp if is_traced(self.tolerance) else np).asarray(self.tolerance))
         checks.number(self, "tolerance", self.tolerance, 0)
         checks.instance(self, "args", self.args, tuple, "(data,)")
         if not self.kinds:
@@ -93,21 +94,6 @@ def detached(constraints: Constraints | None) -> Constraints | None:
     vars(bare).pop("_given_args", None)
     bare._set(args=(), **dict.fromkeys(constraints.kinds, True))
     return bare
-
-
-def excess(kind: str, outputs: Any, tolerance: Any, xp: Any = jnp) -> Any:
-    """Each point's total violation, from the stacked outputs of one kind of constraint."""
-    total = 0.0
-    for leaf in jax.tree.leaves(outputs, is_leaf=lambda node: node is None):
-        if leaf is None:
-            raise TypeError(f"Constraints: {kind} must return real numbers, got None.")
-        if leaf.dtype == np.bool_:
-            raise TypeError(f"Constraints: {kind} returned booleans. {BOOLEANS}")
-        if leaf.dtype.kind == "c":
-            raise TypeError(f"Constraints: {kind} must return real numbers, got {leaf.dtype}.")
-        miss = xp.abs(leaf) - tolerance if kind == "equality" else leaf
-        total = total + xp.maximum(miss, 0).sum(axis=tuple(range(1, leaf.ndim)))
-    return xp.asarray(total)
 
 
 def next_slack(slack: Array, violation: Array) -> Array:

@@ -38,13 +38,18 @@ def own_code(function: F) -> F:
     return inspect.unwrap(function)
 
 
+def as_read(algorithm: Hooks, fitness: Fitness) -> Fitness:
+    """`fitness`, with each constraint's own value only if `algorithm` reads those."""
+    return fitness if algorithm.reads_constraints else fitness.plain()
+
+
 @released_as("begin")
 def first_search(
     algorithm: Hooks, key: Array, space: Space, blank: Fitness, x0: Array | None = None
 ) -> Search:
     """A search from the genomes `x0`, if any; `blank` shows the kind of `Fitness`."""
     sample_key, start_key = draws.split(key)
-    initializer = algorithm.initializer or Initializer()
+    initializer, blank = algorithm.initializer or Initializer(), as_read(algorithm, blank)
     batch, size = algorithm.batch_size(space), algorithm.population_size(space)
     given = 0 if x0 is None else len(x0)
     needed = max(initializer.pool_size(size), given)
@@ -58,7 +63,8 @@ def first_search(
     search = _started(algorithm, start_key, space, pool[:size], blank.unevaluated(size), chosen)
     if len(pool) == batch and initializer.descent()[0] is None:
         return search
-    return Search(search.memory, pool[:batch], Warmup.of(initializer, space, pool, blank, batch))
+    warmup = Warmup.of(initializer, space, pool, blank, batch)
+    return search.replace(candidates=pool[:batch], warmup=warmup)
 
 
 @released_as("advance")
@@ -72,6 +78,7 @@ def next_search(
 ) -> Search:
     """The search once its candidates have `fitness`, with new candidates inside the space."""
     own_key, warmup_key = draws.split(key)
+    fitness = as_read(algorithm, fitness)
     evolve = lambda search, fitness: _evolved(algorithm, own_key, space, search, fitness, gradients)
     if search.warmup is None:
         return evolve(search, fitness)
@@ -131,5 +138,5 @@ def _warm_up(
         started = _started(algorithm, start_key, space, warmup.pool[best], pending, size)
         return started.replace(warmup=warmup), values[:batch]
 
-    waiting = Search(search.memory, points, warmup), fitness
+    waiting = search.replace(candidates=points, warmup=warmup), fitness
     return rarely(warmup.is_done(initializer, batch), hand_over, waiting)

@@ -11,6 +11,8 @@ from evojax_pop.core.constraints import next_slack
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.measure import Functions, measure, to_fitness
 from evojax_pop.core.ordering import Fitness, relax
+from evojax_pop.core.readings import in_units
+from evojax_pop.core.slopes import slopes
 from evojax_pop.core.space import along
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.struct import map_leading
@@ -34,18 +36,24 @@ def absorb(
             f"This {type(algorithm).__name__} follows gradients. Use a JAX objective, pass "
             "tell(..., gradients=), or choose a derivative-free local search."
         )
-    search, compared, slack = state.search, fitness, state.slack
-    if slack is not None:
-        assert fitness.violation is not None
-        slack = next_slack(slack, fitness.violation)
-        search, compared = relax((search, fitness), slack)
+    search, compared, fitness = state.search, fitness, fitness.plain()
+    if state.best.units is None:
+        compared = fitness
+    else:
+        compared, units = in_units(compared, state.best.units)
+        state = state.replace(best=state.best.replace(units=units))
+    if state.slack is not None:
+        assert compared.violation is not None
+        state = state.replace(slack=(slack := next_slack(state.slack, compared.violation)))
+        search, compared = relax((search, compared), slack)
+    compared, gradients = driver.as_read(algorithm, compared), measured.get("slopes", gradients)
     advance_key, relocate_key = draws.split(state.keys()[0])
     is_lost = ~(state.best.value < jnp.inf) & ~(fitness.value < jnp.inf).any()
     if fitness.violation is not None:  # a violation is something to go by too
         is_lost &= ~(fitness.violation < jnp.inf).any()
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
     search = driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
-    state = state.after_batch(search, fitness, slack, is_split)
+    state = state.after_batch(search, fitness, measured, is_split)
     return _looked_around(algorithm, state) if state.space.is_open else state, fitness
 
 
@@ -83,6 +91,7 @@ def run_generation(
 
     def one_batch(state: State) -> tuple[State, Array, Fitness]:
         measured = measure(state, functions, {}, algorithm.needs_gradient, active)
+        measured |= slopes(state, functions, algorithm.wants_slopes(state.search))
         is_split = devices is not None and devices.rows_are_split
         following, fitness = absorb(algorithm, state, measured, is_split)
         return following, state.search.candidates, fitness
@@ -98,9 +107,7 @@ def run_generation(
         state, batches = lax.scan(logged, state, length=algorithm.batches_per_generation)
         points, fitness = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)
         return state, points, fitness
-    count = len(state.search.candidates)
-    blank = state.best.replace(unrelaxed=state.slack).unevaluated(count)
-    first = state, state.search.candidates, blank
+    first = state, state.search.candidates, state.blank(len(state.search.candidates))
     return lax.fori_loop(0, algorithm.batches_per_generation, lambda _, c: one_batch(c[0]), first)
 
 

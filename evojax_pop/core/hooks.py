@@ -98,6 +98,14 @@ class Hooks(Struct):
         """This algorithm, for an objective that is `stochastic`."""
         return self
 
+    def with_constraints(self, space: Space) -> Any:
+        """The algorithm that stands in for this one on a problem with constraints."""
+        return self
+
+    def wants_slopes(self, search: Search) -> Array | None:
+        """Whether `evolve_search` should get `Slopes` for its gradients; None if it never does."""
+        return None
+
     def maker_of(self, name: str, batch: int) -> "Hooks | None":
         """The algorithm that goes on with a state which an earlier form of this one made."""
         return None
@@ -114,6 +122,11 @@ class Hooks(Struct):
     @property
     def adapts_steps(self) -> bool:
         """Whether the steps grow by themselves on a long slope, without help from the scale."""
+        return False
+
+    @property
+    def reads_constraints(self) -> bool:
+        """Whether each `Fitness` should come with the value of each constraint."""
         return False
 
     @property
@@ -146,4 +159,5 @@ class Hooks(Struct):
     def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
         """Make `points`, repaired as `bounds` says, the candidates."""
         origins = self.origins(search.memory, search.candidates)
-        return search.replace(candidates=bounds.repair(self.bounds, key, space, points, origins))
+        inside = bounds.repair(self.bounds, key, space, points, origins)
+        return search.replace(candidates=space.settled(inside))

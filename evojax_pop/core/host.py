@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -120,20 +119,23 @@ def call_back(
     space: Space,
     inputs: tuple[Any, ...],
     active: Any,
-    reduce: Callable[[np.ndarray, Any], np.ndarray],
-    setting: Any,
-) -> Array:
-    """`reduce(call_host(...), setting)` from traced code; the call is skipped unless `active`."""
-    count, dtype = len(jax.tree.leaves(inputs)[0]), jnp.result_type(float)
+    reduction: tuple[Callable[[np.ndarray, Any], Any], Any],
+    blank: Any,
+) -> Any:
+    """`reduce(call_host(...), setting)` from traced code, for `reduction = reduce, setting`.
+
+    Unless it is `active`, the call is skipped and gives `blank`, which shows the shapes.
+    """
+    reduce, setting = reduction
     objective = objective.replace(args=objective.args.without_jax())
 
-    def on_the_host(active: Any, *operands: Any) -> np.ndarray:
+    def on_the_host(active: Any, *operands: Any) -> Any:
         if not active:
-            return np.full(count, np.nan, dtype)
+            return blank
         plain = lambda leaf: leaf if precision.is_key(leaf) else np.asarray(leaf)
         setting, objective, space, inputs = jax.tree.map(plain, operands)
-        with np.errstate(over="ignore"):
-            return np.asarray(reduce(call_host(name, objective, space, inputs), setting), dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return reduce(call_host(name, objective, space, inputs), setting)
 
-    shape = jax.ShapeDtypeStruct((count,), dtype)
-    return counted_callback(on_the_host, shape, active, setting, objective, space, inputs)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), blank)
+    return counted_callback(on_the_host, shapes, active, setting, objective, space, inputs)

@@ -1,16 +1,16 @@
 """Measuring a state's candidates: the objective, the constraints, and the `Fitness` they make."""
 
-import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from evojax_pop.core import host, returned
-from evojax_pop.core.constraints import excess
 from evojax_pop.core.objective import Objective, evaluate, scalar_values
 from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.readings import KINDS, Reading, read
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import is_traced
 
@@ -59,23 +59,49 @@ def measure(
             continue
         inputs = host_inputs(state, function)
         if is_traced(inputs, function, active):
-            reduce = functools.partial(_one_number_each, name, dtype)
-            setting = state.batches, state.constraints and state.constraints.tolerance
-            measured[name] = host.call_back(
-                name, function, state.space, inputs, active, reduce, setting
-            )
+            measured[name] = _called_back(state, name, function, inputs, active)
         else:
             outputs = host.call_host(name, function, state.space, inputs)
             measured[name] = for_state(name, outputs, dtype, state.batches)
     return measured
 
 
-def _one_number_each(name: str, dtype: Any, outputs: np.ndarray, setting: Any) -> np.ndarray:
-    """Reduce host outputs, whose shape tracing cannot know, to a number with the same meaning."""
-    batches, tolerance = setting
+def _shape(state: State, kind: str) -> tuple[int, int]:
+    return len(state.search.candidates), max(state.widths[KINDS.index(kind)], 1)
+
+
+def blank_reading(state: State, kind: str) -> Reading:
+    """A placeholder for one point's reading of a host constraint."""
+    shape, dtype = (1, _shape(state, kind)[1]), state.best.value.dtype
+    reading = read(kind, np.full(shape, np.nan), 0, shape, dtype, np)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), reading)
+
+
+def _called_back(state: State, name: str, function: Objective, inputs: Any, active: Any) -> Any:
+    """A host function's outputs in traced code, which must know their shape beforehand."""
+    dtype = jnp.result_type(float)
     if name == "values":
-        return for_state(name, outputs, dtype, batches)
-    return excess(name, outputs, tolerance, np) + (tolerance if name == "equality" else 0)
+        reduce: Any = lambda outputs, batches: for_state(name, outputs, dtype, batches)
+        blank, setting = np.full(len(state.search.candidates), np.nan, dtype), state.batches
+    else:
+        assert state.constraints is not None
+        shape, setting = _shape(state, name), jnp.asarray(state.constraints.tolerance)
+        reduce = lambda outputs, tolerance: read(name, outputs, tolerance, shape, dtype, np)
+        blank = reduce(np.full(shape, np.nan), 0)
+    return host.call_back(name, function, state.space, inputs, active, (reduce, setting), blank)
+
+
+def _reading(state: State, kind: str, measured: dict[str, Any]) -> Reading:
+    if kind not in measured:
+        raise ValueError(
+            f"Constraints({kind}=True) leaves the evaluation to you: pass "
+            f"tell(state, fitness, {kind}=values), or give Constraints a function."
+        )
+    if isinstance(measured[kind], Reading):
+        return measured[kind]
+    assert state.constraints is not None
+    shape, dtype = _shape(state, kind), state.best.value.dtype
+    return read(kind, measured[kind], state.constraints.tolerance, shape, dtype)
 
 
 def to_fitness(state: State, measured: dict[str, Any]) -> tuple[Fitness, Array | None]:
@@ -87,13 +113,10 @@ def to_fitness(state: State, measured: dict[str, Any]) -> tuple[Fitness, Array |
         gradients = state.sign * gradients.astype(state.space.dtype)
     if state.constraints is None:
         return Fitness(value), gradients
-    violation = jnp.zeros(count, dtype)
-    for kind in state.constraints.kinds:
-        if kind not in measured:
-            raise ValueError(
-                f"Constraints({kind}=True) leaves the evaluation to you: pass "
-                f"tell(state, fitness, {kind}=values), or give Constraints a function."
-            )
-        violation += excess(kind, measured[kind], state.constraints.tolerance).astype(dtype)
+    readings = {kind: _reading(state, kind, measured) for kind in state.constraints.kinds}
+    violation = sum((each.violation for each in readings.values()), jnp.zeros(count, dtype))
     violation = jnp.where(jnp.isnan(value) | jnp.isnan(violation), jnp.inf, violation)
-    return Fitness(value, violation, None if state.slack is None else violation), gradients
+    own = {kind: each.columns for kind, each in readings.items()}
+    if "equality" in readings:
+        own["tolerance"] = readings["equality"].tolerance
+    return Fitness(value, violation, None if state.slack is None else violation, **own), gradients

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_pop.core.struct import Struct
+from evojax_pop.core.struct import Struct, added
 from evojax_pop.kernels import sorting
 from evojax_pop.kernels.indexing import rows
 
@@ -27,11 +27,19 @@ class Fitness(Struct):
         value: The objective's values.
         violation: The violations as they are compared, or None without constraints.
         unrelaxed: The true violations while equality constraints are relaxed, else None.
+        inequality: For an algorithm that `reads_constraints`, each one's own value, on a last axis.
+        equality: The same, for equalities.
+        tolerance: How far from zero each of `equality` may be.
+        units: In a state's best alone: what each constraint's miss is divided by in the search.
     """
 
     value: Array
     violation: Array | None = None
     unrelaxed: Array | None = None
+    inequality: Array | None = added()
+    equality: Array | None = added()
+    tolerance: Array | None = added()
+    units: Array | None = added(in_place_of="unrelaxed")
 
     @classmethod
     def of(cls, values: "Fitness | ArrayLike") -> "Fitness":
@@ -44,13 +52,23 @@ class Fitness(Struct):
     def __len__(self) -> int:
         return self.value.shape[0]
 
+    @property
+    def has_constraint_values(self) -> bool:
+        """Whether it holds `inequality` or `equality`."""
+        return self.inequality is not None or self.equality is not None
+
+    def plain(self) -> "Fitness":
+        """Only what comparisons go by."""
+        return Fitness(self.value, self.violation, self.unrelaxed)
+
     def take(self, indices: Array) -> Self:
         """`self[indices]` for indices known to be in range, which spares the checks."""
         return jax.tree.map(lambda leaf: rows(leaf, indices), self)
 
     def unevaluated(self, *shape: int) -> Self:
         """Placeholders of the same kind that no evaluated point is worse than."""
-        blank = jax.tree.map(lambda leaf: jnp.full(shape, jnp.inf, leaf.dtype), self)
+        filled = lambda leaf: jnp.full(shape + leaf.shape[self.value.ndim :], jnp.inf, leaf.dtype)
+        blank = jax.tree.map(filled, self)
         return blank.replace(value=jnp.full(shape, jnp.nan, self.value.dtype))
 
     def join(self, other: Self) -> Self:

@@ -61,6 +61,11 @@ class Space(Struct):
         return self.kind == "real"
 
     @property
+    def is_real(self) -> np.ndarray:
+        """For each coordinate, whether it is a real variable."""
+        return np.full(self.size, self.is_continuous)
+
+    @property
     def geometry(self) -> Geometry:
         """The bounds and scales of a real genome."""
         raise TypeError(f"{type(self).__name__} has a {self.kind} genome, not a real one.")
@@ -104,6 +109,16 @@ class Space(Struct):
     def coding(self) -> Any:
         """What gives a genome its meaning, apart from bounds, as lists, numbers and texts."""
         return [type(self).__name__, self.size]
+
+    # Where a whole line of genomes means one point, a search is kept from wandering along it.
+
+    def settled(self, genomes: Array) -> Array:
+        """The usual genomes for the same points."""
+        return genomes
+
+    def strays(self, genomes: Array, deviations: Array) -> Array | None:
+        """Each genome's squared distance from the usual ones, measured by these `deviations`."""
+        return None
 
     # Where a bound is infinite or stands for "none", the scale is that of a window onto the space.
 

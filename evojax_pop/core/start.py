@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import bounds, checks, driver
-from evojax_pop.core.constraints import Constraints, detached, for_a_state
+from evojax_pop.core import bounds, checks, driver, readings
+from evojax_pop.core.constraints import Constraints, detached, for_a_state, functions_of
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.outputs import blank_outputs
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import freeze
@@ -22,6 +23,9 @@ class Start(NamedTuple):
     space: Space
     x0: Array | None  # genomes
     constraints: Constraints | None
+    outputs: dict[str, Any] | None = (
+        None  # blanks for one point, of the constraints that JAX traces
+    )
 
     @classmethod
     def checked(
@@ -35,7 +39,8 @@ class Start(NamedTuple):
             checks.instance("minimize", "constraints", constraints, Constraints, example)
             constraints = for_a_state(constraints)
         genomes = None if x0 is None else encoded(space, x0)
-        return cls(draws.key_words(key), freeze(space), genomes, constraints)
+        outputs = blank_outputs(functions_of(constraints), space, algorithm.batch_size(space))
+        return cls(draws.key_words(key), freeze(space), genomes, constraints, outputs)
 
     def detached(self) -> "Start":
         """Without the functions of the constraints, for a compiled program."""
@@ -66,7 +71,7 @@ def _may_be_a_point(space: Space, item: Any) -> bool:
 
 def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
     """The state before any evaluation."""
-    key, space, x0, constraints = start
+    key, space, x0, constraints, outputs = start
     root, space = draws.fold(key, 0), space.around(x0)
     infinity = jnp.full((), jnp.inf, jnp.result_type(float))
     best = Fitness(infinity, None if constraints is None else infinity)
@@ -74,7 +79,13 @@ def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
     if x0 is not None and space.kind == "real":
         # A traced x0 could not be checked.
         x0 = space.loosened(draws.fold(root, -2), bounds.clip(space, x0))
-    blank = best.replace(unrelaxed=slack)
+    blank, widths = best.replace(unrelaxed=slack), (0, 0)
+    if constraints is not None:
+        widths = readings.widths(constraints, outputs or {}, space)
+        first, second = (jnp.full(width, infinity) if width else None for width in widths)
+        blank = blank.replace(inequality=first, equality=second, tolerance=second)
+        best = best.replace(units=jnp.zeros(sum(widths), infinity.dtype))
+    blank = driver.as_read(algorithm, blank)
     search = driver.first_search(algorithm, draws.split(root)[0], space, blank, x0)
     return State(
         key=draws.key_words(draws.fold(root, -1)),
@@ -88,4 +99,5 @@ def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
         algorithm_name=type(algorithm).__name__,
         batches_per_generation=algorithm.batches_per_generation,
         sign=sign,
+        widths=widths,
     )

@@ -12,7 +12,7 @@ from evojax_pop.core import precision
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct, is_traced, map_leading, static, under_tracing
+from evojax_pop.core.struct import Struct, added, is_traced, map_leading, static, under_tracing
 from evojax_pop.core.warmup import Warmup
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
@@ -28,6 +28,7 @@ class Search(Struct):
     memory: Any
     candidates: Array
     warmup: Warmup | None = None
+    ledger: Array | None = added(in_place_of="warmup")  # what it has learnt of each constraint
 
 
 class State(Struct):
@@ -48,6 +49,8 @@ class State(Struct):
     algorithm_name: str = static()
     batches_per_generation: int = static()
     sign: int = static()
+    widths: tuple[int, int] = static((0, 0))  # the columns for inequalities and for equalities
+    outputs: dict[str, Any] | None = added()  # within `minimize`: the best point's other outputs
 
     @property
     def best_x(self) -> Any:
@@ -90,15 +93,31 @@ class State(Struct):
         """This batch's keys: for the algorithm, and for a noisy objective."""
         return draws.split(self.key)
 
-    def after_batch(
-        self, search: Search, fitness: Fitness, slack: Array | None, is_split: bool
-    ) -> "State":
-        """The state once the candidates were found to have `fitness` and `search` moved on."""
+    def blank(self, count: int) -> Fitness:
+        """Placeholders for the plain `Fitness` of so many points."""
+        return Fitness(self.best.value, self.best.violation, self.slack).unevaluated(count)
+
+    def record_in(self, fitness: Fitness) -> tuple[Array, Array]:
+        """The index of the best of these candidates, and whether it is the new best point."""
         index = fitness.argbest()
-        leader = Fitness(fitness.value, fitness.violation)[index]
-        is_record = leader.better_than(self.best) | (self.batches == 0)
+        return index, fitness[index].better_than(self.best) | (self.batches == 0)
+
+    def after_batch(
+        self, search: Search, fitness: Fitness, outputs: dict[str, Any], is_split: bool
+    ) -> "State":
+        """The state once the candidates had `fitness` and `outputs`, and `search` moved on."""
+        index, is_record = self.record_in(fitness)
+        leader = self.best.replace(value=fitness.value[index])
+        if fitness.violation is not None:
+            leader = leader.replace(violation=fitness.violation[index])
         genome = one_row(self.search.candidates, index, is_split)
-        best_genome, best = select(is_record, (genome, leader), (self.best_genome, self.best))
+        theirs = self.outputs and {
+            name: jax.tree.map(lambda new, old: new[index].astype(old.dtype), outputs[name], kept)
+            for name, kept in self.outputs.items()
+        }
+        best_genome, best, kept = select(
+            is_record, (genome, leader, theirs), (self.best_genome, self.best, self.outputs)
+        )
         if self.space.kind == "real":
             search = search.replace(candidates=written_after(search.candidates, best_genome))
         return self.replace(
@@ -107,7 +126,7 @@ class State(Struct):
             best_genome=best_genome,
             best=best,
             batches=self.batches + 1,
-            slack=slack,
+            outputs=kept,
         )
 
 
@@ -135,3 +154,18 @@ def count_evaluations(batches: Any, batch_size: int) -> Any:
         return np.asarray(batches, np.int64) * batch_size
     widest = jnp.result_type(int)
     return jnp.minimum(batches.astype(widest), jnp.iinfo(widest).max // batch_size) * batch_size
+
+
+def without_ledgers(state: State) -> State:
+    """The state as 0.1.0 had it, when a search saw only the sum of the violations."""
+
+    def bare(node: Any) -> Any:
+        if isinstance(node, Fitness):
+            return node.plain()
+        if not isinstance(node, Search):
+            return node
+        memory, warmup = jax.tree.map(bare, (node.memory, node.warmup), is_leaf=is_holder)
+        return Search(memory, node.candidates, warmup)
+
+    is_holder = lambda node: isinstance(node, Fitness | Search)
+    return state.replace(best=bare(state.best), search=bare(state.search))

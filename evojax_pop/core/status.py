@@ -58,7 +58,10 @@ _MESSAGES = {
         "Rescale it, or use float64 (jax_enable_x64)."
     ),
     Status.NO_FINITE_VALUE: "The objective gave no finite best value: only NaN or an infinity.",
-    Status.INFEASIBLE: "No feasible point was found; x has the least violation.",
+    Status.INFEASIBLE: (
+        "No feasible point was found; x has the least violation. See which constraints it misses. "
+        "If an equality misses by mere rounding, raise the tolerance or use float64."
+    ),
     Status.INVALID_SPACE: "The traced bounds are not finite, or lower exceeds upper.",
     Status.INTERRUPTED: "Interrupted by the user.",
     Status.EXHAUSTED: "The space is exhausted: every point in it has been evaluated.",

@@ -20,6 +20,16 @@ def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
+def added(*, in_place_of: str | None = None) -> Any:
+    """Mark a field that a released class has gained. While it is None, the pytree lacks it.
+
+    Orbax restores a file only into a tree with the same paths, but gives None for any array whose
+    path the file has empty. So an array that goes `in_place_of` an older field, whenever that one
+    is None, keeps the old files opening.
+    """
+    return dataclasses.field(default=None, kw_only=True, metadata={"added": in_place_of})
+
+
 class Keyed:
     """Lets any value key JAX's caches: by equality if it is hashable, else as that very object."""
 
@@ -82,7 +92,9 @@ class Struct:
 
 
 def _register(cls: Any) -> None:
-    marked = {field.name: "static" in field.metadata for field in dataclasses.fields(cls)}
+    fields = dataclasses.fields(cls)
+    marked = {f.name: "static" in f.metadata for f in fields if "added" not in f.metadata}
+    elders = {f.name: f.metadata["added"] for f in fields if "added" in f.metadata}
 
     def is_child(node: Any, name: str) -> bool:
         value = getattr(node, name)
@@ -93,14 +105,22 @@ def _register(cls: Any) -> None:
         # A rebuilt node keeps its structure even if its leaves were mapped to strings.
         aux = vars(node).get("_structure")
         if aux is None:
-            names = tuple(name for name in marked if is_child(node, name))
-            fixed = ((name, Keyed(getattr(node, name))) for name in marked if name not in names)
-            aux = names, tuple(fixed)
+            names = [name for name in marked if is_child(node, name)]
+            fixed = [(name, Keyed(getattr(node, name))) for name in marked if name not in names]
+            for name, elder in elders.items():
+                if elder and getattr(node, elder) is None:
+                    names[names.index(elder)] = name
+                elif getattr(node, name) is not None:
+                    names.append(name)
+            aux = tuple(names), tuple(fixed)
         return [getattr(node, name) for name in aux[0]], aux
 
     def flatten_with_keys(node: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
         children, aux = flatten(node)
-        return list(zip(map(jax.tree_util.GetAttrKey, aux[0]), children, strict=True)), aux
+        paths = (
+            name if elders.get(name) in aux[0] else elders.get(name) or name for name in aux[0]
+        )
+        return list(zip(map(jax.tree_util.GetAttrKey, paths), children, strict=True)), aux
 
     def unflatten(aux: Any, children: Iterable[Any]) -> Any:
         node = object.__new__(cls)

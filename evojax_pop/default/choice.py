@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from evojax_pop.algorithms.genetic import ga
 from evojax_pop.algorithms.surrogate import surrogate
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import Space, as_space
-from evojax_pop.default import earlier
-from evojax_pop.default.portfolio import Portfolio
+from evojax_pop.default import earlier, portfolio
 from evojax_pop.default.staged import Staged, wide_batch
+from evojax_pop.default.successor import Successor, relative_named
+from evojax_pop.wrappers import restart
 
 # The greatest budgets for which a model's milliseconds for each trial are taken to pay.
 _FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
@@ -17,8 +19,24 @@ _MOST_MODELLED = 50  # variables
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
 
 
-class Surrogate(surrogate.Surrogate, earlier.Successor):
-    """`ep.Surrogate`, in the role of the default."""
+# Algorithms in the role of the default. They keep their names, by which states know them.
+
+
+class Surrogate(surrogate.Surrogate, Successor):
+    def with_constraints(self, space: Space) -> Algorithm:
+        return self
+
+
+class GA(ga.GA, Successor):
+    pass
+
+
+class Portfolio(portfolio.Portfolio, Successor):
+    pass
+
+
+class Restart(restart.Restart, Successor):
+    pass
 
 
 def default_budget(space: Space) -> int:
@@ -66,6 +84,7 @@ def pick(
     *,
     at_once: int = 1,
     counts_steps: bool = False,
+    has_equalities: bool = False,
     as_of: str | None = None,
 ) -> Algorithm:
     """`default_algorithm`, for a run that can evaluate `at_once` points or that `counts_steps`.
@@ -76,11 +95,19 @@ def pick(
     usual = earlier.picked_by_0_1_0(space, budget, noisy)
     if as_of is not None:
         return usual
-    if not counts_steps and _suits_a_model(space, budget, noisy):
+    # No model would ever hit the thin band of an equality.
+    needs_descent = has_equalities and not noisy and space.is_real.any()
+    if not counts_steps and not needs_descent and _suits_a_model(space, budget, noisy):
         # Several rounds must remain, or the model would have nothing to go by.
         return Surrogate(max(min(at_once, budget // 4), 1), noisy=noisy)
-    if not (isinstance(usual, Portfolio) and space.is_continuous):
+    if isinstance(usual, ga.GA):
+        return usual if noisy else GA(usual.pop_size)
+    if isinstance(usual, restart.Restart):
+        return Restart(usual.inner)
+    if not isinstance(usual, portfolio.Portfolio):
         return usual
+    if not space.is_continuous:
+        return Portfolio(usual.max_evals)
     is_one_by_one = at_once == 1 and not counts_steps and budget <= _ONE_BY_ONE * space.size
     return Staged(float(budget), 1 if is_one_by_one else wide_batch(space.size))
 
@@ -101,4 +128,4 @@ def _suits_a_model(space: Space, budget: int, noisy: bool) -> bool:
 def picked_before(name: str, batch: int) -> Algorithm | None:
     """The default, of any release and budget, that makes states of this name and batch."""
     today = {"Surrogate": Surrogate(batch), "Staged": Staged(1.0, batch)}  # a run sets the budget
-    return today.get(name) or earlier.named(name, batch, 1.0)
+    return today.get(name) or relative_named(name, batch, 1.0)

@@ -41,11 +41,3 @@ def named(name: str, batch: int, budget: Any) -> Algorithm | None:
     }
     is_possible = name in makers and (batch > 1 or name == "OnePlusOneES")
     return makers[name]() if is_possible else None
-
-
-class Successor(Algorithm):
-    """A default that lets its predecessors go on with the states that they made."""
-
-    def maker_of(self, name: str, batch: int) -> Algorithm | None:
-        # A portfolio that is told no budget plans for an endless one.
-        return named(name, batch, getattr(self, "max_evals", 1e12))

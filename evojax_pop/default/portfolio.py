@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.cma.growing_cmaes import GrowingCMAES
-from evojax_pop.algorithms.differential.de import DE
+from evojax_pop.algorithms.differential.de import DE, DEMemory
 from evojax_pop.algorithms.gaussian.distribution import search_around
 from evojax_pop.algorithms.gaussian.self_scaling import default_pop_size
 from evojax_pop.algorithms.local.coordinate_search import CoordinateMemory, CoordinateSearch
@@ -51,6 +51,10 @@ class Portfolio(Algorithm):
     def adapts_steps(self) -> bool:
         return True
 
+    @property
+    def reads_constraints(self) -> bool:
+        return True
+
     def batch_size(self, space: Space) -> int:
         return self.pop_size or default_pop_size(space.size)
 
@@ -83,8 +87,8 @@ class Portfolio(Algorithm):
             )
             for (name, member), own_key in zip(members.items(), draws.split(key, 3), strict=True)
         }
-        books, watch = Books.open(space, fitness), Watch.start(fitness)
-        samples = Samples.empty(space, len(points), fitness)
+        books, watch = Books.open(space, fitness.plain()), Watch.start(fitness)
+        samples = Samples.empty(space, len(points), fitness.plain())
         memory = PortfolioMemory(
             searches, books, watch, samples, books.record, points[0], watch.steps
         )
@@ -100,6 +104,25 @@ class Portfolio(Algorithm):
         searches = search.memory.searches | {"cma": cma}
         memory = search.memory.replace(searches=searches, record=fitness, record_point=point)
         return Search(memory, cma.candidates)
+
+    def differential_population(self, search: Search) -> Array:
+        """The members of differential evolution."""
+        return search.memory.searches["differential"].memory.inner.memory.population
+
+    def helped(self, search: Search, found: tuple[Array, Fitness], member: Array) -> Search:
+        """The search that knows a point from elsewhere, which may replace that `member` of DE."""
+        (point, fitness), memory = found, search.memory
+        books = memory.books.replace(record=fitness, record_point=point)
+        leading = memory.replace(record=fitness, record_point=point, books=books)
+        memory = select(fitness.better_than(memory.record), leading, memory)
+        rationed = memory.searches["differential"]
+        own = rationed.memory.inner.memory
+        is_hit = (jnp.arange(len(own.fitness)) == member) & fitness[None].better_than(own.fitness)
+        own = select(is_hit, DEMemory(point[None], fitness[None]), own)
+        inner = rationed.memory.inner.replace(memory=own)
+        rationed = rationed.replace(memory=rationed.memory.replace(inner=inner))
+        searches = memory.searches | {"differential": rationed}
+        return search.replace(memory=memory.replace(searches=searches))
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         running = _running(memory.books)
@@ -118,7 +141,7 @@ class Portfolio(Algorithm):
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
         member_key, plan_key = draws.split(key)
-        memory = _with_record(search.memory, search.candidates, fitness)
+        memory = _with_record(search.memory, search.candidates, fitness.plain())
         running, searches = _running(memory.books), {}
         for name, member in self._members(space).items():
             advance = lambda own, member=member: driver.next_search(
@@ -126,11 +149,13 @@ class Portfolio(Algorithm):
             )
             searches[name] = rarely(running[name], advance, memory.searches[name])
         memory = memory.replace(
-            searches=searches, samples=memory.samples.add(search.candidates, fitness)
+            searches=searches, samples=memory.samples.add(search.candidates, fitness.plain())
         )
         watch, is_spent = self._watch(space, memory, fitness)
         memory = self._with_guess(space, memory.replace(watch=watch))
-        memory = rarely(is_spent, functools.partial(self._next_run, plan_key, space), memory)
+        memory = rarely(
+            is_spent, functools.partial(self._next_run, plan_key, space, fitness), memory
+        )
         running, candidates = _running(memory.books), search.candidates
         for name, own in memory.searches.items():
             candidates = jnp.where(running[name], own.candidates, candidates)
@@ -171,7 +196,9 @@ class Portfolio(Algorithm):
         has_ended = jnp.stack([running[name] & endings[name] for name in endings]).any()
         return watch, has_ended | (is_finish & is_rough)
 
-    def _next_run(self, key: Array, space: Space, memory: PortfolioMemory) -> PortfolioMemory:
+    def _next_run(
+        self, key: Array, space: Space, blank: Fitness, memory: PortfolioMemory
+    ) -> PortfolioMemory:
         plan_key, cma_key, axes_key, differential_key = draws.split(key, 4)
         members, record, batch = self._members(space), memory.record, self.batch_size(space)
         finished = memory.watch.steps, memory.watch.best, record, memory.record_point
@@ -192,7 +219,7 @@ class Portfolio(Algorithm):
         )
         fresh = driver.first_search(members["differential"], differential_key, space, record)
         searches = {
-            "cma": search_around(cma, cma_key, space, record, settings.mean),
+            "cma": search_around(cma, cma_key, space, blank, settings.mean),
             "axes": driver.next_search(
                 members["axes"], axes_key, space, axes, record.unevaluated(batch), None
             ),

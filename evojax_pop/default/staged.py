@@ -12,9 +12,9 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Number, Struct, static
-from evojax_pop.default.earlier import Successor
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.rationed import Rationed
+from evojax_pop.default.successor import Successor
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import either, rarely, select
 

@@ -10,14 +10,14 @@ from jax import Array
 from evojax_pop.kernels.branching import any_lane
 
 
-def counted_callback(function: Callable[..., Any], shape: Any, *operands: Any) -> Array:
+def counted_callback(function: Callable[..., Any], shape: Any, *operands: Any) -> Any:
     """A `pure_callback` that JAX neither drops when its result is unused nor merges with a twin.
 
     `io_callback` would promise that too, but refuses to run in a batched `cond` or `while_loop`,
     where users may call `step`. A debug callback has an effect and is allowed there.
     """
     result = jax.pure_callback(function, shape, *operands, vmap_method="sequential")
-    jax.debug.callback(_ignore, any_lane(jnp.isnan(result).any()))
+    jax.debug.callback(_ignore, any_lane(jnp.isnan(jax.tree.leaves(result)[0]).any()))
     return result
 
 

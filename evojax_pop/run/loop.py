@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from evojax_pop.core import generation
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.measure import Functions
+from evojax_pop.core.measure import Functions, blank_reading
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.precision import is_key
 from evojax_pop.core.start import Start, first_state
@@ -64,7 +64,10 @@ def _placed(plan: Plan, state: State) -> State:
 
 def begin(plan: Plan, start: Start) -> Run:
     """The run before its first generation."""
-    state = _placed(plan, first_state(plan.algorithm, start, sign=plan.sign))
+    state = first_state(plan.algorithm, start, sign=plan.sign)
+    called_back = [name for name, each in plan.functions.items() if each.host and name != "values"]
+    outputs = (start.outputs or {}) | {kind: blank_reading(state, kind) for kind in called_back}
+    state = _placed(plan, state.replace(outputs=outputs or None))
     memory = None if plan.stop is None else plan.stop.start(state)
     return Run(state, memory, jnp.zeros((), jnp.int32))
 
@@ -206,4 +209,4 @@ def whole_run(plan: Plan, start: Start) -> Result:
     else:
         run, history = lax.scan(lambda run, _: _one_generation(plan, run), run, length=plan.limit)
     status, success, center = conclude(plan, run)
-    return Result(run.state, status, success, _completed(history, run.state), center)
+    return Result.of(run.state, status, success, _completed(history, run.state), center)

@@ -109,7 +109,7 @@ def drive(
 
 
 def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) -> bool:
-    state = precision.for_user(state.replace(constraints=start.constraints))
+    state = precision.for_user(state.replace(constraints=start.constraints, outputs=None))
     try:
         with precision.users_own():
             return bool(callback(state))
@@ -125,4 +125,4 @@ def _result(plan: Plan, journal: _Journal, ending: Status) -> Result:
     state = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), run.state)
     batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
     nfev = count_evaluations(batches, len(state.search.candidates))
-    return Result(state, status, success, history.replace(nfev=nfev), center)
+    return Result.of(state, status, success, history.replace(nfev=nfev), center)

@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_pop.core.readings import Reading
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
-from evojax_pop.core.struct import Struct, is_traced, static
+from evojax_pop.core.struct import Struct, added, is_traced, static
 from evojax_pop.run import plain
 
 
@@ -60,6 +62,16 @@ class Result(Struct):
     history: History
     center_genome: Array
     errors: tuple[tuple[int, str], ...] = static(())
+    outputs: dict[str, Any] | None = added()
+
+    @classmethod
+    def of(
+        cls, state: State, status: Array, success: Array, history: History, center: Array
+    ) -> "Result":
+        """The result for the last state of a run, which hands over its `outputs`."""
+        return cls(
+            state.replace(outputs=None), status, success, history, center, outputs=state.outputs
+        )
 
     def _point(self, genome: Array) -> Any:
         x = self.state.decode(genome)
@@ -84,6 +96,34 @@ class Result(Struct):
     def violation(self) -> Array:
         """The constraint violation at `x`; 0 if it is feasible."""
         return self.state.best_violation
+
+    @property
+    def inequality(self) -> Any:
+        """What the inequality function returned at `x`: above 0 is violated, near 0 is active.
+
+        It is None without that function. A host function's values come as one vector.
+        """
+        return self._constraint_values("inequality")
+
+    @property
+    def equality(self) -> Any:
+        """What the equality function returned at `x`, in the same way."""
+        return self._constraint_values("equality")
+
+    def _constraint_values(self, kind: str) -> Any:
+        kept = (self.outputs or {}).get(kind)
+        if not isinstance(kept, Reading):
+            return kept
+        if is_traced(kept):  # a host function's length is not known yet, so zeros follow
+            return jnp.where(
+                (kept.count > kept.columns.shape[-1])[..., None], jnp.nan, kept.columns
+            )
+        if (count := int(np.max(kept.count))) > kept.columns.shape[-1]:
+            raise ValueError(
+                f"Inside jit, a run keeps at most {kept.columns.shape[-1]} values of an on_host "
+                f"{kind}, but this one has {count}. Call the function on result.x."
+            )
+        return kept.columns[..., :count]
 
     @property
     def nfev(self) -> Any:

@@ -14,9 +14,9 @@ from evojax_pop.core.programs import Program
 from evojax_pop.core.start import Start
 from evojax_pop.core.struct import as_dtype, is_traced, under_tracing
 from evojax_pop.default.choice import pick
-from evojax_pop.default.earlier import Successor
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.staged import Staged
+from evojax_pop.default.successor import Successor
 from evojax_pop.run import limits, stop
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.loop import Plan, whole_run
@@ -84,8 +84,11 @@ def prepared(
     if algorithm is None:
         algorithm = _default(request, objective)
     checks.instance("minimize", "algorithm", algorithm, Algorithm, "ep.CMAES()")
-    if isinstance(algorithm, Staged) and stop.reads_population(request.stop) and not is_resumed:
-        algorithm = Portfolio(algorithm.max_evals)
+    if isinstance(algorithm, Successor) and stop.reads_population(request.stop) and not is_resumed:
+        # The points of a descent lie too close together for such a rule.
+        algorithm = Portfolio(algorithm.max_evals) if isinstance(algorithm, Staged) else algorithm
+    elif request.constraints is not None:
+        algorithm = algorithm.with_constraints(space)
     start = Start.checked(algorithm, request.key, space, request.x0, request.constraints)
     algorithm = as_dtype(algorithm.with_noise() if objective.noise else algorithm, space.dtype)
     limit, reason = limits.step_limit(request, algorithm)
@@ -114,7 +117,15 @@ def _default(request: Request, objective: Objective) -> Algorithm:
         at_once = getattr(request.mesh, "size", 1)
     counts_steps = request.generations is not None or stop.counts_steps(request.stop)
     noisy = objective.noise is not None
-    return pick(request.space, request.max_evals, noisy, at_once=at_once, counts_steps=counts_steps)
+    has_equalities = getattr(request.constraints, "equality", None) is not None
+    return pick(
+        request.space,
+        request.max_evals,
+        noisy,
+        at_once=at_once,
+        counts_steps=counts_steps,
+        has_equalities=has_equalities,
+    )
 
 
 def _keeps_trials(request: Request, algorithm: Algorithm, budget: int) -> bool:

@@ -29,7 +29,7 @@ _run_while = Program(loop.run_while, "capacity")
 def empty_history(plan: Plan, run: Run) -> History:
     """A history of no generations."""
     points = jnp.tile(run.state.search.candidates, (run.state.batches_per_generation, 1))
-    blank = run.state.best.replace(unrelaxed=run.state.slack).unevaluated(len(points))
+    blank = run.state.blank(len(points))
     entry = jax.eval_shape(functools.partial(loop.entry, plan), run.state, points, blank)
     return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), entry)
 
@@ -71,16 +71,21 @@ def _told(own: _HostPlan, leaves: list[Any], given: dict[str, Any]) -> tuple[Any
     state, fitness = generation.absorb(plan.algorithm, run.state, measured)
     observed, entry = loop.observe(plan, run, state, run.state.search.candidates, fitness)
     is_whole = state.batches % state.batches_per_generation == 0
+    index, is_record = run.state.record_in(fitness)
     run = select(is_whole, observed, run.replace(state=state))
     return (
         jax.tree.leaves(run),
         *map(jax.tree.leaves, (entry.replace(trials=None), entry.trials)),
-        run.status,
+        jnp.stack([run.status, jnp.where(is_record, index, -1).astype(run.status.dtype)]),
         _inputs(own, run),
     )
 
 
 _ask, _tell = Program(_inputs), Program(_told)
+
+
+def _with_outputs(run: Run, outputs: dict[str, Any]) -> Run:
+    return run.replace(state=run.state.replace(outputs=outputs or None))
 
 
 class HostStepper:
@@ -93,16 +98,23 @@ class HostStepper:
         self.functions = {name: f for name, f in measure.in_order(plan.functions) if f.host}
         bare = {name: function.without_function() for name, function in self.functions.items()}
         plan = plan.replace(functions=plan.functions | bare)
-        self.plan = _HostPlan(plan, tuple(bare), jax.tree.structure(run))
+        self.plan = _HostPlan(plan, tuple(bare), jax.tree.structure(self._apart(run)[0]))
         self.fixed, structure = jax.tree.flatten(jax.device_put(self.plan))
         self.tell = _tell.of(structure)
         self.space, self.entries = space, jax.tree.structure(empty)
 
+    def _apart(self, run: Run) -> tuple[Run, dict[str, Any]]:
+        """The run for the program, and the best point's host outputs, whose shapes may vary."""
+        outputs = dict(run.state.outputs or {})
+        own = {name: outputs.pop(name) for name in self.functions if name in outputs}
+        return _with_outputs(run, outputs), own
+
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` generations and pass those that finished to `keep`, come what may."""
         deadline, rounds = time.monotonic() + STRETCH_SECONDS, run.state.batches_per_generation
+        run, kept = self._apart(run)
         moving, structure = jax.tree.flatten(run)
-        inputs, finished = _ask(self.plan, run), (moving, 0)
+        inputs, finished = _ask(self.plan, run), (moving, 0, kept)
         dtype, batches = run.state.best.value.dtype, int(run.state.batches)
         entries: list[Any] = []
         try:
@@ -110,20 +122,24 @@ class HostStepper:
                 trials = []
                 for _ in range(rounds):
                     given = self._outputs(inputs, dtype, batches)
-                    moving, entry, batch, status, inputs = self.tell(self.fixed, moving, given)
+                    moving, entry, batch, news, inputs = self.tell(self.fixed, moving, given)
+                    status, record = np.asarray(news)
+                    if record >= 0:
+                        kept = {name: given[name][record] for name in given if name != "values"}
                     trials.append(batch)
                     batches += 1
                 # The trials are the last leaves of a history.
                 entries.append([*entry, *map(np.concatenate, zip(*trials, strict=True))])
-                finished = moving, len(entries)
-                if len(entries) == most or int(status) or time.monotonic() > deadline:
+                finished = moving, len(entries), kept
+                if len(entries) == most or status or time.monotonic() > deadline:
                     break
         finally:
             if finished[1]:
                 columns = zip(*entries[: finished[1]], strict=True)
                 stacked = (np.stack([np.asarray(row) for row in column]) for column in columns)
+                run = jax.tree.unflatten(structure, finished[0])
                 keep(
-                    jax.tree.unflatten(structure, finished[0]),
+                    _with_outputs(run, (run.state.outputs or {}) | finished[2]),
                     jax.tree.unflatten(self.entries, stacked),
                 )
 

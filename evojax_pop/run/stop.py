@@ -215,7 +215,7 @@ class _Windowed(Rule):
         checks.number(self, "tolerance", self.tolerance, 0)
 
     def start(self, state: State) -> Any:
-        return state.best.unevaluated(), jnp.zeros((), jnp.int32)
+        return state.best.plain().unevaluated(), jnp.zeros((), jnp.int32)
 
     def _watched(self, state: State, fitness: Fitness) -> tuple[Fitness, Status]:
         raise NotImplementedError
@@ -244,7 +244,7 @@ class NoImprovement(_Windowed):
     """When the best value has not gained more than `tolerance` in `window` steps."""
 
     def _watched(self, state: State, fitness: Fitness) -> tuple[Fitness, Status]:
-        return state.best, Status.NO_IMPROVEMENT
+        return state.best.plain(), Status.NO_IMPROVEMENT
 
 
 class NoMeanImprovement(_Windowed):

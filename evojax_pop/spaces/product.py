@@ -68,6 +68,10 @@ class Product(Space):
         return all(space.is_continuous for space in self._spaces)
 
     @property
+    def is_real(self) -> np.ndarray:
+        return np.concatenate([space.is_real for space in self._spaces])
+
+    @property
     def geometry(self) -> Geometry:
         parts = [
             unit_geometry(space.size, self.dtype) if isinstance(space, Discrete) else space.geometry
@@ -124,6 +128,18 @@ class Product(Space):
             for index, (space, part) in enumerate(self._segments(genomes))
         ]
         return jnp.concatenate(parts, axis=-1)
+
+    def settled(self, genomes: Array) -> Array:
+        pairs = [(part, space.settled(part)) for space, part in self._segments(genomes)]
+        if all(old is new for old, new in pairs):
+            return genomes
+        return jnp.concatenate([new for _, new in pairs], axis=-1)
+
+    def strays(self, genomes: Array, deviations: Array) -> Array | None:
+        pairs = zip(self._segments(genomes), self._segments(deviations), strict=True)
+        found = [space.strays(part, own) for (space, part), (_, own) in pairs]
+        known = [each for each in found if each is not None]
+        return sum(known[1:], known[0]) if known else None
 
     def in_float64(self) -> "Product":
         return self._of_parts(space.in_float64() for space in self._spaces)

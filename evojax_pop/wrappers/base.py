@@ -70,6 +70,10 @@ class Wrapper(Algorithm):
         return self._worker.adapts_steps
 
     @property
+    def reads_constraints(self) -> bool:
+        return self._worker.reads_constraints
+
+    @property
     def needs_gradient(self) -> bool:
         return super().needs_gradient or self._worker.needs_gradient
 

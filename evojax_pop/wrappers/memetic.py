@@ -71,6 +71,10 @@ class Memetic(Wrapper):
     def needs_gradient(self) -> bool:
         return self.optimizer is not None or super().needs_gradient
 
+    @property
+    def reads_constraints(self) -> bool:
+        return False  # the descents compare whole violations
+
     def with_budget(self, max_evals: int) -> Self:
         return super().with_budget(max(max_evals // (self.steps + 1), 1))
 

@@ -117,10 +117,13 @@ class Restart(Wrapper):
         if self.mode == "bipop":
             is_spent |= memory.is_small & (2 * watch.steps >= memory.last_large_steps)
         memory = memory.replace(inner=inner, watch=watch)
-        memory = rarely(is_spent, lambda old: self._restart(restart_key, space, old), memory)
+        restart = lambda old: self._restart(restart_key, space, old, fitness)
+        memory = rarely(is_spent, restart, memory)
         return Search(memory, memory.inner.candidates, search.warmup)
 
-    def _restart(self, key: Array, space: Space, memory: RestartMemory) -> RestartMemory:
+    def _restart(
+        self, key: Array, space: Space, memory: RestartMemory, blank: Fitness
+    ) -> RestartMemory:
         plan_key, begin_key, start_key = draws.split(key, 3)
         worker: Any = self._worker
         if self._grows:
@@ -128,7 +131,7 @@ class Restart(Wrapper):
             worker = worker.replace(multiple=multiple, sigma=worker.sigma * shrink)
         # Without a fresh point, every run in an unbounded space would start at its center.
         x0 = None if space.is_bounded else space.sample(start_key, 1)
-        inner = driver.first_search(worker, begin_key, space, memory.record, x0)
+        inner = driver.first_search(worker, begin_key, space, blank, x0)
         best, watch = memory.watch.best, Watch.start(memory.record)
         record = select(best.better_than(memory.record), best, memory.record)
         return memory.replace(inner=inner, watch=watch, record=record, restarts=memory.restarts + 1)

@@ -30,7 +30,7 @@ class Watch(Struct):
         """A watch that has seen nothing; `fitness` shows the kind of values."""
         zero, dtype = jnp.zeros((), jnp.int32), fitness.value.dtype
         window = jnp.array([jnp.inf, -jnp.inf, 0], dtype)
-        return cls(fitness.unevaluated(), zero, window, jnp.full(3, jnp.inf, dtype), zero)
+        return cls(fitness.plain().unevaluated(), zero, window, jnp.full(3, jnp.inf, dtype), zero)
 
     def see(
         self, fitness: Fitness, record: Fitness, length: Any, patience: Any
@@ -41,7 +41,7 @@ class Watch(Struct):
         window of `length` steps are level to rounding, or vary far less than they lag behind the
         record; or when they have neither fallen nor drawn together in `patience` steps.
         """
-        leader, steps = fitness[fitness.argbest()], self.steps + 1
+        leader, steps = fitness.plain()[fitness.argbest()], self.steps + 1
         best = select(leader.better_than(self.best), leader, self.best)
         value, lag, marks = leader.value, best.value - record.value, self.marks
         if leader.violation is not None and best.violation is not None:

@@ -50,10 +50,13 @@ class GrowingCMAES(CMAES):
         table = [cma_rates.rates(space.size, int(size), active=self.active) for size in sizes]
         return cma_rates.Rates(*jnp.asarray(np.array(table), space.dtype)[multiple - 1])
 
+    def ends_generation(self, memory: GrowingMemory) -> Array:
+        return memory.filled + 1 == memory.multiple
+
     def update(self, space: Space, memory: Any, points: Array, fitness: Fitness) -> GrowingMemory:
         noise = memory.stored_noise.at[memory.filled].set(memory.noise)
         values = memory.stored_fitness.put(memory.filled, fitness)
-        is_full = memory.filled + 1 == memory.multiple
+        is_full = self.ends_generation(memory)
         rates = self._rates_for(space, memory.multiple)
         flat = jax.tree.map(jnp.ravel, values)[:, None]
         place = jnp.arange(flat.value.size).reshape(values.value.shape)

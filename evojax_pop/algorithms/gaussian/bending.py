@@ -63,10 +63,16 @@ def overshoot(space: Space, samples: Array, deviations: Array) -> Array:
 
 def penalized(space: Space, fitness: Fitness, overshoots: Array) -> Fitness:
     """Slope the plateau beyond the bounds, in proportion to how much one coordinate matters."""
-    finite = jnp.isfinite(fitness.value)
-    spread = jnp.mean(jnp.abs(fitness.value - fitness.value.mean(where=finite)), where=finite)
-    penalties = 2.5 / math.sqrt(space.size) * spread * overshoots
-    return fitness.replace(value=fitness.value + jnp.where(penalties > 0, penalties, 0))
+
+    def raised(values: Array) -> Array:
+        finite = jnp.isfinite(values)
+        spread = jnp.mean(jnp.abs(values - values.mean(where=finite)), where=finite)
+        penalties = 2.5 / math.sqrt(space.size) * spread * overshoots
+        return values + jnp.where(penalties > 0, penalties, 0)
+
+    if (violation := fitness.violation) is not None:  # it alone decides among infeasible points
+        fitness = fitness.replace(violation=jnp.where(violation > 0, raised(violation), 0))
+    return fitness.replace(value=raised(fitness.value))
 
 
 def unbend(space: Space, points: Array) -> Array:

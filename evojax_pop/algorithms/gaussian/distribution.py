@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_pop.algorithms.gaussian import lagrangian
 from evojax_pop.algorithms.gaussian.bending import bend, overshoot, penalized, unbend, unbent_range
 from evojax_pop.core import bounds, driver
 from evojax_pop.core.algorithm import Algorithm
@@ -15,6 +16,8 @@ from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.buffers import computed_once
+
+_STRAY_WEIGHT = 0.3
 
 
 def step_limits(space: Space) -> tuple[Array, Array]:
@@ -46,7 +49,8 @@ class Distribution(Algorithm):
     The mean starts at the mean of `x0`, or else at a random point of a box or the center of an
     unbounded space. The default `bounds="smooth"` bends samples into the space and ranks those
     from far outside lower. With the other repairs the distribution learns from the repaired
-    points, and converges only slowly to an optimum on a face.
+    points, and converges only slowly to an optimum on a face. With constraints, the points are
+    ranked by an augmented Lagrangian.
     """
 
     bounds: str = dataclasses.field(default="smooth", kw_only=True)
@@ -69,6 +73,14 @@ class Distribution(Algorithm):
         """Each coordinate's standard deviation, in units of its scale."""
         return memory.deviations
 
+    def ends_generation(self, memory: Any) -> Any:
+        """Whether the pending batch is the last that this distribution learns from."""
+        return True
+
+    @property
+    def reads_constraints(self) -> bool:
+        return True
+
     def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
     ) -> Search:
@@ -84,6 +96,14 @@ class Distribution(Algorithm):
         if not chosen:
             return search
         return driver.substitute(self, space, search, points, jnp.arange(len(points)) < chosen)
+
+    def evolve_search(
+        self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
+    ) -> Search:
+        if search.ledger is not None:
+            fitness, ledgers = lagrangian.judged(search.ledger, fitness, space.size)
+            search = search.replace(ledger=jnp.where(self.ends_generation(search.memory), *ledgers))
+        return super().evolve_search(key, space, search, fitness.plain(), gradients)
 
     def evolve(
         self, key: Array, space: Space, memory: Any, points: Array, fitness: Fitness
@@ -104,15 +124,19 @@ class Distribution(Algorithm):
 
     def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
         if self.bounds == "smooth":
-            memory = search.memory
+            memory, inside = search.memory, bend(space, points)
             if space.is_bounded:
-                memory = memory.replace(
-                    overshoots=overshoot(space, points, self.deviations(memory))
-                )
-            return search.replace(memory=memory, candidates=bend(space, points))
-        search = super().keep_inside(key, space, search, points)
-        is_repaired = (search.candidates != points).any(axis=1)
-        return driver.substitute(self, space, search, search.candidates, is_repaired)
+                deviations = self.deviations(memory)
+                overshoots = overshoot(space, points, deviations)
+                if (strays := space.strays(inside, deviations * space.geometry.scale)) is not None:
+                    overshoots += _STRAY_WEIGHT * strays
+                memory = memory.replace(overshoots=overshoots)
+            return search.replace(memory=memory, candidates=inside)
+        inside = bounds.repair(self.bounds, key, space, points, self.origins(search.memory, points))
+        is_repaired = (inside != points).any(axis=1)
+        return driver.substitute(
+            self, space, search.replace(candidates=inside), inside, is_repaired
+        )
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         if memory.overshoots is None:
@@ -145,7 +169,9 @@ def search_around(
 ) -> Search:
     """A search around `mean`, which is not itself a candidate."""
     sample_key, bounds_key = draws.split(key)
-    blank = blank.unevaluated(method.batch_size(space))
-    memory = method.start_at(space, method._sample_for(space, mean), blank)
+    ledger = lagrangian.first_ledger(blank) if blank.has_constraint_values else None
+    blank = blank.plain().unevaluated(method.batch_size(space))
+    memory = method.start_at(space, method._sample_for(space, space.settled(mean)), blank)
     memory, samples = method.sample(sample_key, space, memory)
-    return method.keep_inside(bounds_key, space, Search(memory, along(mean, samples)), samples)
+    search = Search(memory, along(mean, samples), ledger=ledger)
+    return method.keep_inside(bounds_key, space, search, samples)

@@ -7,17 +7,17 @@ the other way. Any further slots only fill a batch.
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core.space import Space
-
 _WIDEST = 0.01  # in units of the scale
 
 
-def offsets(space: Space, point: Array, unit: Array, noise: Array, curvature: Array) -> Array:
-    """Each coordinate's two moves, with shape `(2, n)`; both stay inside and are exact.
+def offsets(
+    ends: tuple[Array, Array], point: Array, unit: Array, noise: Array, curvature: Array
+) -> Array:
+    """Each coordinate's two moves, with shape `(2, n)`; both stay between the `ends` and are exact.
 
     Their length balances the values' `noise` against the error that the `curvature` causes.
     """
-    (lower, upper), eps = space.geometry[:2], jnp.finfo(space.dtype).eps
+    (lower, upper), eps = ends, jnp.finfo(point.dtype).eps
     length = unit * jnp.minimum(2 * jnp.sqrt(noise / curvature), _WIDEST)
     length = jnp.fmax(length, 64 * eps * jnp.maximum(jnp.abs(point), 1e-3 * unit))
     length = jnp.minimum(length, (upper - lower) / 4)

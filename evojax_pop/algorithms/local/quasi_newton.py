@@ -132,6 +132,9 @@ class QuasiNewton(Algorithm):
         slots = descent.filled + jnp.arange(len(points), dtype=jnp.int32)
         return descent, differences.points(descent.trial, descent.moves, slots)
 
+    def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
+        return search.replace(candidates=bounds.clip(space, points))
+
     def verdict(self, space: Space, search: Search) -> Array:
         return jnp.where(search.memory.is_over, Status.CONVERGED.value, 0).astype(jnp.int32)
 
@@ -151,7 +154,7 @@ def _probing(space: Space, descent: Descent, trial: Array, known: Fitness | None
     noise = jnp.where(is_known, noise, jnp.finfo(space.dtype).eps)
     noise *= jnp.where(descent.failures >= _CAREFUL_AFTER, _CAREFUL_WIDTH**2, 1).astype(noise.dtype)
     moves = differences.offsets(
-        space, trial, descent.unit, noise, jnp.where(is_known, curvature, 1)
+        space.geometry[:2], trial, descent.unit, noise, jnp.where(is_known, curvature, 1)
     )
     probe = descent.probe if known is None else descent.probe.put(0, known)
     filled = jnp.full((), known is not None, jnp.int32)

@@ -13,7 +13,7 @@ import safetensors
 import safetensors.numpy
 
 from evojax_pop.core.precision import is_key
-from evojax_pop.core.state import State
+from evojax_pop.core.state import State, without_ledgers
 from evojax_pop.run.sharding import to_host
 
 FORMAT, VERSION = "evojax_pop", 1
@@ -95,6 +95,8 @@ class Contents(NamedTuple):
     def state(self, like: State, *, skip: str = "") -> State:
         """The saved state, in NumPy arrays."""
         self.require("state", _identity(like))
+        if like.best.units is not None and "state/best/unrelaxed" not in self.arrays:
+            like = without_ledgers(like)  # the run goes on as 0.1.0 began it
         return self.restore("state", like, skip=skip)
 
     def require(self, topic: str, expected: dict[str, Any]) -> None:

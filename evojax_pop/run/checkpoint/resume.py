@@ -8,6 +8,7 @@ from typing import Any
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.start import Start
 from evojax_pop.core.struct import freeze
+from evojax_pop.default.alternating import Alternating
 from evojax_pop.default.choice import picked_before
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.staged import Staged
@@ -48,9 +49,12 @@ class Saver:
         self.stored = stored
         self.errors: dict[int, str] = dict(stored.notes.get("errors", [])) if stored else {}
         parts = start.detached()._asdict() | {"space": request.space, "algorithm": algorithm}
+        del parts["outputs"]
         self.settings = identity.describe_x0(parts.pop("x0"), request.space)
         self.settings |= {k: v for pair in parts.items() for k, v in describe(*pair).items()}
-        if isinstance(algorithm, Portfolio | Staged):  # it plans anew for a new budget
+        if isinstance(
+            algorithm, Alternating | Portfolio | Staged
+        ):  # it plans anew for a new budget
             del self.settings["algorithm.max_evals"]
         self.ending = describe("stop", plan.stop) | describe("target", plan.target)
         self.first_data = self._data()
@@ -84,8 +88,9 @@ class Saver:
         """The saved run and its history; those given if there is no file yet."""
         if (stored := self.stored) is None:
             return run, history
-        run = run.replace(state=stored.state(run.state, skip="state/constraints/"))
+        state = stored.state(run.state.replace(outputs=None), skip="state/constraints/")
         self._require_same_run(stored)
+        run = run.replace(state=state.replace(outputs=self._outputs(stored, run.state.outputs)))
         if stored.notes["ending"] == self.ending:
             memory, status = stored.restore("ending", (run.stop_memory, run.status))
             run = Run(run.state, memory, status)
@@ -101,6 +106,16 @@ class Saver:
         unwanted = "" if self.plan.keeps_trials else "history/trials/"
         return run, stored.restore("history", history, any_length=True, skip=unwanted)
 
+    def _outputs(self, stored: files.Contents, blanks: Any) -> dict[str, Any] | None:
+        """The best point's outputs. The files of 0.1.0 lack them, and a host's have no blank."""
+        if not any(name.startswith("outputs/") for name in stored.arrays):
+            return blanks
+        names = (name for name, function in self.plan.functions.items() if function.host)
+        of_host = {
+            n: stored.arrays[f"outputs/{n}"] for n in names if f"outputs/{n}" in stored.arrays
+        }
+        return stored.restore("outputs", (blanks or {}) | of_host)
+
     def is_due(self) -> bool:
         """Whether enough time has passed since the last save."""
         return time.monotonic() >= self._next_time
@@ -111,8 +126,9 @@ class Saver:
         data = self._data() if self.plan.calls_host else self._saved[1]
         if (current := (int(run.state.generation), data)) == self._saved:
             return
-        state = run.state.replace(constraints=self.start.constraints)
+        state = run.state.replace(constraints=self.start.constraints, outputs=None)
         extras = {"ending": (run.stop_memory, run.status), "history": history}
+        extras["outputs"] = run.state.outputs
         notes: dict[str, Any] = {
             "run": self.settings,
             "ending": self.ending,

@@ -55,7 +55,10 @@ def load(path: PathLike, like: State) -> State:
 def _of_the_earlier_default(contents: files.Contents, like: State) -> State:
     """`like`; or if that is of today's default and the file of an earlier one, a state of that."""
     stored = contents.maker
-    if like.algorithm_name not in ("Staged", "Surrogate") or stored is None:
+    if (
+        like.algorithm_name not in ("Staged", "Surrogate", "Alternating", "PricedGA")
+        or stored is None
+    ):
         return like
     if (maker := earlier.named(*stored, 1.0)) is None:
         return like
