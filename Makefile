@@ -41,6 +41,8 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.coco scipy-de minionpy-lshade evosax-cma --save
 	$(BIN)/python -m bench.small_budgets evojax_pop pycma-lq scipy-slsqp
 	$(BIN)/python -m bench.tuning
+	$(BIN)/python -m bench.coco_constrained evojax_pop scipy-slsqp pycma-al
+	$(BIN)/python -m bench.cec2006 --differences
 	$(BIN)/python -m bench.figures
 
 notebooks: $(VENV)/with-notebooks

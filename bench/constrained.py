@@ -1,99 +1,95 @@
-"""The default algorithm on five constrained problems of CEC 2006: python -m bench.constrained"""
+"""Portfolios against SciPy's SLSQP, and bits against its milp: python -m bench.constrained
 
-from collections.abc import Callable
-from typing import NamedTuple
+Every run has 20,000 evaluations in float32. Gaps to the peer's optimum are in percent.
+"""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
 import evojax_pop as ep
 
-
-class Constrained(NamedTuple):
-    fun: Callable
-    constraints: ep.Constraints
-    lower: list
-    upper: list
-    minimum: float
+EVALS, SEEDS = 20_000, range(100, 120)
 
 
-def g01_limits(x):
-    a, b, c = x[9:12]
-    return [
-        2 * (x[0] + x[1]) + a + b - 10,
-        2 * (x[0] + x[2]) + a + c - 10,
-        2 * (x[1] + x[2]) + b + c - 10,
-        *(x[9:12] - 8 * x[:3]),
-        *(x[9:12] - 2 * x[3:9:2] - x[4:9:2]),
-    ]
+def covariance(assets, seed):
+    """Of returns that follow a market, three other factors and their own noise."""
+    rng = np.random.default_rng(seed)
+    loadings = np.c_[0.1 * rng.uniform(0.5, 1.5, assets), 0.1 * rng.normal(size=(assets, 3))]
+    return loadings @ loadings.T + np.diag(rng.uniform(0.002, 0.04, assets))
 
 
-def g04_limits(x):
-    u = 85.334407 + 0.0056858 * x[1] * x[4] + 0.0006262 * x[0] * x[3] - 0.0022053 * x[2] * x[4]
-    v = 80.51249 + 0.0071317 * x[1] * x[4] + 0.0029955 * x[0] * x[1] + 0.0021813 * x[2] ** 2
-    w = 9.300961 + 0.0047026 * x[2] * x[4] + 0.0012547 * x[0] * x[2] + 0.0019085 * x[2] * x[3]
-    return [-u, u - 92, 90 - v, v - 110, 20 - w, w - 25]
+def variance(weights, matrix):
+    return weights @ matrix @ weights
 
 
-def g06_limits(x):
-    return [100 - (x[0] - 5) ** 2 - (x[1] - 5) ** 2, (x[0] - 6) ** 2 + (x[1] - 5) ** 2 - 82.81]
+def unspent(weights):
+    return weights.sum() - 1
 
 
-def g08(x):
-    waves = jnp.sin(2 * jnp.pi * x[0]) ** 3 * jnp.sin(2 * jnp.pi * x[1])
-    return -waves / (x[0] ** 3 * (x[0] + x[1]))
+def least_variance(matrix):
+    size, limit = len(matrix), {"type": "eq", "fun": unspent}
+    settings = {"bounds": [(0, 1)] * size, "tol": 1e-14, "options": {"maxiter": 1000}}
+    start = np.full(size, 1 / size)
+    return optimize.minimize(variance, start, matrix, "SLSQP", constraints=limit, **settings).fun
 
 
-PROBLEMS = {
-    "g01": Constrained(
-        lambda x: 5 * jnp.sum(x[:4] - x[:4] ** 2) - jnp.sum(x[4:]),
-        ep.Constraints(g01_limits),
-        [0] * 13,
-        [1] * 9 + [100] * 3 + [1],
-        -15.0,
-    ),
-    "g04": Constrained(
-        lambda x: 5.3578547 * x[2] ** 2 + 0.8356891 * x[0] * x[4] + 37.293239 * x[0] - 40792.141,
-        ep.Constraints(g04_limits),
-        [78, 33, 27, 27, 27],
-        [102, 45, 45, 45, 45],
-        -30665.5386717833,
-    ),
-    "g06": Constrained(
-        lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3,
-        ep.Constraints(g06_limits),
-        [13, 0],
-        [100, 100],
-        -6961.81387558015,
-    ),
-    "g08": Constrained(
-        g08,
-        ep.Constraints(lambda x: [x[0] ** 2 - x[1] + 1, 1 - x[0] + (x[1] - 4) ** 2]),
-        [0, 0],
-        [10, 10],
-        -0.0958250414180359,
-    ),
-    "g11": Constrained(
-        lambda x: x[0] ** 2 + (x[1] - 1) ** 2,
-        ep.Constraints(equality=lambda x: x[1] - x[0] ** 2),
-        [-1, -1],
-        [1, 1],
-        0.7499,
-    ),
-}
+def portfolio_gaps(matrix, seeds, algorithm=None, as_simplex=False):
+    space, limit = ep.Box(0, 1, shape=len(matrix)), ep.Constraints(equality=unspent)
+    if as_simplex:
+        space, limit = ep.Simplex(len(matrix)), None
+    options = {"args": (matrix,), "constraints": limit, "max_evals": EVALS}
+    results = [ep.minimize(variance, space, algorithm, key=seed, **options) for seed in seeds]
+    return _gaps(results, least_variance(matrix))
 
 
-def solved_share(problem, seeds):
-    """The share of seeds that reach a feasible value within 1e-3, relative, of the optimum."""
-    space = ep.Box(problem.lower, problem.upper)
-    goal = problem.minimum + 1e-3 * abs(problem.minimum)
-    options = {"constraints": problem.constraints, "max_evals": 100_000, "target": goal}
-    results = [ep.minimize(problem.fun, space, key=seed, **options) for seed in range(seeds)]
-    return np.mean([result.success for result in results])
+def _gaps(results, best):
+    return np.array(
+        [100 * (each.fun - best) / abs(best) if each.success else np.inf for each in results]
+    )
+
+
+def bit_problems(seed):
+    """Costs, rows and limits of problems `rows @ x <= limits`, or `==` for the assignment."""
+    rng = np.random.default_rng(seed)
+    trap, weights = np.r_[np.arange(10, 30), 385], rng.integers(1, 100, 200)
+    uses, covers, eye = rng.integers(1, 1000, (5, 100)), rng.random((60, 200)) < 0.05, np.eye(8)
+    covers[np.arange(60), np.arange(60)] = True
+    places = np.r_[np.kron(eye, np.ones(8)), np.kron(np.ones(8), eye)]
+    return {
+        "knapsack with one large item": (-np.r_[3 * trap[:20], 5000], [trap], [400]),
+        "50 of 1,000 bits": (-np.sin(np.arange(1000)), np.ones((1, 1000)), [50]),
+        "correlated knapsack": (-weights - 10, [weights], [weights.sum() // 4]),
+        "five knapsacks": (-uses.mean(axis=0) - 500 * rng.random(100), uses, uses.sum(axis=1) // 4),
+        "set cover": (rng.integers(1, 30, 200), -1.0 * covers, -np.ones(60)),
+        "assignment": (rng.uniform(1, 9, 64), places, np.ones(16)),
+    }
+
+
+def _excess(x, rows, limits):
+    return rows @ x - limits
+
+
+def bit_gaps(problem, seeds, is_equality=False):
+    costs, rows, limits = (np.asarray(part, float) for part in problem)
+    linear = optimize.LinearConstraint(rows, limits if is_equality else -np.inf, limits)
+    best = optimize.milp(costs, constraints=linear, integrality=1, bounds=(0, 1)).fun
+    own = ep.Constraints(
+        **{"equality" if is_equality else "inequality": _excess}, args=(rows, limits)
+    )
+    options = {"args": (costs,), "constraints": own, "max_evals": EVALS}
+    return _gaps([ep.minimize(jnp.dot, ep.Bits(len(costs)), key=s, **options) for s in seeds], best)
+
+
+def _show(name, gaps):
+    print(f"{name}: median {np.median(gaps):.2f}, worst {gaps.max():.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    for name, problem in PROBLEMS.items():
-        print(f"{name}: {solved_share(problem, 100):.0%} of 100 seeds")
+    for assets in (10, 30, 50):
+        matrix = covariance(assets, seed=100 + assets)
+        _show(f"{assets} assets, Constraints", portfolio_gaps(matrix, SEEDS))
+        _show(f"{assets} assets, Simplex", portfolio_gaps(matrix, SEEDS, as_simplex=True))
+        _show(f"{assets} assets, Constraints, CMAES", portfolio_gaps(matrix, SEEDS, ep.CMAES()))
+    for name, problem in bit_problems(seed=100).items():
+        _show(name, bit_gaps(problem, SEEDS, is_equality=name == "assignment"))

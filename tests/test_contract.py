@@ -262,6 +262,17 @@ def test_constrained_mixed_search_in_float64(algorithm, x64):
     assert typical.fun.dtype == typical.x["x"].dtype == np.float64
 
 
+def test_finds_weights_on_a_face_of_a_simplex_in_a_mixed_space(algorithm):
+    space, best = {"w": ep.Simplex(4), "x": ep.Box(-1, 1)}, np.float32([0.6, 0.3, 0.1, 0])
+    f = lambda p: jnp.sum((p["w"] - best + jnp.array([0, 0, 0, 0.2])) ** 2) + p["x"] ** 2
+    options = {"max_evals": evals(algorithm), "record": "population"}
+    results = [ep.minimize(f, space, algorithm, key=key, **options) for key in range(7)]
+    assert np.median([np.abs(result.x["w"] - best).max() for result in results]) < 0.02
+    assert sum(bool(result.success) for result in results) >= 6
+    weights = np.asarray(results[0].history.population["w"][: results[0].nit])
+    assert weights.min() >= 0 and np.abs(weights.sum(axis=-1) - 1).max() < 1e-6
+
+
 def signature(tree):
     return [(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(tree)]
 

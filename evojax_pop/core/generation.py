@@ -42,9 +42,9 @@ def absorb(
     else:
         compared, units = in_units(compared, state.best.units)
         state = state.replace(best=state.best.replace(units=units))
-    if state.slack is not None:
+    if (slack := state.slack) is not None:
         assert compared.violation is not None
-        state = state.replace(slack=(slack := next_slack(state.slack, compared.violation)))
+        slack = next_slack(slack, compared.violation)
         search, compared = relax((search, compared), slack)
     compared, gradients = driver.as_read(algorithm, compared), measured.get("slopes", gradients)
     advance_key, relocate_key = draws.split(state.keys()[0])
@@ -53,7 +53,7 @@ def absorb(
         is_lost &= ~(fitness.violation < jnp.inf).any()
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
     search = driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
-    state = state.after_batch(search, fitness, measured, is_split)
+    state = state.after_batch(search, fitness, slack, is_split, measured)
     return _looked_around(algorithm, state) if state.space.is_open else state, fitness
 
 

@@ -97,7 +97,8 @@ class _Outline:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Outline) and (self.own, self.foreign) == (
+        # Not by the class's name, which is gone when programs are dropped at exit.
+        return isinstance(other, type(self)) and (self.own, self.foreign) == (
             other.own,
             other.foreign,
         )

@@ -103,7 +103,12 @@ class State(Struct):
         return index, fitness[index].better_than(self.best) | (self.batches == 0)
 
     def after_batch(
-        self, search: Search, fitness: Fitness, outputs: dict[str, Any], is_split: bool
+        self,
+        search: Search,
+        fitness: Fitness,
+        slack: Array | None,
+        is_split: bool,
+        outputs: Any = None,
     ) -> "State":
         """The state once the candidates had `fitness` and `outputs`, and `search` moved on."""
         index, is_record = self.record_in(fitness)
@@ -126,6 +131,7 @@ class State(Struct):
             best_genome=best_genome,
             best=best,
             batches=self.batches + 1,
+            slack=slack,
             outputs=kept,
         )
 

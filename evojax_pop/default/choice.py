@@ -61,6 +61,8 @@ def default_algorithm(
       descent, which gives way once it has converged or meets noise, steps or a plateau. Then CMA-ES
       with large, small and local runs, a coordinate search and differential evolution take turns,
       and whichever is gaining gets more of the budget.
+    - With constraints, a descent along them takes turns with that portfolio, and a genetic
+      algorithm that puts prices on the misses stands in for the `GA`. `init` makes that change.
 
     Args:
         space: The space.

@@ -163,10 +163,10 @@ def _constraints(given: Any, variables: _Variables) -> Constraints | None:
             for function, low, up in own:
                 x = variables.joined(point)
                 value = np.array(of_one_point(kind, function(x), "A constraint", x.copy))
-                with np.errstate(invalid="ignore"):  # an infinite value meets an infinite limit
-                    miss = np.fmax(low - value, value - up)
-                miss = np.where(np.isnan(miss) & ~np.isnan(value), 0, miss)
-                parts.append(np.where((low == up) == is_equality, miss, 0))
+                value, low, up = np.broadcast_arrays(value, low, up)
+                is_own = (low == up) == is_equality
+                above, below = is_own & (up < np.inf), is_own & (-np.inf < low) & (low != up)
+                parts += [value[above] - up[above], low[below] - value[below]]
             return np.concatenate(parts)
 
         return on_host(misses) if own else None

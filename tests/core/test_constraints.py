@@ -1,32 +1,16 @@
+import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import evojax_pop as ep
-from bench.constrained import PROBLEMS, solved_share
+from evojax_pop.core import readings
 from tests.helpers import over_seeds, sphere
 
 SPACE = ep.Box(-2, 2, shape=2)
-
-
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_the_cec_2006_problems_agree_with_pymoo(x64, name):
-    from pymoo.problems import get_problem
-
-    ours, theirs = PROBLEMS[name], get_problem(f"g{int(name[1:])}")
-    np.testing.assert_allclose([ours.lower, ours.upper], [theirs.xl, theirs.xu], atol=1e-4)
-    assert ours.minimum == pytest.approx(np.ravel(theirs.pareto_front())[0], rel=2e-4)
-    for x in np.random.default_rng(0).uniform(theirs.xl, theirs.xu, (5, theirs.n_var)):
-        value, g, h = theirs.evaluate(x, return_values_of=["F", "G", "H"])
-        assert ours.fun(x) == pytest.approx(value[0])
-        own = ours.constraints.inequality or ours.constraints.equality
-        np.testing.assert_allclose(np.sort(np.ravel(own(x))), np.sort(np.r_[g, h]), atol=1e-9)
-
-
-@pytest.mark.numerical
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_the_default_reaches_the_cec_2006_optima(x64, full_xla, name):
-    assert solved_share(PROBLEMS[name], seeds=20) >= 0.9
 
 
 @pytest.mark.parametrize("algorithm", [ep.DE(), ep.CMAES(), ep.PSO()])
@@ -72,7 +56,67 @@ def test_host_constraints_work_outside_and_inside_jit():
         tolerance=0.25,
         args=(0.5,),
     )
-    run = lambda key: (
-        ep.minimize(sphere, SPACE, ep.CMAES(), key=key, constraints=limits, generations=250).x
+    run = lambda key: ep.minimize(
+        sphere, SPACE, ep.CMAES(), key=key, constraints=limits, generations=250
     )
-    np.testing.assert_allclose([run(0), over_seeds(run, 1)[0]], [[0.5, 0.75]] * 2, atol=5e-3)
+    for result in (run(0), jax.tree.map(lambda leaf: leaf[1], over_seeds(run, 2))):
+        np.testing.assert_allclose(x := result.x, [0.5, 0.75], atol=5e-3)
+        np.testing.assert_allclose(result.inequality, [0.5 - x[0], -5], atol=1e-6)
+        np.testing.assert_allclose(result.equality, [x[1] - 1, 0], atol=1e-6)
+
+
+def test_the_result_has_each_constraint_in_its_structure_also_after_a_checkpoint(tmp_path):
+    named = lambda x: {"left": 0.5 - x[0], "both": x - 3}
+    limits = ep.Constraints(named, ep.on_host(lambda x: [x[1] - 1, x[0]]), tolerance=[0.25, 9])
+    options = {"constraints": limits, "generations": 150, "checkpoint": tmp_path / "run"}
+    for _ in range(2):  # the second call only reads the file
+        result = ep.minimize(sphere, SPACE, ep.DE(), **options)
+        np.testing.assert_allclose(x := result.x, [0.5, 0.75], atol=5e-3)
+        chex.assert_trees_all_close(result.inequality, named(x), atol=1e-6)
+        np.testing.assert_allclose(result.equality, [x[1] - 1, x[0]], atol=1e-6)
+    assert ep.minimize(sphere, SPACE, ep.DE(), generations=1).inequality is None
+
+
+def test_each_equality_of_a_list_has_its_own_tolerance():
+    de, limits = ep.DE(4), lambda tolerance: ep.Constraints(None, list, tolerance)
+    state = de.init(0, ep.Box(0, 9, shape=4), [[1, 2, 3, 4]] * 4, constraints=limits([9, 1, 9, 1]))
+    assert de.step(state, sphere).best_violation == 1 + 3
+    with pytest.raises(ValueError, match="tolerance has 3 entries, but equality returns 4"):
+        de.step(de.init(0, state.space, constraints=limits([1, 2, 3])), sphere)
+
+
+def test_a_batched_constraint_must_have_a_row_for_each_point():
+    limits = ep.Constraints(ep.batched(lambda xs: xs.T))
+    with pytest.raises(ValueError, match="one row for each point"):
+        ep.minimize(sphere, SPACE, ep.DE(), constraints=limits, generations=1)
+
+
+@given(st.sampled_from(readings.KINDS), st.integers(0, 40), st.integers(1, 12), st.integers(0, 99))
+def test_any_number_of_values_fits_the_columns_and_keeps_feasibility(kind, total, width, seed):
+    values = np.random.default_rng(seed).normal(size=(30, total)) / 2 - (kind == "inequality")
+    reading = readings.read(kind, values, 1.0, (30, width), float, np)
+    misses = np.maximum(np.abs(values) - 1 if kind == "equality" else values, 0)
+    np.testing.assert_allclose(reading.violation, misses.sum(axis=1))
+    kept = np.abs(reading.columns) if kind == "equality" else reading.columns
+    np.testing.assert_allclose(
+        np.maximum(kept - reading.tolerance, 0).max(axis=1), misses.max(axis=1, initial=0)
+    )
+
+
+@pytest.mark.parametrize("algorithm", [ep.DE(), ep.CMAES()])
+def test_the_scale_of_a_constraint_changes_nothing(algorithm):
+    def run(factor):
+        scales = np.float32([factor, 1])
+        limits = ep.Constraints(None, scaled_curves, 1e-3 * scales, (scales,))
+        return ep.minimize(
+            jnp.sum, ep.Box(-2, 2, shape=3), algorithm, constraints=limits, generations=900
+        )
+
+    usual = run(1)
+    assert usual.success and usual.fun == pytest.approx(-np.sqrt(3), abs=0.02)
+    for factor in (2.0**20, 2.0**-20):  # exact in floating point
+        np.testing.assert_array_equal(run(factor).x, usual.x)
+
+
+def scaled_curves(x, scales):
+    return scales * jnp.stack([x @ x - 1, x[0] - x[1]])

@@ -86,6 +86,28 @@ def test_orbax_states_open():
         states = orbax.restore(V1 / "orbax", like)
     for name, state in states.items():
         assert_identical(named("state", state), arrays(name, "state"))
+        if state.constraints is not None:  # the ledgers of today's states come back empty
+            step = lambda s, _, n=name: (algorithm_of(n).step(s, RUNS[n]["fun"]), 0)
+            jax.eval_shape(lambda s, step=step: jax.lax.scan(step, s, length=2), state)
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info")
+def test_load_takes_what_orbax_restores_without_a_target():
+    with ocp.StandardCheckpointer() as orbax:
+        trees = orbax.restore(V1 / "orbax")
+    for name in ("inequality", "equality"):
+        state = ep.load(trees[name], like=blank_state(name))
+        assert_identical(named("state", state), arrays(name, "state"))
+
+
+def test_orbax_keeps_the_ledgers_of_todays_states(tmp_path):
+    fresh = ep.CMAES().init(0, cases.BOX, constraints=RUNS["equality"]["constraints"])
+    state = ep.CMAES().step(fresh, sphere)
+    with ocp.StandardCheckpointer() as orbax:
+        orbax.save(tmp_path / "state", state)
+        orbax.wait_until_finished()
+        assert_identical(orbax.restore(tmp_path / "state", fresh), state)
+    assert state.search.ledger.any() and state.best.units.all()
 
 
 @pytest.fixture(scope="module")

@@ -143,7 +143,11 @@ class CMAES(SelfScaling):
         is_too_flat = jnp.where(
             has_run_out, flatness < eps**0.5, (status == 0) & (flatness < eps**0.9)
         )
-        return jnp.where(is_too_flat, Status.ILL_CONDITIONED.value, status)
+        reason = jnp.asarray(Status.ILL_CONDITIONED.value)
+        if search.ledger is not None:  # an active constraint flattens a sound search too
+            is_narrow = self.deviations(memory).max() < 10 * eps**0.5
+            reason = jnp.where(is_narrow, Status.PRECISION.value, reason)
+        return jnp.where(is_too_flat, reason, status).astype(jnp.int32)
 
 
 def moments(weights: Array, noise: Array) -> tuple[Array, Array]:

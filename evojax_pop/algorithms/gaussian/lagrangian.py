@@ -20,9 +20,9 @@ from evojax_pop.core.readings import Ranges
 
 _DAMPING = 12  # generations over which a multiplier takes one full step
 _REACH = 3  # the largest lag that counts in that step, in spreads
-_STUCK = 0.9  # the lasting lag, in spreads, above which the penalty grows
+_STUCK, _FAR = 0.9, 1.5  # the lasting lags, in spreads, above which the penalty grows and leaps
 _FIRST_PENALTY, _GROWTH, _DECAY = 3, 0.3, 0.1
-_HUGE = 1e9  # in units; its cube is finite in float32
+_HUGE = 1e9  # in units; its fourth power is finite in float32
 
 
 class _Ledger(NamedTuple):
@@ -41,18 +41,31 @@ class _Ledger(NamedTuple):
         shifted = values + (self.multiplier / self.penalty)[None]
         return values - jnp.clip(shifted, (limits[0] + margin)[None], (limits[1] - margin)[None])
 
-    def after(self, lag: Array, spread: Array, size: int) -> "_Ledger":
-        """The ledger for the next generation in `size` dimensions."""
-        ratio = lag / jnp.maximum(spread, jnp.finfo(spread.dtype).tiny)
+    def after(
+        self, lag: Array, spread: Array, pull: Array, is_slack: Array, size: int
+    ) -> "_Ledger":
+        """The ledger for the next generation in `size` dimensions.
+
+        `pull` is the spread of the objective, and `is_slack` asks for a greater penalty.
+        """
+        tiny = jnp.finfo(spread.dtype).tiny
+        ratio = lag / jnp.maximum(spread, tiny)
         felt = jnp.clip(ratio, -_REACH, _REACH)  # a long way to go must not wind the multiplier up
         step = self.penalty * jnp.where(spread > 0, felt * spread, lag) / _DAMPING
         drift = self.drift + 0.35 * (felt - self.drift)
         haste = (1 + 0.4 * jnp.log(jnp.clip(jnp.abs(ratio) / _REACH, 1, 100))) / math.sqrt(size)
-        growth = jnp.where(jnp.abs(drift) > _STUCK, _GROWTH, jnp.where(lag == 0, 0, -_DECAY))
+        growth = jnp.where(
+            (jnp.abs(drift) > _STUCK) | is_slack, _GROWTH, jnp.where(lag == 0, 0, -_DECAY)
+        )
         pace = jnp.where(self.margin == 0, 1, jnp.where(spread > self.margin, 0.05, 0.3))
+        # Far outside, the penalty must outweigh the objective before the distribution collapses.
+        lacking = jnp.maximum(pull - jnp.abs(self.multiplier) * spread, 0)
+        least = jnp.minimum(lacking / jnp.maximum(jnp.abs(lag) * spread, tiny), 100 * self.penalty)
+        least = jnp.where(jnp.abs(drift) > _FAR, least, 0)
+        penalty = jnp.maximum(self.penalty * jnp.exp(haste * growth), least)
         return self._replace(
             multiplier=self.multiplier + step,
-            penalty=jnp.clip(self.penalty * jnp.exp(haste * growth), 1 / _HUGE, _HUGE),
+            penalty=jnp.clip(penalty, 1 / _HUGE, _HUGE**2),
             margin=self.margin + pace * (spread - self.margin),
             drift=drift,
         )
@@ -100,6 +113,11 @@ def judged(table: Array, fitness: Fitness, size: int) -> tuple[Fitness, tuple[Ar
     ranked = Fitness(merit, violation, None if fitness.unrelaxed is None else violation)
 
     mean, spread = _moments(values, counts)
-    learnt = ledger.after(ledger.misses(mean[None], limits)[0], spread, size)
+    # Once rounding hides the penalties, only greater ones draw the samples into an equality's band.
+    level, variation = _moments(merit[:, None], is_usable[:, None])
+    is_slack = variation < 10 * jnp.finfo(merit.dtype).eps * jnp.abs(level)
+    is_slack &= (ranges.misses > 0).all(axis=0)
+    pull = _moments(fitness.value[:, None], is_usable[:, None])[1] / value_unit
+    learnt = ledger.after(ledger.misses(mean[None], limits)[0], spread, pull, is_slack, size)
     kept = jnp.stack(ledger)
     return ranked, (jnp.where(counts.any(axis=0)[None], jnp.stack(learnt), kept), kept)

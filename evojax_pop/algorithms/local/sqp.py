@@ -29,7 +29,7 @@ _CAREFUL_AFTER, _GIVE_UP_AFTER = 5, 3  # failed steps in a row, before and after
 _PARDONS, _RETURN_AFTER = 20, 15  # steps in a row that do not lower the merit
 _MARKUP = 1.02  # of a price over its multiplier
 _REPAIRS = 20
-_SIFTED, _SIFT_LENGTH = 4000, 300  # points, and a step among them in units of the last place
+_SIFTED, _SIFT_LENGTH = 4000, 1000  # points, and a step among them in units of the last place
 
 
 class Promise(NamedTuple):

@@ -170,6 +170,12 @@ def read(path: PathLike) -> Contents:
     return contents
 
 
+def of_a_tree(tree: dict[str, Any]) -> Contents:
+    """The contents for a state that another library has stored by its field names."""
+    plain = lambda leaf: np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return Contents(Path("The restored tree"), named_leaves("state", jax.tree.map(plain, tree)), {})
+
+
 def write(path: PathLike, state: State, extras: dict[str, Any], notes: dict[str, Any]) -> None:
     """Replace the file atomically. With several hosts, all call this and the first one writes."""
     arrays: dict[str, np.ndarray] = {}

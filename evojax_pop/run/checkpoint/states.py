@@ -1,6 +1,7 @@
 """Saving and loading one state by hand."""
 
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +29,11 @@ def save(path: PathLike, state: State) -> None:
     files.write(path, state, {}, {})
 
 
-def load(path: PathLike, like: State) -> State:
+def load(path: PathLike | dict[str, Any], like: State) -> State:
     """The state in a file written by `save` or by `minimize(..., checkpoint=path)`.
 
     Args:
-        path: The file.
+        path: The file; or the nested dict of arrays that Orbax restores when it has no target.
         like: A state of the same algorithm and space, such as a fresh `init`. It supplies the
             structure, since the file holds only arrays and runs no code. If its bounds differ
             from the saved ones, those hold, and a warning says so.
@@ -42,7 +43,7 @@ def load(path: PathLike, like: State) -> State:
             would mean other points, as when the options of a `Choice` have changed.
     """
     checks.instance("load", "like", like, State, "algorithm.init(0, space)")
-    contents = files.read(path)
+    contents = files.of_a_tree(path) if isinstance(path, dict) else files.read(path)
     like = _of_the_earlier_default(contents, like)
     state = contents.state(like)
     identity.require_coding(contents, like.space)

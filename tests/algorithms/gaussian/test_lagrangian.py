@@ -1,0 +1,36 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_pop as ep
+from bench.constrained import covariance, portfolio_gaps
+from evojax_pop.algorithms.gaussian.lagrangian import _Ledger
+from tests.helpers import over_seeds, sphere
+
+
+@pytest.mark.parametrize("algorithm", [ep.CMAES(), ep.SepCMAES(), ep.SNES(), ep.LMMAES()])
+def test_the_multipliers_become_those_of_the_optimum(x64, algorithm):
+    """At the optimum (1, 2, 0, 0), the gradient 2 x is balanced by 2 and -4 / 1000."""
+    limits = ep.Constraints(lambda x: [1 - x[0], x[2] - 3], lambda x: 1000 * (x[1] - 2), 1e-3)
+    space = ep.Box(-5, 5, shape=4)
+    run = lambda key: ep.minimize(
+        sphere, space, algorithm, key=key, constraints=limits, generations=400
+    )
+    result = over_seeds(run, 9)
+    ledger = _Ledger(*np.swapaxes(result.state.search.ledger, 0, 1))
+    multipliers = np.median(ledger.multiplier * ledger.value_unit / ledger.unit, axis=0)
+    np.testing.assert_allclose(multipliers, [2, 0, -4e-3], rtol=0.02, atol=1e-6)
+    assert np.median(result.violation) == 0 and np.median(result.fun) == pytest.approx(5, abs=1e-4)
+
+
+def test_cmaes_finds_a_portfolio_whose_weights_mostly_lie_on_their_bounds(full_xla):
+    assert np.median(portfolio_gaps(covariance(30, 0), range(7), ep.CMAES())) < 0.1
+
+
+def test_the_penalty_catches_up_where_the_objective_pulls_to_a_flat_corner(x64):
+    limits, space = ep.Constraints(lambda x: 1e5 - x.prod()), ep.Box(1, 500, shape=5)
+    run = lambda key: ep.minimize(
+        jnp.sum, space, ep.CMAES(), key=key, constraints=limits, max_evals=8000
+    )
+    result = over_seeds(run, 15)
+    assert np.mean(result.success & (result.fun < 50.01)) > 0.5
