@@ -56,7 +56,8 @@ class Simplex(Space):
 
     def strays(self, genomes: Array, deviations: Array) -> Array:
         variance = jnp.maximum(jnp.square(deviations).sum(), jnp.finfo(genomes.dtype).eps ** 2)
-        return jnp.square(genomes.sum(axis=-1) - 1) / variance
+        # Some room is free, or a distribution would grow ever flatter along the sum.
+        return jnp.maximum(jnp.square(genomes.sum(axis=-1) - 1) / variance - 0.5, 0)
 
     def decode(self, genome: Array) -> Array:
         return self.settled(genome)

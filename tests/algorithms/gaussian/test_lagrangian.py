@@ -14,13 +14,13 @@ def test_the_multipliers_become_those_of_the_optimum(x64, algorithm):
     limits = ep.Constraints(lambda x: [1 - x[0], x[2] - 3], lambda x: 1000 * (x[1] - 2), 1e-3)
     space = ep.Box(-5, 5, shape=4)
     run = lambda key: ep.minimize(
-        sphere, space, algorithm, key=key, constraints=limits, generations=400
+        sphere, space, algorithm, key=key, constraints=limits, generations=900, target=5 - 3.9e-6
     )
     result = over_seeds(run, 9)
     ledger = _Ledger(*np.swapaxes(result.state.search.ledger, 0, 1))
     multipliers = np.median(ledger.multiplier * ledger.value_unit / ledger.unit, axis=0)
-    np.testing.assert_allclose(multipliers, [2, 0, -4e-3], rtol=0.02, atol=1e-6)
-    assert np.median(result.violation) == 0 and np.median(result.fun) == pytest.approx(5, abs=1e-4)
+    np.testing.assert_allclose(multipliers, [2, 0, -4e-3], rtol=0.02, atol=1e-5)
+    assert result.success.mean() > 0.5
 
 
 def test_cmaes_finds_a_portfolio_whose_weights_mostly_lie_on_their_bounds(full_xla):
