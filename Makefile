@@ -42,6 +42,7 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.small_budgets evojax_pop pycma-lq scipy-slsqp
 	$(BIN)/python -m bench.tuning
 	$(BIN)/python -m bench.coco_constrained evojax_pop scipy-slsqp pycma-al
+	$(BIN)/python -m bench.rounds evojax_pop cmaes restarts
 	$(BIN)/python -m bench.cec2006 --differences
 	$(BIN)/python -m bench.figures
 

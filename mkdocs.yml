@@ -10,6 +10,7 @@ nav:
   - tuning.md
   - operators.md
   - constraints.md
+  - pipelines.md
   - stopping.md
   - sweeps.md
   - scaling.md

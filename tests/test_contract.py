@@ -273,6 +273,38 @@ def test_finds_weights_on_a_face_of_a_simplex_in_a_mixed_space(algorithm):
     assert weights.min() >= 0 and np.abs(weights.sum(axis=-1) - 1).max() < 1e-6
 
 
+def test_runs_clean_under_all_of_jaxs_checks(algorithm):
+    space, f = ep.Box(LOWER, UPPER), lambda x: jnp.sum(x * x)
+    with (
+        jax.debug_nans(True),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.check_tracer_leaks(True),
+    ):
+        solve = lambda key: ep.minimize(f, space, algorithm, key=key, max_evals=2000, target=1.0)
+        result = jax.jit(solve)(0)
+        assert result.success and result.fun == pytest.approx(f(result.x))
+        state = algorithm.init(0, space)
+        assert np.isfinite([algorithm.mean(state), algorithm.spread(state)]).all()
+        with pytest.raises(ValueError, match="promotion"):  # they still guard the user's own code
+            ep.minimize(lambda x: jnp.sum(x * jnp.arange(4)), space, algorithm, generations=1)
+
+
+def test_injected_points_are_evaluated_and_the_search_goes_on(algorithm):
+    def run(key):
+        state = stepped(algorithm, algorithm.init(key, ep.Box(LOWER, UPPER)), OPTIMUM, 1.0, 0.0, 5)
+        wide = algorithm.spread(state)
+        state = algorithm.inject(state, OPTIMUM)
+        np.testing.assert_array_equal(algorithm.ask(state)[-1], OPTIMUM)
+        state = stepped(algorithm, state, OPTIMUM, 1.0, 0.0, 1)
+        assert state.best_fun == 0 and wide.shape == (4,) and np.all(wide > 1e-3)
+        state = algorithm.inject(state, UPPER)  # a bad point, far away
+        count = evals(algorithm) // cost(algorithm, state.space)
+        return stepped(algorithm, state, OPTIMUM / 2, 1.0, -9.0, count).best_fun + 9
+
+    assert np.median([run(key) for key in range(5)]) < 5e-3
+
+
 def signature(tree):
     return [(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(tree)]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from evojax_pop.core import calls, driver, generation
+from evojax_pop.core import calls, driver, generation, steering
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.released import ReleasedMethods
 from evojax_pop.core.state import State, in_own_precision
@@ -13,7 +13,7 @@ from evojax_pop.core.state import State, in_own_precision
 class Algorithm(ReleasedMethods):
     """An immutable pytree of settings, which runs on a `State`.
 
-    - Users call `init`, `step`, `ask`, `tell`, `population` and `mean`.
+    - Users call `init`, `step`, `ask`, `tell`, `inject`, `population`, `mean` and `spread`.
     - The author of an algorithm writes `batch_size`, `start` and `evolve`.
     - The other methods of `Hooks` are optional.
 
@@ -74,6 +74,25 @@ class Algorithm(ReleasedMethods):
         """
         given = {"inequality": inequality, "equality": equality, "gradients": gradients}
         return calls.tell(self, state, {"fitness": fitness, **given})
+
+    def inject(self, state: State, xs: Any) -> State:
+        """The state with your own points in place of the last of the next candidates.
+
+        They are evaluated like the others. A distribution learns from a far point as from a
+        plausible one in its direction. A second call before `tell` replaces the same rows.
+
+        Args:
+            state: Any state of this algorithm.
+            xs: One point, a list of them or a batch; at most as many as one `ask` holds.
+        """
+        return steering.inject(self, state, xs)
+
+    def spread(self, state: State) -> Any:
+        """The search's standard deviation, in the structure and the units of a point.
+
+        It is that of a distribution before any repair at the bounds, or that of a population.
+        """
+        return steering.spread(self, state)
 
     def population(self, state: State) -> tuple[Any, Array]:
         """The points that the algorithm currently keeps, and their values."""

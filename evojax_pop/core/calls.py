@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.core import checks, generation, returned
+from evojax_pop.core import checks, generation, returned, settings
 from evojax_pop.core.constraints import Constraints, detached, functions_of
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.measure import for_state, measure
+from evojax_pop.core.measure import Functions, for_state, measure
 from evojax_pop.core.objective import as_objective
 from evojax_pop.core.programs import Program
 from evojax_pop.core.slopes import slopes
@@ -17,15 +17,28 @@ from evojax_pop.core.space import as_space
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State, in_own_precision
 from evojax_pop.core.struct import as_dtype, is_traced, under_tracing
+from evojax_pop.kernels import meshes
 
 
 def _absorbed(algorithm: Hooks, state: State, measured: dict[str, Any]) -> State:
-    return generation.absorb(algorithm, state, measured)[0]
+    with generation.on_a_manual_mesh((algorithm, state, measured), {}, state.space, algorithm):
+        return meshes.varied(generation.absorb(algorithm, state, measured)[0])
 
 
-_first_state, _absorb = Program(first_state, "sign"), Program(_absorbed)
+def _started(algorithm: Hooks, start: Start, sign: int) -> State:
+    with generation.on_a_manual_mesh((algorithm, start), {}, start.space, algorithm):
+        return meshes.varied(first_state(algorithm, start, sign))
 
 
+def _stepped(algorithm: Hooks, state: State, functions: Functions) -> State:
+    with generation.on_a_manual_mesh((algorithm, state), functions, state.space, algorithm):
+        return meshes.varied(generation.run_generation(algorithm, state, functions)[0])
+
+
+_first_state, _absorb = Program(_started, "sign"), Program(_absorbed)
+
+
+@settings.with_usual_promotion
 def init(
     algorithm: Hooks, key: Any, space: Any, x0: Any, constraints: Constraints | None, maximize: bool
 ) -> State:
@@ -48,7 +61,8 @@ def owner(algorithm: Hooks, state: State) -> Hooks:
     return algorithm.maker_of(state.algorithm_name, state.search.candidates.shape[-2]) or algorithm
 
 
-def _check_state(algorithm: Hooks, state: State) -> None:
+def check_state(algorithm: Hooks, state: State) -> None:
+    """Refuse a state that is not one run of `algorithm`."""
     name = type(algorithm).__name__
     if state.batches.ndim:
         raise ValueError(f"{name}: state holds several runs. Call it through jax.vmap.")
@@ -70,14 +84,16 @@ def _after(algorithm: Hooks, state: State, measured: dict[str, Any]) -> State:
 def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> State:
     """See `Algorithm.step`."""
     algorithm = owner(algorithm, state)
-    _check_state(algorithm, state)
+    check_state(algorithm, state)
     objective = as_objective(fun).with_args(args)
 
     def stepped(state: State) -> State:
         own = as_dtype(algorithm.with_noise() if objective.noise else algorithm, state.space.dtype)
         functions = {"values": objective} | functions_of(state.constraints)
         if under_tracing(own, state, functions):
-            return generation.run_generation(own, state, functions)[0]
+            bare = state.replace(constraints=detached(state.constraints))
+            following = meshes.with_auto_axes(_stepped, own, bare, functions)
+            return following.replace(constraints=state.constraints)
         # The objective stays outside the compiled part: it may be new, or plain Python, each time.
         for _ in range(own.batches_per_generation):
             measured = measure(state, functions, {}, own.needs_gradient)
@@ -91,7 +107,7 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
 def tell(algorithm: Hooks, state: State, told: dict[str, Any]) -> State:
     """See `Algorithm.tell`."""
     algorithm = owner(algorithm, state)
-    _check_state(algorithm, state)
+    check_state(algorithm, state)
 
     def absorbed(state: State) -> State:
         given = {

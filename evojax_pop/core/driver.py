@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.ordering import Fitness
@@ -14,7 +14,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.struct import map_leading
 from evojax_pop.core.warmup import Initializer, Warmup
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import rarely
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -88,7 +88,7 @@ def next_search(
     search, fitness = rarely(is_warming, warm_up, (search, fitness))
     assert search.warmup is not None
     is_ready = search.warmup.is_done(initializer, batch)
-    return lax.cond(is_ready, evolve, lambda search, _: search, search, fitness)
+    return loops.cond(is_ready, evolve, lambda search, _: search, search, fitness)
 
 
 @released_as("substitute")

@@ -1,23 +1,26 @@
 """One step of any algorithm: measure the candidates, learn from them, and keep the books."""
 
+import contextlib
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core import driver
 from evojax_pop.core.constraints import next_slack
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.measure import Functions, measure, to_fitness
+from evojax_pop.core.objective import Objective, at_one_point
 from evojax_pop.core.ordering import Fitness, relax
 from evojax_pop.core.readings import in_units
 from evojax_pop.core.slopes import slopes
-from evojax_pop.core.space import along
+from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.struct import map_leading
 from evojax_pop.core.warmup import Initializer
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, loops, meshes
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.kernels.callbacks import in_every_lane
 
@@ -104,11 +107,32 @@ def run_generation(
             following, *batch = one_batch(state)
             return following, batch
 
-        state, batches = lax.scan(logged, state, length=algorithm.batches_per_generation)
+        state, batches = loops.scan(logged, state, length=algorithm.batches_per_generation)
         points, fitness = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)
         return state, points, fitness
     first = state, state.search.candidates, state.blank(len(state.search.candidates))
-    return lax.fori_loop(0, algorithm.batches_per_generation, lambda _, c: one_batch(c[0]), first)
+    return loops.fori_loop(0, algorithm.batches_per_generation, lambda _, c: one_batch(c[0]), first)
+
+
+def on_a_manual_mesh(
+    inputs: Any, functions: Functions, space: Space, algorithm: Hooks
+) -> contextlib.AbstractContextManager[None]:
+    """The context for a run, which differs between devices as its inputs and its values do.
+
+    Not as the functions' arguments do: an objective may sum over devices, and all then agree.
+    """
+    axes = [meshes.axes_of(inputs) if meshes.is_manual() else frozenset()]
+
+    def look(function: Objective) -> None:
+        outputs = at_one_point(function, space, space.sample(0, 1)[0], algorithm.batch_size(space))
+        axes.append(meshes.axes_of(outputs))
+
+    for function in functions.values() if meshes.is_manual() else ():
+        if function.host is None:
+            jax.eval_shape(functools.partial(look, function))
+        else:
+            axes.append(meshes.axes_of(function))
+    return meshes.varying(frozenset().union(*axes))
 
 
 def center(algorithm: Hooks, state: State) -> Array:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core import bounds, checks
@@ -13,6 +14,7 @@ from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Struct
 from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import select
 
 
 class Hooks(Struct):
@@ -85,6 +87,16 @@ class Hooks(Struct):
         members = self.members(search)
         genomes = search.candidates if members is None else members[0]
         return bounds.clip(space, genomes.mean(axis=0)) if space.kind == "real" else None
+
+    def scatter(self, space: Space, search: Search) -> Array:
+        """Genomes whose standard deviation is that of the search: the members or the candidates."""
+        members = self.members(search)
+        if members is None or len(members[0]) == 1:
+            return search.candidates
+        # Vacant places take a copy of the best member's.
+        genomes, fitness = members
+        is_vacant = ~(fitness.value < jnp.inf) & (fitness.value < jnp.inf).any()
+        return select(is_vacant, genomes[fitness.argbest()][None], genomes)
 
     def verdict(self, space: Space, search: Search) -> Array | None:
         """A `Status` other than `RUNNING` once going on is useless; None if it never is."""

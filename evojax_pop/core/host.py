@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import precision, returned
-from evojax_pop.core.objective import Objective, as_objective, noise_keys
+from evojax_pop.core import host_aux, precision, returned, settings
+from evojax_pop.core.objective import Objective, as_objective, checked_pair, noise_keys
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import freeze, map_leading, thaw
 from evojax_pop.core.workers import Workers
@@ -16,7 +16,12 @@ from evojax_pop.kernels.callbacks import counted_callback
 
 
 def on_host(
-    fun: Callable[..., Any], workers: int = 1, *, processes: bool = False, catch: Any = ()
+    fun: Callable[..., Any],
+    workers: int = 1,
+    *,
+    processes: bool = False,
+    catch: Any = (),
+    aux_like: Any = None,
 ) -> Objective:
     """Mark `fun` as ordinary Python: it gets NumPy values and is called once per evaluation.
 
@@ -31,6 +36,7 @@ def on_host(
         processes: Use processes rather than threads. They get copies of `fun` and of `args`.
         catch: An exception class, or several. They mark a trial as failed, with the value NaN,
             instead of ending the run. `result.trials()` shows them.
+        aux_like: An example of one point's aux. `has_aux` needs it inside `jit` or `vmap`.
 
     Example:
         >>> import math
@@ -43,6 +49,9 @@ def on_host(
     kinds = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"on_host: catch must be like (ValueError, MemoryError), got {catch!r}.")
+    if aux_like is not None:
+        leaves, structure = jax.tree.flatten(jax.eval_shape(lambda aux: aux, aux_like))
+        objective = objective.replace(aux_like=(structure, tuple(leaves)))
     return objective.replace(host=pool, catch=kinds)
 
 
@@ -58,10 +67,11 @@ def call_host(
     space: Space,
     inputs: tuple[Any, ...],
     errors: dict[int, str] | None = None,
+    aux: dict[int, Any] | None = None,
 ) -> np.ndarray:
     """The stacked float64 outputs, for concrete `host_inputs`, of "values" or of a constraint.
 
-    The exceptions that were caught are entered in `errors`, by the index of their point.
+    The exceptions that were caught go in `errors`, and any aux in `aux`, by the points' indices.
     """
     originals, structure = jax.tree.flatten(inputs)
     # The function may overwrite its argument, so it gets copies.
@@ -78,11 +88,19 @@ def call_host(
 
     def unless_caught(outcome: Callable[[], Any], indices: range, instead: Any) -> Any:
         try:
-            return outcome()
+            output = outcome()
         except objective.catch as error:
             if errors is not None:
                 errors.update(dict.fromkeys(indices, f"{type(error).__name__}: {error}"))
             return instead
+        if aux is None or not objective.has_aux:
+            return output
+        output, own = checked_pair(objective, output)
+        each = (
+            host_aux.rows(own, len(indices)) if objective.is_batched else [host_aux.snapshot(own)]
+        )
+        aux.update(zip(indices, each, strict=True))
+        return output
 
     def read_one(index: int, outcome: Callable[[], Any]) -> Any:
         output = unless_caught(outcome, range(index, index + 1), np.nan)
@@ -102,7 +120,7 @@ def call_host(
     size = objective.chunk_size or -(-count // objective.host.count)
     parts = [slice(first, first + size) for first in range(0, count, size)]
     calls = [call(index) for index in (parts if objective.is_batched else range(count))]
-    with precision.users_own():
+    with precision.users_own(), settings.users_promotion():
         found = objective.host.run(
             objective.fun, calls, read_part if objective.is_batched else read_one
         )
@@ -135,7 +153,9 @@ def call_back(
         plain = lambda leaf: leaf if precision.is_key(leaf) else np.asarray(leaf)
         setting, objective, space, inputs = jax.tree.map(plain, operands)
         with np.errstate(over="ignore", invalid="ignore"):
-            return reduce(call_host(name, objective, space, inputs), setting)
+            aux: dict[int, Any] = {}
+            found = reduce(call_host(name, objective, space, inputs, aux=aux), setting)
+        return (found, host_aux.stacked(aux, blank[1])) if objective.has_aux else found
 
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), blank)
     return counted_callback(on_the_host, shapes, active, setting, objective, space, inputs)

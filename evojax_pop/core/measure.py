@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import host, returned
+from evojax_pop.core import host, host_aux, returned, settings
 from evojax_pop.core.objective import Objective, evaluate, scalar_values
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.readings import KINDS, Reading, read
@@ -63,6 +63,8 @@ def measure(
         else:
             outputs = host.call_host(name, function, state.space, inputs)
             measured[name] = for_state(name, outputs, dtype, state.batches)
+    if "values" not in given and functions["values"].has_aux:
+        measured["values"], measured["aux"] = measured["values"]
     return measured
 
 
@@ -73,7 +75,7 @@ def _shape(state: State, kind: str) -> tuple[int, int]:
 def blank_reading(state: State, kind: str) -> Reading:
     """A placeholder for one point's reading of a host constraint."""
     shape, dtype = (1, _shape(state, kind)[1]), state.best.value.dtype
-    reading = read(kind, np.full(shape, np.nan), 0, shape, dtype, np)
+    reading = read(kind, np.full(shape, settings.missing()), 0, shape, dtype, np)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), reading)
 
 
@@ -82,7 +84,9 @@ def _called_back(state: State, name: str, function: Objective, inputs: Any, acti
     dtype = jnp.result_type(float)
     if name == "values":
         reduce: Any = lambda outputs, batches: for_state(name, outputs, dtype, batches)
+        blank: Any
         blank, setting = np.full(len(state.search.candidates), np.nan, dtype), state.batches
+        blank = (blank, host_aux.blank(function, len(blank))) if function.has_aux else blank
     else:
         assert state.constraints is not None
         shape, setting = _shape(state, name), jnp.asarray(state.constraints.tolerance)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.core import checks
+from evojax_pop.core import checks, settings
 from evojax_pop.core.arguments import Arguments
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Struct, freeze, map_leading, static, thaw
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, meshes
 
 
 class Objective(Struct):
@@ -26,6 +26,8 @@ class Objective(Struct):
     args: Any = ()  # frozen, or the `Arguments` of a host function
     devices: Any = static(None)  # spreads a function of rows over a mesh
     catch: tuple[type[BaseException], ...] = static(())
+    has_aux: bool = static(False)
+    aux_like: tuple[Any, tuple[Any, ...]] | None = static(None)  # a host's structure and shapes
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fun(*args, **kwargs)
@@ -93,7 +95,7 @@ def scalar_values(output: Any, count: int) -> Any:
     if not hasattr(output, "shape"):
         raise TypeError(
             f"The objective must return one real number, got a {type(output).__name__}. "
-            "Return only the value to minimize."
+            "Return only the value to minimize, or pass has_aux=True with a pair (value, aux)."
         )
     if output.shape[:1] != (count,) or output.size != count:
         raise ValueError(
@@ -106,6 +108,23 @@ def scalar_values(output: Any, count: int) -> Any:
     return output.reshape(count)
 
 
+def checked_pair(objective: Objective, output: Any) -> Any:
+    """The output of a call, which is a tuple `(value, aux)` if the objective `has_aux`."""
+    if not objective.has_aux:
+        return output
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With has_aux=True, the objective must return a pair (value, aux), got {output!r}."
+        )
+    return tuple(output)
+
+
+def at_one_point(objective: Objective, space: Space, genome: Array, count: int) -> Any:
+    """The outputs for `genome`, in the first of the rows of a batch that may need `count` rows."""
+    genomes = jnp.broadcast_to(genome, (count if objective.is_batched else 1, space.size))
+    return evaluate(objective.replace(devices=None), space, genomes, draws.as_key(0))[0]
+
+
 def evaluate(
     objective: Objective, space: Space, genomes: Array, key: Array, with_gradient: bool = False
 ) -> tuple[Any, Array | None]:
@@ -113,19 +132,27 @@ def evaluate(
 
     def outputs(shared: Any, rows: Array, *keys: Array) -> Any:
         space, args = shared[0], thaw(shared[1])
+
+        def call(x: Any, *key: Array) -> Any:
+            with settings.users_promotion():
+                return checked_pair(objective, objective.fun(x, *key, *args))
+
         if objective.is_batched:
-            return objective.fun(map_leading(space.decode, 1, rows), *keys, *args)
-        return jax.vmap(lambda row, *key: objective.fun(space.decode(row), *key, *args))(
-            rows, *keys
-        )
+            return call(map_leading(space.decode, 1, rows), *keys)
+        return jax.vmap(lambda row, *key: call(space.decode(row), *key))(rows, *keys)
 
     def chunk(shared: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array | None]:
         rows, *keys = inputs
         if not with_gradient:
-            return outputs(shared, rows, *keys), None
-        real = lambda rows: scalar_values(outputs(shared, rows, *keys), len(rows)).astype(float)
-        values, pull_back = jax.vjp(real, rows)
-        return values, pull_back(jnp.ones_like(values))[0]
+            return meshes.or_explicit(outputs, shared, rows, *keys), None
+
+        def real(rows: Array) -> tuple[Array, Any]:
+            found = meshes.or_explicit(outputs, shared, rows, *keys)
+            values = found[0] if objective.has_aux else found
+            return scalar_values(values, len(rows)).astype(float), found
+
+        values, pull_back, found = jax.vjp(real, rows, has_aux=True)
+        return found, pull_back(jnp.ones_like(values))[0]
 
     def all_rows(shared: Any, inputs: tuple[Array, ...]) -> Any:
         return _in_chunks(functools.partial(chunk, shared), inputs, objective.chunk_size)

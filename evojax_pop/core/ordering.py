@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from evojax_pop.core import settings
 from evojax_pop.core.struct import Struct, added
 from evojax_pop.kernels import sorting
 from evojax_pop.kernels.indexing import rows
@@ -69,7 +70,7 @@ class Fitness(Struct):
         """Placeholders of the same kind that no evaluated point is worse than."""
         filled = lambda leaf: jnp.full(shape + leaf.shape[self.value.ndim :], jnp.inf, leaf.dtype)
         blank = jax.tree.map(filled, self)
-        return blank.replace(value=jnp.full(shape, jnp.nan, self.value.dtype))
+        return blank.replace(value=jnp.full(shape, settings.missing(), self.value.dtype))
 
     def join(self, other: Self) -> Self:
         """These followed by `other`."""

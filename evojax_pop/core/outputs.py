@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from evojax_pop.core import settings
 from evojax_pop.core.measure import Functions
 from evojax_pop.core.objective import Objective, evaluate
 from evojax_pop.core.programs import Program
@@ -17,11 +18,20 @@ from evojax_pop.core.struct import freeze
 def _blank(function: Objective, space: Space, count: int) -> Any:
     def outputs() -> Any:
         stacked = evaluate(function, space, space.sample(0, count), jax.random.key(0))[0]
-        side_by_side("a constraint", stacked, count, float)
+        if not function.has_aux:
+            side_by_side("a constraint", stacked, count, float)
         return stacked
 
-    unknown = lambda leaf: jnp.full(leaf.shape[1:], jnp.nan, jnp.result_type(float))
-    return jax.tree.map(unknown, jax.eval_shape(outputs))
+    shapes = jax.eval_shape(outputs)
+    if not function.has_aux:
+        unknown = lambda leaf: jnp.full(leaf.shape[1:], settings.missing(), jnp.result_type(float))
+        return jax.tree.map(unknown, shapes)
+    if odd := [leaf.shape for leaf in jax.tree.leaves(shapes[1]) if leaf.shape[:1] != (count,)]:
+        raise ValueError(
+            f"Each array in the aux of a batched objective needs a row for each of the {count} "
+            f"points, but one has shape {odd[0]}."
+        )
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), shapes[1])
 
 
 # As a program, it traces the function only once for all calls.
@@ -29,10 +39,12 @@ _blank_program = Program(_blank, "count")
 
 
 def blank_outputs(functions: Functions, space: Space, count: int) -> dict[str, Any]:
-    """NaN in the structure of one point's output, for each constraint that JAX can trace."""
+    """One point's aux and constraints, as far as JAX can trace their functions."""
     blanks = {}
     for name, function in functions.items():
-        if function.host is None:
+        if function.host is None and function.has_aux:
+            blanks["aux"] = _blank_program(function, freeze(space), count=count)
+        elif function.host is None and name != "values":
             # Its error comes when it is called, which it never is if `tell` is given its values.
             with contextlib.suppress(Exception):
                 blanks[name] = _blank_program(function, freeze(space), count=count)

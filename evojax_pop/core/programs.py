@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 
+from evojax_pop.core import settings
 from evojax_pop.core.struct import Keyed, Struct
+from evojax_pop.kernels.meshes import with_auto_axes
 
 _MOST_PROGRAMS = 256
 
@@ -19,8 +21,9 @@ class Program:
     that dies, as that of a jitted function is. The result must not hold any of them.
     """
 
-    def __init__(self, function: Callable[..., Any], *static: str) -> None:
-        self._function, self._static = function, static
+    def __init__(self, function: Callable[..., Any], *static: str, donates: bool = False) -> None:
+        """With `donates`, a call uses up its second argument."""
+        self._function, self._static, self._donated = function, static, (2,) * donates
         self._cache: dict[_Outline, tuple[Any, list[Any]]] = {}
 
     def __call__(self, holder: Any, *args: Any, **options: Any) -> Any:
@@ -48,25 +51,30 @@ class Program:
 
     def _new(self, outline: "_Outline", watched: list[Any]) -> tuple[Any, list[Any]]:
         def run(loan: _Loan, leaves: list[Any], *args: Any, **options: Any) -> Any:
-            return self._function(jax.tree.unflatten(loan.structure, leaves), *args, **options)
+            def own(leaves: list[Any], *args: Any) -> Any:
+                return self._function(jax.tree.unflatten(loan.structure, leaves), *args, **options)
+
+            return with_auto_axes(own, leaves, *args)
 
         run.__name__ = run.__qualname__ = self._function.__name__
         drop = lambda _: self._cache.pop(outline, None)
-        compiled = jax.jit(run, static_argnums=0, static_argnames=self._static)
+        compiled = jax.jit(
+            run, static_argnums=0, static_argnames=self._static, donate_argnums=self._donated
+        )
         return compiled, [weakref.ref(each, drop) for each in watched]
 
 
 class _Loan:
-    """Lends a structure to one call. All loans are equal, and `jit` keeps only an empty one."""
+    """Lends a structure to one call. Loans compare without it, and `jit` keeps empty ones."""
 
     def __init__(self, structure: Any) -> None:
-        self.structure = structure
+        self.structure, self.settings = structure, settings.fingerprint()
 
     def __hash__(self) -> int:
         return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Loan)
+        return isinstance(other, _Loan) and self.settings == other.settings
 
 
 class _Outline:

@@ -11,6 +11,10 @@ import jax
 import numpy as np
 
 BOOLEANS = "Return numbers that measure the miss: for a <= b or a == b, return a - b."
+NO_HOST_GRADIENT = (
+    "JAX cannot differentiate a solve of an on_host function. Write the function with jax.numpy, "
+    "or pass the values in args, through jax.lax.stop_gradient."
+)
 _LEAST_LEVELS = 1000  # that a first batch's values should span: three digits
 
 
@@ -54,6 +58,8 @@ def of_one_point(name: str, output: Any, source: str, point: Callable[[], Any]) 
     is_constraint = name != "values"
     if not is_constraint and isinstance(output, float):
         return output
+    if isinstance(output, jax.core.Tracer):
+        raise TypeError(f"{source} depends on a traced value. {NO_HOST_GRADIENT}")
     try:
         found = _flattened(output, is_constraint)
     except _NoNumberError:
@@ -63,7 +69,7 @@ def of_one_point(name: str, output: Any, source: str, point: Callable[[], Any]) 
             f"Constraints: {name} returned booleans, {output!r} at x = {point()!r}. {BOOLEANS}"
         ) from None
     if found is None:
-        advice = "Return only the value to minimize, and NaN where there is none."
+        advice = "Return only the value to minimize, and NaN where there is none; or pass has_aux."
         raise TypeError(
             f"{source} must return real numbers, got {output!r} at x = {point()!r}. "
             + ("Return NaN where there is none." if is_constraint else advice)

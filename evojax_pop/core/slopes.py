@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.measure import Functions, in_order
-from evojax_pop.core.objective import Objective, evaluate
+from evojax_pop.core.objective import Objective, at_one_point
 from evojax_pop.core.readings import side_by_side
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import Struct, is_traced
@@ -16,21 +16,19 @@ from evojax_pop.kernels.branching import rarely
 
 
 class Slopes(Struct):
-    """The gradients at the first candidate: the objective's, then each constraint's; or NaN."""
+    """The gradients at the first candidate: the objective's, then each constraint's; or inf."""
 
     rows: Array
 
 
 def _jacobian(state: State, name: str, function: Objective, width: int) -> Callable[..., Any]:
-    """A function of a genome that gives `width` rows; NaN if JAX cannot differentiate."""
+    """A function of a genome that gives `width` rows; inf if JAX cannot differentiate."""
     dtype, size = state.best.value.dtype, state.space.size
-    count = len(state.search.candidates) if function.is_batched else 1
-    function = function.replace(devices=None)
 
     def outputs(genome: Array) -> Array:
-        genomes = jnp.broadcast_to(genome, (count, size))
-        stacked = evaluate(function, state.space, genomes, state.key)[0]
-        row = side_by_side(name, stacked, count, dtype)[0]
+        stacked = at_one_point(function, state.space, genome, len(state.search.candidates))
+        first = jax.tree.map(lambda leaf: leaf[:1], stacked[0] if function.has_aux else stacked)
+        row = side_by_side(name, first, 1, dtype)[0]
         return jnp.pad(row, (0, width - len(row)))
 
     modes = (jax.jacrev, jax.jacfwd) if width <= size else (jax.jacfwd, jax.jacrev)
@@ -42,7 +40,7 @@ def _jacobian(state: State, name: str, function: Objective, width: int) -> Calla
             continue
         if not traced.jaxpr.effects:  # such as a print, which the user would see once too often
             return jacobian if is_traced(state) else lambda x, mode=mode: mode(outputs)(x)
-    return lambda genome: jnp.full((width, size), jnp.nan, dtype)
+    return lambda genome: jnp.full((width, size), jnp.inf, dtype)
 
 
 def slopes(state: State, functions: Functions, is_wanted: Array | None) -> dict[str, Slopes]:
@@ -58,7 +56,7 @@ def slopes(state: State, functions: Functions, is_wanted: Array | None) -> dict[
         parts = [_jacobian(state, k, f, widths[k])(genome) for k, f in in_order(functions)]
         return jnp.concatenate([state.sign * parts[0], *parts[1:]]).astype(unknown.dtype)
 
-    unknown = jnp.full((sum(widths.values()), state.space.size), jnp.nan, state.best.value.dtype)
+    unknown = jnp.full((sum(widths.values()), state.space.size), jnp.inf, state.best.value.dtype)
     if is_traced(is_wanted):
         return {"slopes": Slopes(rarely(is_wanted, computed, unknown))}
     return {"slopes": Slopes(computed(unknown) if is_wanted else unknown)}

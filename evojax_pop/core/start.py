@@ -47,17 +47,17 @@ class Start(NamedTuple):
         return self._replace(constraints=detached(self.constraints))
 
 
-def encoded(space: Space, x0: Any) -> Array:
+def encoded(space: Space, x0: Any, name: str = "x0") -> Array:
     """The genomes for one point, for points stacked on a leading axis, or for a list of points."""
     try:
-        space.check_points(x0, "x0")
+        space.check_points(x0, name)
     except (ValueError, TypeError):
         if not (isinstance(x0, list | tuple) and x0 and _may_be_a_point(space, x0[0])):
             raise
     else:
         return space.encode(x0).reshape(-1, space.size)
     for index, point in enumerate(x0):
-        space.check_points(point, f"x0[{index}]")
+        space.check_points(point, f"{name}[{index}]")
     return jnp.concatenate([space.encode(point).reshape(-1, space.size) for point in x0])
 
 

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from evojax_pop.core import precision
+from evojax_pop.core import precision, settings
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
@@ -117,7 +117,11 @@ class State(Struct):
             leader = leader.replace(violation=fitness.violation[index])
         genome = one_row(self.search.candidates, index, is_split)
         theirs = self.outputs and {
-            name: jax.tree.map(lambda new, old: new[index].astype(old.dtype), outputs[name], kept)
+            name: jax.tree.map(
+                lambda new, old: lax.convert_element_type(new[index], old.dtype),
+                outputs[name],
+                kept,
+            )
             for name, kept in self.outputs.items()
         }
         best_genome, best, kept = select(
@@ -137,9 +141,10 @@ class State(Struct):
 
 
 def _zeros_like(value: Any) -> Any:
-    return (jnp if isinstance(value, jax.Array) else np).zeros_like(value)
+    return (jnp if isinstance(value, jax.Array) else np).zeros(value.shape, value.dtype)
 
 
+@settings.with_usual_promotion
 def in_own_precision(compute: Callable[[State], T], state: State, *inputs: Any) -> T:
     """`compute(state)`, also for the float64 state of a host run while JAX works in float32.
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
 from evojax_pop.algorithms.local import sqp
-from evojax_pop.core import bounds, driver
+from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import next_slack
 from evojax_pop.core.ordering import Fitness, relax
@@ -16,6 +16,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.core.warmup import Initializer
+from evojax_pop.default.found import Found, near
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.rationed import Rationed
 from evojax_pop.kernels import draws
@@ -24,20 +25,9 @@ from evojax_pop.wrappers.base import chosen_points
 from evojax_pop.wrappers.restart import Restart
 
 MOST_REALS = 300  # a step of the descent takes time n^3
-_MOST_CORRELATED = 100
+MOST_CORRELATED = 100
 _USUAL_RATIO, _LEAST_RATIO, _MOST_RATIO = 1.0, 0.25, 8
 _GLOBAL_SHARE = 0.6  # of the remaining budget, which the portfolio plans for
-
-
-class Found(Struct):
-    point: Array
-    fitness: Fitness
-
-    def or_best_of(self, points: Array, fitness: Fitness) -> "Found":
-        best = fitness.argbest()
-        return select(
-            fitness[best].better_than(self.fitness), Found(points[best], fitness[best]), self
-        )
 
 
 class Turns(Struct):
@@ -98,7 +88,7 @@ class Alternating(Algorithm):
         size = None if self.pop_size == 1 else self.pop_size
         local, own = self.pop_size * jnp.asarray(spent, space.dtype)
         inner: Algorithm = Restart(SepCMAES(size))
-        if space.size <= _MOST_CORRELATED:
+        if space.size <= MOST_CORRELATED:
             inner = Portfolio(own + _GLOBAL_SHARE * (self.max_evals - local - own), pop_size=size)
         return Rationed(inner, 1) if size is None else inner
 
@@ -108,7 +98,7 @@ class Alternating(Algorithm):
         start_key, inner_key = draws.split(key)
         x0 = chosen_points(points, chosen)
         inner = driver.first_search(self._inner(space), inner_key, space, fitness, x0)
-        first = points[0] if chosen else _near(start_key, space, space.geometry.center, 0.1)
+        first = points[0] if chosen else near(start_key, space, space.geometry.center, 0.1)
         zero, nothing = jnp.zeros((), jnp.int32), Found(first, _true(fitness).unevaluated())
         turns = Turns(
             is_local=jnp.array(chosen < 2),  # several starting points are first compared
@@ -136,6 +126,9 @@ class Alternating(Algorithm):
         )
         is_spoilt = turns.is_spoilt | (is_local & changed.any())
         return memory.replace(inner=inner, turns=turns.replace(is_spoilt=is_spoilt))
+
+    def scatter(self, space: Space, search: Search) -> Array:
+        return self._inner(space).scatter(space, search.memory.inner)
 
     def wants_slopes(self, search: Search) -> Array:
         memory = search.memory
@@ -191,7 +184,7 @@ class Alternating(Algorithm):
         steps = jnp.ceil(cost * ratio * turns.steps.astype(ratio.dtype)).astype(jnp.int32)
 
         kind, reach, place, purpose = draws.uniform(plan_key, (4,), space.dtype)
-        start = _near(near_key, space, record.point, 0.3 * 100**-reach)
+        start = near(near_key, space, record.point, 0.3 * 100**-reach)
         start = jnp.where(kind < 0.3, space.sample(far_key, 1)[0], start)
         member, algorithm = jnp.full_like(turns.member, -1), self._inner(space)
         if isinstance(algorithm, Portfolio):
@@ -238,11 +231,3 @@ def _is_real_gain(new: Fitness, old: Fitness, dtype: Any) -> Array:
     assert new.violation is not None
     margin = jnp.finfo(dtype).eps ** 0.75 * jnp.abs(new.value)
     return Fitness(new.value + margin, new.violation * 1.1).better_than(old)
-
-
-def _near(key: Array, space: Space, point: Array, sigma: Number) -> Array:
-    """A random genome near `point`, in which a few discrete values change too."""
-    noise_key, bounds_key = draws.split(key)
-    spread = sigma * space.geometry.scale + 2 * space.geometry.min_step
-    moved = point + spread * draws.normal(noise_key, point.shape, space.dtype)
-    return space.settled(bounds.repair("reflect", bounds_key, space, moved[None], point[None]))[0]

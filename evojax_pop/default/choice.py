@@ -9,6 +9,7 @@ from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import Space, as_space
 from evojax_pop.default import earlier, portfolio
+from evojax_pop.default.parallel import Parallel
 from evojax_pop.default.staged import Staged, wide_batch
 from evojax_pop.default.successor import Successor, relative_named
 from evojax_pop.wrappers import restart
@@ -16,6 +17,7 @@ from evojax_pop.wrappers import restart
 # The greatest budgets for which a model's milliseconds for each trial are taken to pay.
 _FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
 _MOST_MODELLED = 50  # variables
+_USUAL_ROUNDS, _LEAST_ROUNDS, _MOST_SCREENED = 300, 4, 256  # for points that go in parallel
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
 
 
@@ -39,13 +41,18 @@ class Restart(restart.Restart, Successor):
     pass
 
 
-def default_budget(space: Space) -> int:
+def default_budget(space: Space, parallel: int | None = None) -> int:
     """The evaluations of a run that has no limit."""
-    return min(10_000 * space.size, 1_000_000)
+    return max(min(10_000 * space.size, 1_000_000), _USUAL_ROUNDS * (parallel or 1))
 
 
 def default_algorithm(
-    space: Any, max_evals: int | None = None, *, noisy: bool = False, as_of: str | None = None
+    space: Any,
+    max_evals: int | None = None,
+    *,
+    noisy: bool = False,
+    parallel: int = 1,
+    as_of: str | None = None,
 ) -> Algorithm:
     """The algorithm that `minimize` picks. The choice may improve from release to release.
 
@@ -63,11 +70,14 @@ def default_algorithm(
       and whichever is gaining gets more of the budget.
     - With constraints, a descent along them takes turns with that portfolio, and a genetic
       algorithm that puts prices on the misses stands in for the `GA`. `init` makes that change.
+    - With `parallel`, every step has that many points. From five populations of CMA-ES on, the
+      portfolio's members run side by side instead of in turns.
 
     Args:
         space: The space.
         max_evals: The budget; by default that of `minimize`.
         noisy: Whether the objective is `stochastic`.
+        parallel: How many points can be evaluated at once; see `minimize`.
         as_of: "0.1.0" gives the choice of that release, as the target for restoring its Orbax
             checkpoints. `ep.load` and `minimize` need no such help.
 
@@ -76,7 +86,8 @@ def default_algorithm(
         'GA'
     """
     checks.option("default_algorithm", "as_of", as_of, (None, "0.1.0"))
-    return pick(as_space(space), max_evals, noisy, as_of=as_of)
+    checks.count("default_algorithm", "parallel", parallel)
+    return pick(as_space(space), max_evals, noisy, parallel=parallel, as_of=as_of)
 
 
 def pick(
@@ -84,24 +95,26 @@ def pick(
     max_evals: int | None,
     noisy: bool,
     *,
-    at_once: int = 1,
+    parallel: int = 1,
     counts_steps: bool = False,
     has_equalities: bool = False,
     as_of: str | None = None,
 ) -> Algorithm:
-    """`default_algorithm`, for a run that can evaluate `at_once` points or that `counts_steps`.
-
-    Whoever limits the steps expects a whole population in each.
-    """
-    budget = int(min(max_evals or default_budget(space), 2**62))
+    """`default_algorithm`; a run that `counts_steps` expects a whole population in each."""
+    budget = int(min(max_evals or default_budget(space, parallel), 2**62))
+    parallel = max(min(parallel, budget // _LEAST_ROUNDS), 1)
     usual = earlier.picked_by_0_1_0(space, budget, noisy)
     if as_of is not None:
         return usual
     # No model would ever hit the thin band of an equality.
     needs_descent = has_equalities and not noisy and space.is_real.any()
     if not counts_steps and not needs_descent and _suits_a_model(space, budget, noisy):
-        # Several rounds must remain, or the model would have nothing to go by.
-        return Surrogate(max(min(at_once, budget // 4), 1), noisy=noisy)
+        return Surrogate(int(min(parallel, _MOST_SCREENED, Coding(space).count)), noisy=noisy)
+    is_narrow = parallel < usual.batch_size(space)
+    if noisy and parallel > 1 and hasattr(usual, "pop_size"):  # its population averages the noise
+        return usual.replace(pop_size=-(-usual.batch_size(space) // parallel) * parallel)
+    if parallel > 1 and not (is_narrow and counts_steps):
+        return Parallel(float(budget), parallel)
     if isinstance(usual, ga.GA):
         return usual if noisy else GA(usual.pop_size)
     if isinstance(usual, restart.Restart):
@@ -110,7 +123,7 @@ def pick(
         return usual
     if not space.is_continuous:
         return Portfolio(usual.max_evals)
-    is_one_by_one = at_once == 1 and not counts_steps and budget <= _ONE_BY_ONE * space.size
+    is_one_by_one = not counts_steps and budget <= _ONE_BY_ONE * space.size
     return Staged(float(budget), 1 if is_one_by_one else wide_batch(space.size))
 
 
@@ -129,5 +142,7 @@ def _suits_a_model(space: Space, budget: int, noisy: bool) -> bool:
 
 def picked_before(name: str, batch: int) -> Algorithm | None:
     """The default, of any release and budget, that makes states of this name and batch."""
-    today = {"Surrogate": Surrogate(batch), "Staged": Staged(1.0, batch)}  # a run sets the budget
-    return today.get(name) or relative_named(name, batch, 1.0)
+    today = Surrogate(batch), Staged(1.0, batch), Parallel(1.0, batch)  # a run sets the budget
+    return {type(each).__name__: each for each in today}.get(name) or relative_named(
+        name, batch, 1.0
+    )

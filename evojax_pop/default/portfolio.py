@@ -137,6 +137,9 @@ class Portfolio(Algorithm):
     def center(self, space: Space, search: Search) -> None:
         """The latest run may have only begun, so the best point stands for the center."""
 
+    def scatter(self, space: Space, search: Search) -> Array:
+        return self._cma(space).scatter(space, search.memory.searches["cma"])
+
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:

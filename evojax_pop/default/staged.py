@@ -98,6 +98,9 @@ class Staged(Successor):
             ),
         )
 
+    def scatter(self, space: Space, search: Search) -> Array:
+        return self._second(0).scatter(space, search.memory.portfolio)
+
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:

@@ -5,8 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
+
+from evojax_pop.kernels import loops
 
 T = TypeVar("T")
 
@@ -49,7 +51,7 @@ def select(flag: ArrayLike, if_true: T, if_false: T) -> T:
 def rarely(flag: Array, change: Callable[[T], T], tree: T) -> T:
     """`change(tree)` where `flag` holds. Under `vmap` it runs only when some lane needs it."""
     changed = lambda old: select(own_lane(flag), change(old), old)
-    return lax.cond(any_lane(flag), changed, lambda old: old, tree)
+    return loops.cond(any_lane(flag), changed, lambda old: old, tree)
 
 
 def either(flag: Array, if_true: Callable[[T], T], if_false: Callable[[T], T], tree: T) -> T:

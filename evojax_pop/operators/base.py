@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_pop.core import settings
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Struct
@@ -17,6 +18,11 @@ class Operator(Struct):
     """An operator; `space_kinds` lists the genomes that it suits."""
 
     space_kinds: ClassVar[tuple[str, ...]] = EVERY_KIND
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__call__" in vars(cls):  # users call operators on their own too
+            cls.__call__ = settings.with_usual_promotion(vars(cls)["__call__"])  # type: ignore[method-assign]
 
     def check(self, space: Space) -> None:
         """Refuse a space that does not suit."""

@@ -22,7 +22,8 @@ def step_limit(request: Request, algorithm: Algorithm) -> tuple[int, Status]:
         limits.append((request.max_evals // cost, Status.MAX_EVALS))
     if request.stop is not None and (ruled := request.stop.limit(cost)) is not None:
         limits.append((ruled, Status.STOP_RULE))
-    usual = max(default_budget(request.space) // cost, 1), Status.MAX_EVALS
+    parallel = request.at_once if request.algorithm is None else None
+    usual = max(default_budget(request.space, parallel) // cost, 1), Status.MAX_EVALS
     limit, reason = min(limits, default=usual)
     if limit == 0:
         raise ValueError(

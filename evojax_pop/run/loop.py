@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.core import generation
+from evojax_pop.core import generation, host_aux, settings
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.measure import Functions, blank_reading
 from evojax_pop.core.ordering import Fitness
@@ -16,6 +16,7 @@ from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.core.struct import Struct, is_numeric, static
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import any_lane, own_lane, select
 from evojax_pop.kernels.callbacks import in_every_lane
 from evojax_pop.run.result import History, Result
@@ -67,6 +68,8 @@ def begin(plan: Plan, start: Start) -> Run:
     state = first_state(plan.algorithm, start, sign=plan.sign)
     called_back = [name for name, each in plan.functions.items() if each.host and name != "values"]
     outputs = (start.outputs or {}) | {kind: blank_reading(state, kind) for kind in called_back}
+    if (objective := plan.functions.get("values")) and objective.host and objective.has_aux:
+        outputs["aux"] = jax.tree.map(jnp.asarray, host_aux.blank(objective))
     state = _placed(plan, state.replace(outputs=outputs or None))
     memory = None if plan.stop is None else plan.stop.start(state)
     return Run(state, memory, jnp.zeros((), jnp.int32))
@@ -174,7 +177,7 @@ def run_while(plan: Plan, run: Run, count: Any, capacity: int) -> tuple[Run, His
         write = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0)
         return index + 1, run, jax.tree.map(write, history, row)
 
-    return lax.while_loop(goes_on, body, (jnp.zeros((), jnp.int32), run, empty))[1:]
+    return loops.while_loop(goes_on, body, (jnp.zeros((), jnp.int32), run, empty))[1:]
 
 
 def _completed(history: History, state: State) -> History:
@@ -188,7 +191,7 @@ def _completed(history: History, state: State) -> History:
     return history.replace(
         best=ends[0],
         violation=ends[1],
-        mean=jnp.where(is_past, jnp.nan, history.mean),
+        mean=jnp.where(is_past, settings.missing(), history.mean),
         nfev=count_evaluations(batches, len(state.search.candidates)),
     )
 
@@ -213,10 +216,13 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
 
 def whole_run(plan: Plan, start: Start) -> Result:
     """A run from start to end, as one program."""
-    run = begin(plan, start)
-    if plan.can_end_early(run.state):
-        run, history = run_while(plan, run, plan.limit, plan.limit)
-    else:
-        run, history = lax.scan(lambda run, _: _one_generation(plan, run), run, length=plan.limit)
-    status, success, center = conclude(plan, run)
+    inputs = plan.replace(functions={}), start
+    with generation.on_a_manual_mesh(inputs, plan.functions, start.space, plan.algorithm):
+        run = begin(plan, start)
+        if plan.can_end_early(run.state):
+            run, history = run_while(plan, run, plan.limit, plan.limit)
+        else:
+            step = lambda run, _: _one_generation(plan, run)
+            run, history = loops.scan(step, run, length=plan.limit)
+        status, success, center = conclude(plan, run)
     return Result.of(run.state, status, success, _completed(history, run.state), center)

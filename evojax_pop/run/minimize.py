@@ -33,12 +33,15 @@ def minimize(
     callback: Callable[[State], Any] | None = None,
     checkpoint: PathLike | None = None,
     mesh: Mesh | None = None,
+    parallel: int | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Find a low value of `fun` in `space`.
 
-    It works under `jit`, `vmap` and `scan`. A second call with the same `fun` and other numbers
-    of the same shapes does not compile again. As with `jit`, whatever `fun` reads from outside
-    is fixed when it compiles, so pass data that changes in `args`.
+    It works under `jit`, `vmap`, `scan` and `shard_map`, and `grad` gives the derivative of the
+    optimum. A second call with the same `fun` and other numbers of the same shapes does not compile
+    again. As with `jit`, whatever `fun` reads from outside is fixed when it compiles, so pass data
+    that changes in `args`.
 
     Args:
         fun: A JAX function of one point, or one marked `batched`, `stochastic`, `chunked` or
@@ -60,6 +63,9 @@ def minimize(
         callback: Called with the state after each step; a true result stops the run.
         checkpoint: A file that the run saves itself to, and resumes from when it exists.
         mesh: Share the evaluation among the devices of this mesh.
+        parallel: So many points cost no more than one, and the default should ask for as many in
+            each step. `mesh` and the `workers` of `on_host` imply it.
+        has_aux: `fun` returns `(value, aux)`, and `result.aux` is the best point's.
 
     Example:
         >>> f = lambda x: jnp.sum((x - 1) ** 2)
@@ -84,6 +90,8 @@ def minimize(
         callback=callback,
         checkpoint=checkpoint,
         mesh=mesh,
+        parallel=parallel,
+        has_aux=has_aux,
     )
     return solve(request)
 

@@ -13,7 +13,8 @@ from evojax_pop.core.programs import Program
 from evojax_pop.core.start import Start
 from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.core.status import Status
-from evojax_pop.run import loop
+from evojax_pop.core.struct import freeze
+from evojax_pop.run import donation, loop
 from evojax_pop.run.checkpoint.resume import Saver
 from evojax_pop.run.limits import MOST_BATCHES
 from evojax_pop.run.loop import Plan, Run
@@ -76,10 +77,11 @@ def drive(
     spans_hosts = plan.devices is not None and plan.devices.mesh.is_multi_process
     agree = multihost_utils.broadcast_one_to_all if spans_hosts else lambda value: value
     stepper: HostStepper | CompiledStepper
+    donates = callback is None and donation.is_worth_it(run)  # a callback may keep its state
     if plan.calls_host:
-        stepper = HostStepper(plan, start.space, run, empty, errors)
+        stepper = HostStepper(plan, start.space, run, empty, errors, donates)
     else:
-        stepper = CompiledStepper(plan, empty, agree)
+        stepper = CompiledStepper(plan, empty, agree, donates)
 
     ending = Status.RUNNING
     try:
@@ -100,7 +102,7 @@ def drive(
         ending = Status.INTERRUPTED
     finally:
         # After a failure the other hosts may be gone, and a save would wait for them forever.
-        if saver and not spans_hosts:
+        if saver and not spans_hosts and not donation.is_used_up(journal.run):
             saver.save(journal.run, journal.history())
     if saver and ending != Status.INTERRUPTED:
         saver.save(journal.run, journal.history())
@@ -118,11 +120,13 @@ def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) 
 
 
 def _result(plan: Plan, journal: _Journal, ending: Status) -> Result:
-    run, history = journal.run, journal.history()
+    run, history, outputs = journal.run, journal.history(), journal.run.state.outputs
+    run = run.replace(state=run.state.replace(outputs=None))
     status, success, center = _conclude(
         plan, run.replace(status=np.int32(int(run.status) or ending))
     )
     state = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), run.state)
     batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
     nfev = count_evaluations(batches, len(state.search.candidates))
+    state = state.replace(outputs=outputs and {name: freeze(own) for name, own in outputs.items()})
     return Result.of(state, status, success, history.replace(nfev=nfev), center)

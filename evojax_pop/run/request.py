@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.objective import Objective
+from evojax_pop.core.objective import Objective, as_objective
 from evojax_pop.core.space import as_space
 from evojax_pop.core.state import State
 from evojax_pop.core.struct import Struct, static
@@ -43,10 +43,14 @@ class Request(Struct):
     callback: Callable[[State], Any] | None = static(None)
     checkpoint: PathLike | None = static(None)
     mesh: Mesh | None = static(None)
+    parallel: int | None = static(None)
+    has_aux: bool = static(False)
 
     def __post_init__(self) -> None:
         checks.instance("minimize", "args", self.args, tuple, "(data,)")
         checks.flag("minimize", "maximize", self.maximize)
+        checks.flag("minimize", "has_aux", self.has_aux)
+        checks.count("minimize", "parallel", self.parallel, optional=True)
         self._set(
             space=as_space(self.space),
             generations=_whole("generations", self.generations),
@@ -70,6 +74,18 @@ class Request(Struct):
         for name in options:
             checks.option(caller, "a keyword", name, OPTIONS)
         return cls(fun, space, algorithm, maximize, **options)
+
+    @property
+    def objective(self) -> Objective:
+        """The function to minimize, with its arguments."""
+        return as_objective(self.fun).with_args(self.args).replace(has_aux=bool(self.has_aux))
+
+    @property
+    def at_once(self) -> int:
+        """How many points can be evaluated at the cost of one."""
+        workers = as_objective(self.fun).host
+        implied = getattr(self.mesh, "size", workers.count if workers else 1)
+        return int(self.parallel or implied)
 
     @property
     def calls_host(self) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from evojax_pop.core.readings import Reading
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
-from evojax_pop.core.struct import Struct, added, is_traced, static
+from evojax_pop.core.struct import Struct, added, is_traced, static, thaw
 from evojax_pop.run import plain
 
 
@@ -96,6 +96,11 @@ class Result(Struct):
     def violation(self) -> Array:
         """The constraint violation at `x`; 0 if it is feasible."""
         return self.state.best_violation
+
+    @property
+    def aux(self) -> Any:
+        """With `has_aux`, what the evaluation of `x` returned beside its value; else None."""
+        return thaw((self.outputs or {}).get("aux"))
 
     @property
     def inequality(self) -> Any:

@@ -13,14 +13,15 @@ from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.precision import is_key
 from evojax_pop.core.state import Search, State
+from evojax_pop.kernels import meshes
 from evojax_pop.kernels.branching import select
 
-_ROWS, _WHOLE = PartitionSpec("rows"), PartitionSpec()
+_WHOLE = PartitionSpec()
 
 
 @dataclasses.dataclass(frozen=True)
 class Devices:
-    """All devices of a mesh along one axis, over which the rows of arrays are split."""
+    """All devices of a mesh, whose axes count as one, over which the rows of arrays are split."""
 
     mesh: Mesh
     rows_are_split: bool = False  # whether the rows given to `spread` already lie on their devices
@@ -31,7 +32,11 @@ class Devices:
         if mesh is None:
             return None
         checks.instance("minimize", "mesh", mesh, Mesh, 'jax.make_mesh((4,), ("devices",))')
-        return cls(Mesh(mesh.devices.ravel(), ("rows",), axis_types=(AxisType.Auto,)))
+        return cls(Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * mesh.devices.ndim))
+
+    @property
+    def _rows(self) -> PartitionSpec:
+        return PartitionSpec(self.mesh.axis_names)
 
     def whole(self, tree: Any) -> Any:
         """Every device holds all of `tree`."""
@@ -39,7 +44,7 @@ class Devices:
 
     def split(self, tree: Any) -> Any:
         """Every device holds its share of each leaf's first axis."""
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, _ROWS))
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, self._rows))
 
     def holding(self, algorithm: Algorithm, state: State) -> "Devices":
         """These devices, knowing whether `algorithm` splits its candidates."""
@@ -64,7 +69,11 @@ class Devices:
         Where they do not divide evenly, devices that would idle repeat the first row.
         """
         mapped = jax.shard_map(
-            function, mesh=self.mesh, in_specs=(_WHOLE, _ROWS), out_specs=_ROWS, check_vma=False
+            function,
+            mesh=self.mesh,
+            in_specs=(_WHOLE, self._rows),
+            out_specs=self._rows,
+            check_vma=False,
         )
 
         def run(shared: Any, rows: Any) -> Any:
@@ -75,7 +84,14 @@ class Devices:
                 # Otherwise the split spreads back into the algorithm, at a cost in collectives;
                 # and JAX 0.10 miscompiles updates of arrays that are split unevenly.
                 rows = self.whole(rows)
-            return jax.tree.map(lambda leaf: leaf[:count], self.whole(mapped(shared, rows)))
+            try:
+                outputs = mapped(shared, rows)
+            except NotImplementedError:  # it closes over an array that lies on explicit axes
+                if not meshes.explicit_before():
+                    raise
+                explicit = jax.sharding.explicit_axes(function, in_sharding=(_WHOLE, self._rows))
+                outputs = explicit(shared, rows)
+            return jax.tree.map(lambda leaf: leaf[:count], self.whole(outputs))
 
         return run
 

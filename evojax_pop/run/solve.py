@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from evojax_pop.algorithms.surrogate.surrogate import Surrogate
-from evojax_pop.core import checks, precision
+from evojax_pop.core import checks, precision, settings
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import functions_of
-from evojax_pop.core.objective import Objective, as_objective
+from evojax_pop.core.objective import Objective
+from evojax_pop.core.outputs import blank_outputs
 from evojax_pop.core.programs import Program
 from evojax_pop.core.start import Start
 from evojax_pop.core.struct import as_dtype, is_traced, under_tracing
@@ -19,6 +20,7 @@ from evojax_pop.default.staged import Staged
 from evojax_pop.default.successor import Successor
 from evojax_pop.run import limits, stop
 from evojax_pop.run.checkpoint import files, resume
+from evojax_pop.run.derivatives.attach import closes_over_tracers, differentiable
 from evojax_pop.run.loop import Plan, whole_run
 from evojax_pop.run.python_loop import drive
 from evojax_pop.run.request import Request
@@ -30,13 +32,14 @@ _FEW_GENES, _FEW_TRIALS = 100, 1000
 _whole_run = Program(whole_run)
 
 
+@settings.with_usual_promotion
 def solve(request: Request) -> Result:
     """Run what `request` describes."""
-    objective = as_objective(request.fun).with_args(request.args)
+    objective = request.objective
     if request.calls_host and request.mesh is not None:
         raise ValueError("minimize: mesh needs JAX functions. For on_host, use its workers.")
     if under_tracing(objective, request.replace(args=())):
-        return _inside_a_program(request, objective)
+        return _traced(request, *prepared(request, objective)[1:])
     stored = resume.stored_at(request.checkpoint)
     if objective.host and precision.can_borrow() and (stored is None or stored.is_float64):
         with precision.borrowed():
@@ -47,23 +50,24 @@ def solve(request: Request) -> Result:
     return _from_python(request, objective, stored)
 
 
-def _inside_a_program(request: Request, objective: Objective) -> Result:
+def _traced(request: Request, plan: Plan, start: Start) -> Result:
     if request.watchers:
         raise ValueError(
             f"minimize: {request.watchers[0]} needs Python between generations, so it cannot be "
-            "used inside jit, vmap or scan. Call minimize outside, where it compiles itself."
+            "used inside jit, vmap, scan or grad. Call minimize outside, where it compiles itself."
         )
-    _, plan, start = prepared(request, objective)
     limits.check_it_fits_in_jit(plan, start)
     # A program with a callback would keep the host function, and so itself, alive for good.
     run = Program(whole_run) if plan.calls_host else _whole_run
-    return _attached(run(plan, start.detached()), start)
+    return _attached(differentiable(lambda: run(plan, start.detached()), plan, start), start)
 
 
 def _from_python(request: Request, objective: Objective, stored: files.Contents | None) -> Result:
     if stored is not None and isinstance(request.algorithm, Successor | None):
         request = request.replace(algorithm=resume.default_of(stored) or request.algorithm)
     algorithm, plan, start = prepared(request, objective, is_resumed=stored is not None)
+    if closes_over_tracers(plan, start):
+        return _traced(request, plan, start)
     lacks_trials = stored is not None and "history/trials/genomes" not in stored.arrays
     if lacks_trials and "trials" not in request.record:
         plan = plan.replace(keeps_trials=False)
@@ -90,6 +94,8 @@ def prepared(
     elif request.constraints is not None:
         algorithm = algorithm.with_constraints(space)
     start = Start.checked(algorithm, request.key, space, request.x0, request.constraints)
+    aux = blank_outputs({"values": objective}, space, algorithm.batch_size(space))
+    start = start._replace(outputs=(start.outputs or {}) | aux)
     algorithm = as_dtype(algorithm.with_noise() if objective.noise else algorithm, space.dtype)
     limit, reason = limits.step_limit(request, algorithm)
     budget = limit * algorithm.batch_size(space) * algorithm.batches_per_generation
@@ -112,9 +118,6 @@ def prepared(
 
 
 def _default(request: Request, objective: Objective) -> Algorithm:
-    at_once = objective.host.count if objective.host else 1
-    if request.mesh is not None:
-        at_once = getattr(request.mesh, "size", 1)
     counts_steps = request.generations is not None or stop.counts_steps(request.stop)
     noisy = objective.noise is not None
     has_equalities = getattr(request.constraints, "equality", None) is not None
@@ -122,7 +125,7 @@ def _default(request: Request, objective: Objective) -> Algorithm:
         request.space,
         request.max_evals,
         noisy,
-        at_once=at_once,
+        parallel=request.at_once,
         counts_steps=counts_steps,
         has_equalities=has_equalities,
     )
@@ -150,7 +153,7 @@ def _attached(result: Result, start: Start) -> Result:
 
 def _trimmed(result: Result, limit: int) -> Result:
     """Outside `jit`, the history ends where the run did."""
-    if is_traced(result) or (length := int(result.nit)) == limit:
+    if (length := int(result.nit)) == limit:
         return result
     # Sliced on the host, since a slice of each new length would compile.
     return result.replace(history=jax.tree.map(lambda a: a[:length], to_host(result.history)))

@@ -1,5 +1,6 @@
 """Two ways to advance a run from Python: in compiled stretches, or calling host functions."""
 
+import collections
 import functools
 import math
 import time
@@ -15,7 +16,7 @@ from evojax_pop.core.programs import Program
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels.branching import select
-from evojax_pop.run import loop
+from evojax_pop.run import donation, loop
 from evojax_pop.run.loop import Plan, Run
 from evojax_pop.run.result import History
 from evojax_pop.run.sharding import to_host
@@ -23,7 +24,7 @@ from evojax_pop.run.sharding import to_host
 STRETCH_SECONDS = 0.4  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
 _MAX_STRETCH, _MAX_HISTORY_BYTES = 65_536, 2**24
 
-_run_while = Program(loop.run_while, "capacity")
+_run_while = {flag: Program(loop.run_while, "capacity", donates=flag) for flag in (False, True)}
 
 
 def empty_history(plan: Plan, run: Run) -> History:
@@ -37,18 +38,22 @@ def empty_history(plan: Plan, run: Run) -> History:
 class CompiledStepper:
     """Runs generations on the device. One program serves every length, so pauses change no bit."""
 
-    def __init__(self, plan: Plan, empty: History, agree: Callable[[Any], Any]) -> None:
+    def __init__(
+        self, plan: Plan, empty: History, agree: Callable[[Any], Any], donates: bool
+    ) -> None:
         entry_bytes = sum(math.prod(a.shape[1:]) * a.itemsize for a in jax.tree.leaves(empty))
-        self.plan, self.agree, self.length = plan, agree, 1
+        self.plan, self.agree, self.length, self.donates = plan, agree, 1, donates
         self.capacity = min(max(_MAX_HISTORY_BYTES // entry_bytes, 1), _MAX_STRETCH)
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` generations and pass the outcome to `keep`."""
         started, before = time.monotonic(), int(run.state.generation)
         count = min(self.length, most)
-        run, history = _run_while(self.plan, run, np.int32(count), capacity=self.capacity)
-        done = int(run.state.generation) - before
-        keep(run, jax.tree.map(lambda rows: rows[:done].copy(), to_host(history)))
+        with donation.uninterrupted(self.donates):
+            run_while = _run_while[self.donates]
+            run, history = run_while(self.plan, run, np.int32(count), capacity=self.capacity)
+            done = int(run.state.generation) - before
+            keep(run, jax.tree.map(lambda rows: rows[:done].copy(), to_host(history)))
         fitting = int(count * STRETCH_SECONDS / (time.monotonic() - started + 1e-9))
         self.length = int(self.agree(min(max(fitting, 1), 16 * count, self.capacity)))
 
@@ -81,7 +86,7 @@ def _told(own: _HostPlan, leaves: list[Any], given: dict[str, Any]) -> tuple[Any
     )
 
 
-_ask, _tell = Program(_inputs), Program(_told)
+_ask, _tell = Program(_inputs), {flag: Program(_told, donates=flag) for flag in (False, True)}
 
 
 def _with_outputs(run: Run, outputs: dict[str, Any]) -> Run:
@@ -92,21 +97,33 @@ class HostStepper:
     """Calls `on_host` functions straight from Python, so their exceptions are their own."""
 
     def __init__(
-        self, plan: Plan, space: Space, run: Run, empty: History, errors: dict[int, str]
+        self,
+        plan: Plan,
+        space: Space,
+        run: Run,
+        empty: History,
+        errors: dict[int, str],
+        donates: bool,
     ) -> None:
         self.errors = errors  # by the number of the evaluation
         self.functions = {name: f for name, f in measure.in_order(plan.functions) if f.host}
+        self.kept_names = [name for name in self.functions if name != "values"]
+        self.kept_names += ["aux"] * (
+            plan.functions["values"].has_aux and "values" in self.functions
+        )
         bare = {name: function.without_function() for name, function in self.functions.items()}
         plan = plan.replace(functions=plan.functions | bare)
         self.plan = _HostPlan(plan, tuple(bare), jax.tree.structure(self._apart(run)[0]))
         self.fixed, structure = jax.tree.flatten(jax.device_put(self.plan))
-        self.tell = _tell.of(structure)
+        # A failure in a step of several batches takes the run back to that step's start.
+        self.donates = donates and run.state.batches_per_generation == 1
+        self.tell = _tell[self.donates].of(structure)
         self.space, self.entries = space, jax.tree.structure(empty)
 
     def _apart(self, run: Run) -> tuple[Run, dict[str, Any]]:
         """The run for the program, and the best point's host outputs, whose shapes may vary."""
         outputs = dict(run.state.outputs or {})
-        own = {name: outputs.pop(name) for name in self.functions if name in outputs}
+        own = {name: outputs.pop(name) for name in self.kept_names if name in outputs}
         return _with_outputs(run, outputs), own
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
@@ -117,22 +134,22 @@ class HostStepper:
         inputs, finished = _ask(self.plan, run), (moving, 0, kept)
         dtype, batches = run.state.best.value.dtype, int(run.state.batches)
         entries: list[Any] = []
+        trials: list[Any] = []
+        status, is_late = 0, lambda: time.monotonic() > deadline
         try:
-            while True:
-                trials = []
-                for _ in range(rounds):
-                    given = self._outputs(inputs, dtype, batches)
+            while not entries or trials or not (len(entries) == most or status or is_late()):
+                given, aux = self._outputs(inputs, dtype, batches)
+                with donation.uninterrupted(self.donates):
                     moving, entry, batch, news, inputs = self.tell(self.fixed, moving, given)
                     status, record = np.asarray(news)
                     if record >= 0:
-                        kept = {name: given[name][record] for name in given if name != "values"}
+                        rows = given | {"aux": aux}
+                        kept = {name: rows[name][record] for name in self.kept_names}
                     trials.append(batch)
                     batches += 1
-                # The trials are the last leaves of a history.
-                entries.append([*entry, *map(np.concatenate, zip(*trials, strict=True))])
-                finished = moving, len(entries), kept
-                if len(entries) == most or status or time.monotonic() > deadline:
-                    break
+                    if len(trials) == rounds:  # they are the last leaves of a history
+                        entries.append([*entry, *map(np.concatenate, zip(*trials, strict=True))])
+                        finished, trials = (moving, len(entries), kept), []
         finally:
             if finished[1]:
                 columns = zip(*entries[: finished[1]], strict=True)
@@ -143,12 +160,14 @@ class HostStepper:
                     jax.tree.unflatten(self.entries, stacked),
                 )
 
-    def _outputs(self, inputs: dict[str, Any], dtype: Any, batches: int) -> dict[str, Any]:
-        given = {}
+    def _outputs(self, inputs: dict[str, Any], dtype: Any, batches: int) -> tuple[Any, Any]:
+        """What each function returned, and each point's aux, which is None if its trial failed."""
+        given: dict[str, Any] = {}
+        aux: dict[int, Any] = collections.defaultdict(lambda: None)
         for name, function in self.functions.items():
             caught: dict[int, str] = {}
-            outputs = host.call_host(name, function, self.space, inputs[name], caught)
+            outputs = host.call_host(name, function, self.space, inputs[name], caught, aux)
             for index, text in caught.items():
                 self.errors.setdefault(batches * len(outputs) + index, text)
             given[name] = measure.for_state(name, outputs, dtype, batches)
-        return given
+        return given, aux

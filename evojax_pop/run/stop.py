@@ -192,7 +192,7 @@ class Collapsed(_Memoryless):
         checks.number(self, "tolerance", self.tolerance, 0)
 
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
-        counts = ~jnp.isnan(fitness.value)  # rows without a value may be vacant places
+        counts = fitness.value < jnp.inf  # rows without a value may be vacant places
         leader = genomes[fitness.top(1)]
         if len(genomes) == 1:  # a lone point is compared with the next
             genomes, counts = state.search.candidates, jnp.ones(2, bool)
@@ -270,8 +270,8 @@ class FlatValues(_Windowed):
     tolerance: ArrayLike = 1e-12
 
     def start(self, state: State) -> Any:
-        nothing = jnp.full_like(state.best.value, jnp.nan)
-        return nothing, nothing, jnp.zeros((), jnp.int32)
+        nothing = jnp.full_like(state.best.value, jnp.inf)
+        return nothing, -nothing, jnp.zeros((), jnp.int32)
 
     def update(
         self, memory: Any, state: State, genomes: Array, fitness: Fitness

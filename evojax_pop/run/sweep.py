@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from evojax_pop.core import checks
+from evojax_pop.core import checks, settings
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.objective import as_objective
 from evojax_pop.core.precision import is_key
 from evojax_pop.core.programs import Program
 from evojax_pop.core.start import encoded
@@ -114,6 +113,7 @@ def _with_setting(node: Any, path: str, value: Any) -> Any:
     )
 
 
+@settings.with_usual_promotion
 def sweep(
     fun: Callable[..., Any],
     space: Any,
@@ -190,7 +190,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _has_far_limit(request: Request) -> bool:
-    _, plan, start = prepared(request, as_objective(request.fun))
+    _, plan, start = prepared(request, request.objective)
     return limits.is_far(plan.replace(record=(), keeps_trials=False), start)
 
 

@@ -154,7 +154,7 @@ class Box(Space):
         x = genome.reshape(genome.shape[:-1] + self.shape).astype(self.dtype)
         if not self.log:
             return x
-        return jnp.clip(self._from_genome(x), *(along(end, x) for end in self._bounds))
+        return rounding.kept_inside(self._from_genome(x), *(along(end, x) for end in self._bounds))
 
     def encode(self, x: Any) -> Array:
         points = jnp.asarray(x if is_traced(x) else arrays.as_array("x", x), self.dtype)

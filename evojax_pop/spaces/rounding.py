@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core.struct import is_traced
@@ -96,3 +98,12 @@ def check_range(name: str, ends: list[np.ndarray], is_log: Any, dtype: np.dtype)
         log_values = np.where(last - first < 0.999 * written, 0, log_values)
         values = np.where(is_pinned, np.inf, np.where(is_log, log_values, values))
     warn_if_coarse(values, name, lower, upper, dtype)
+
+
+@jax.custom_jvp
+def kept_inside(x: Any, lower: Any, upper: Any) -> Any:
+    """`x`, which only rounding can have put outside the bounds; so its slope stays that of `x`."""
+    return jnp.clip(x, lower, upper)
+
+
+kept_inside.defjvp(lambda primals, tangents: (kept_inside(*primals), tangents[0]))

@@ -47,6 +47,9 @@ class Wrapper(Algorithm):
     def center(self, space: Space, search: Search) -> Array | None:
         return self._worker.center(space, search.memory.inner)
 
+    def scatter(self, space: Space, search: Search) -> Array:
+        return self._worker.scatter(space, search.memory.inner)
+
     def verdict(self, space: Space, search: Search) -> Array | None:
         return self._worker.verdict(space, search.memory.inner)
 

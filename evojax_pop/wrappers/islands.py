@@ -137,6 +137,9 @@ class Islands(Wrapper):
     def center(self, space: Space, search: Search) -> None:
         """Islands may sit in different basins, so the best point stands for their center."""
 
+    def scatter(self, space: Space, search: Search) -> Array:
+        return _merged(jax.vmap(lambda own: self.inner.scatter(space, own))(search.memory.inner))
+
     def verdict(self, space: Space, search: Search) -> Array | None:
         each = map_leading(lambda island: self.inner.verdict(space, island), 1, search.memory.inner)
         return None if each is None else each.min()

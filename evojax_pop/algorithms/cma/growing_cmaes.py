@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.algorithms.cma import cma_rates
 from evojax_pop.algorithms.cma.cmaes import CMAES, CMAMemory, moments
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import Number, static
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import rarely
 
 
@@ -69,7 +70,7 @@ class GrowingCMAES(CMAES):
             return jax.tree.map(jnp.add, sums, moments(weights, noise[index]))
 
         zeros = jnp.zeros_like(memory.mean), jnp.zeros_like(memory.factor)
-        sums = lax.fori_loop(0, jnp.where(is_full, memory.multiple, 0), add_batch, zeros)
+        sums = loops.fori_loop(0, jnp.where(is_full, memory.multiple, 0), add_batch, zeros)
         small = memory.replace(stored_noise=None, stored_fitness=None)
         learnt = rarely(is_full, lambda old: self._learn(space, old, rates, *sums), small)
         filled = jnp.where(is_full, 0, memory.filled + 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.differential.de import binomial_mask
-from evojax_pop.core import checks
+from evojax_pop.core import checks, settings
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
@@ -120,7 +120,8 @@ class SHADE(Algorithm):
         slots, total = self._parents(memory), len(memory.population)
         old = memory.fitness.take(slots)
         replaces = fitness.no_worse_than(old) & self._may_replace(slots, fitness, total)
-        succeeds = fitness.better_than(old) & ~jnp.isnan(old.value)
+        is_placeholder = jnp.isnan(old.value) | (old.value == settings.missing())
+        succeeds = fitness.better_than(old) & ~is_placeholder
         gain = old.value - fitness.value
         if old.violation is not None and fitness.violation is not None:
             gain = jnp.where(

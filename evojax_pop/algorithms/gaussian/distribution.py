@@ -1,9 +1,11 @@
 """What methods that sample from a normal distribution share: their start and their bounds."""
 
 import dataclasses
+from statistics import NormalDist
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_pop.algorithms.gaussian import lagrangian
@@ -34,6 +36,16 @@ def step_limits(space: Space) -> tuple[Array, Array]:
 def around(space: Space, mean: Array, steps: Array) -> Array:
     """The samples for steps from `mean` in units of the space's scale."""
     return along(mean, steps) + along(space.geometry.scale, steps) * steps
+
+
+def normal_scatter(space: Space, mean: Array, deviations: Array) -> Array:
+    """A few genomes with exactly this mean and these `deviations`, in units of the scale."""
+    quantiles = np.array([NormalDist().inv_cdf((index + 0.5) / 16) for index in range(16)])
+    turns = draws.integers(0, (1, space.size), 16)  # or all coordinates would rise together
+    noise = jnp.asarray(quantiles / quantiles.std(), space.dtype)[
+        (7 * jnp.arange(16)[:, None] + turns) % 16
+    ]
+    return around(space, mean, noise * along(deviations, noise))
 
 
 class DistributionMemory(Struct):
@@ -154,6 +166,9 @@ class Distribution(Algorithm):
     def center(self, space: Space, search: Search) -> Array:
         mean = search.memory.mean
         return bend(space, mean) if self.bounds == "smooth" else bounds.clip(space, mean)
+
+    def scatter(self, space: Space, search: Search) -> Array:
+        return normal_scatter(space, self.center(space, search), self.deviations(search.memory))
 
     def _sample_for(self, space: Space, points: Array) -> Array:
         return unbend(space, points) if self.bounds == "smooth" else points

@@ -1,10 +1,12 @@
 """What flipping each bit does to the objective and the constraints, learnt from children."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core.readings import Ranges
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul
 
@@ -59,7 +61,7 @@ def improved(
             axis=-1
         )
 
-    def flip(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def flip(_: Array, carry: Any) -> Any:
         values, flipped, least, best = carry
         merits = merit(values[:, None] + signs[:, :, None] * effects[None])
         merits = jnp.where(flipped | (bits != parents[0][:, chosen]), jnp.inf, merits)
@@ -69,5 +71,5 @@ def improved(
         return values, flipped, *select(found < least, (found, flipped), (least, best))
 
     none = jnp.zeros(bits.shape, bool)
-    best = lax.fori_loop(0, _CHAIN, flip, (values, none, merit(values[:, None])[:, 0], none))[3]
+    best = loops.fori_loop(0, _CHAIN, flip, (values, none, merit(values[:, None])[:, 0], none))[3]
     return children.at[:, chosen].set(bits ^ best.astype(bits.dtype))

@@ -65,7 +65,7 @@ class PricedGA(Algorithm):
         return True
 
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> PricedMemory:
-        values, blank = jnp.full_like(value_and_constraints(fitness), jnp.nan), fitness.plain()
+        values, blank = jnp.full_like(value_and_constraints(fitness), jnp.inf), fitness.plain()
         zeros, shape = jnp.zeros_like(values[0, 1:]), (space.size, values.shape[1])
         has_effects = space.kind == "bits" and math.prod(shape) <= bit_effects.MOST_EFFECTS
         return PricedMemory(
@@ -206,7 +206,7 @@ def _restarted(key: Array, space: Space, memory: PricedMemory) -> tuple[PricedMe
         near = crossover.Order()(mask_key, record, fresh, space)[0]
     memory = memory.replace(
         fitness=memory.fitness.unevaluated(count),
-        values=jnp.full_like(memory.values, jnp.nan),
+        values=jnp.full_like(memory.values, jnp.inf),
         best=memory.best.unevaluated(),
         waited=0 * memory.waited,
         markups=0 * memory.markups,

@@ -8,9 +8,10 @@ of planes that no longer push. It copes with redundant planes, and notices contr
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul, upper_cholesky
 
@@ -132,7 +133,7 @@ def solve(hessian: Array, gradient: Array, rows: Array, least: Array, most: Arra
         steps_left=jnp.int32(10 * size + 20),
         exists=jnp.ones((), bool),
     )
-    last = lax.while_loop(lambda now: now.steps_left > 0, lambda now: _leg(planes, now), first)
+    last = loops.while_loop(lambda now: now.steps_left > 0, lambda now: _leg(planes, now), first)
     held, point = last.held, matmul(unrounding, last.point)
     factors = held.signs / lengths[held.rows]
     # The way back from the round coordinates has rounded the point off its planes.

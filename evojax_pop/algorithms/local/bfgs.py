@@ -1,9 +1,10 @@
 """A quadratic model that learns from slopes, and the step that it recommends."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import matmul, upper_cholesky
 
 _LEAST_RESCALING = 0.3
@@ -64,4 +65,4 @@ def step(hessian: Array, gradient: Array, least: Array, most: Array) -> Array:
 
     is_held = ((least >= 0) & (gradient >= 0)) | ((most <= 0) & (gradient <= 0))
     first = jnp.zeros_like(gradient), is_held, jnp.ones((), bool)
-    return lax.while_loop(lambda carry: carry[2], leg, first)[0]
+    return loops.while_loop(lambda carry: carry[2], leg, first)[0]

@@ -124,7 +124,7 @@ def advance(
 
     It sifts only at a value below `bar`.
     """
-    exact = jnp.full_like(descent.base.slopes, jnp.nan) if exact is None else reals(space, exact)
+    exact = jnp.full_like(descent.base.slopes, jnp.inf) if exact is None else reals(space, exact)
     is_exact, is_sifting = descent.wants_slopes & jnp.isfinite(exact).all(), descent.sifted > 0
     descent = descent.replace(probe=descent.probe.told(fitness))
     is_probed = is_exact | is_sifting | descent.probe.is_complete

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.algorithms.local import active_set
 from evojax_pop.core.readings import Ranges
 from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import matmul
 
 Limits = tuple[Array, Array]
@@ -59,7 +60,7 @@ def step(
 
     nothing = active_set.Solution(0 * gradient, jnp.zeros(len(rows), rows.dtype), jnp.array(False))
     goes_on = lambda carry: ~carry[1].exists & (carry[0] > 0)
-    found = lax.while_loop(goes_on, attempt, (jnp.ones((), gradient.dtype), nothing))[1]
+    found = loops.while_loop(goes_on, attempt, (jnp.ones((), gradient.dtype), nothing))[1]
     move, multipliers = (jnp.where(found.exists, part, 0) for part in found[:2])
     return Step(move, multipliers[size:], multipliers[:size])
 

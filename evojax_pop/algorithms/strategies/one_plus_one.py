@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.gaussian.distribution import step_limits
+from evojax_pop.algorithms.gaussian.distribution import normal_scatter, step_limits
 from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
+from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
@@ -62,6 +63,10 @@ class OnePlusOneES(Algorithm):
         sigma, zero = jnp.asarray(self.sigma, space.dtype), jnp.zeros((), jnp.int32)
         # The evaluation of the starting point is no trial, though it always succeeds.
         return OnePlusOneMemory(points, fitness, sigma, zero - 1, zero - 1)
+
+    def scatter(self, space: Space, search: Search) -> Array:
+        deviations = jnp.maximum(search.memory.sigma, step_limits(space)[0])
+        return normal_scatter(space, search.memory.population[0], deviations)
 
     def origins(self, memory: OnePlusOneMemory, points: Array) -> Array:
         return memory.population

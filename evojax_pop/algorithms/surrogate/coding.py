@@ -6,11 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.struct import is_traced
+from evojax_pop.kernels import loops
 from evojax_pop.spaces.bits import BitGenome
 from evojax_pop.spaces.choice import Choice
 from evojax_pop.spaces.discrete import Discrete
@@ -136,7 +137,7 @@ class _Orders(_Levels):
             place = item - numbers[:, item, None].astype(jnp.int32)
             return (places + (places >= place)).at[:, item].set(place[:, 0])
 
-        places = lax.fori_loop(
+        places = loops.fori_loop(
             jnp.int32(0), self.width, insert, jnp.zeros(numbers.shape, jnp.int32)
         )
         return jnp.argsort(places, axis=1).astype(jnp.int32)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import inner, matmul, upper_cholesky
 
 # The priors are normal in the logarithm, with these medians and standard deviations. They were
@@ -125,7 +126,7 @@ def fitted(
         return Shape(jnp.clip(shape.offsets + move, -6, 5), move), process
 
     blank = jax.eval_shape(conditioned, shape, trials, readings)[0]
-    return lax.fori_loop(0, steps, step, (shape, jax.tree.map(jnp.zeros_like, blank)))
+    return loops.fori_loop(0, steps, step, (shape, jax.tree.map(jnp.zeros_like, blank)))
 
 
 def _slope(shape: Shape, trials: Trials, process: Process, distances: Array) -> Array:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.algorithms.surrogate import breeding
 from evojax_pop.algorithms.surrogate.model import Belief, Model
 from evojax_pop.core.ordering import Fitness
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, loops
 
 
 class Pool(NamedTuple):
@@ -47,7 +47,7 @@ def bred(key: Array, model: Model, given: Array, count: int, judge: Judge) -> Po
         return (parents, jnp.int32(count)), (settings, is_new, belief)
 
     first = padded(model.settings[model.order]), known
-    settings, is_new, belief = lax.scan(one_round, first, jnp.arange(2))[1]
+    settings, is_new, belief = loops.scan(one_round, first, jnp.arange(2))[1]
     joined = lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1, *leaf.shape[3:])
     return Pool(settings.reshape(2 * count, -1), is_new.ravel(), jax.tree.map(joined, belief))
 
@@ -84,4 +84,4 @@ def picked(
         return (model, belief, is_new), index
 
     belief = with_room(pool.belief, count) if pool.belief and count > 1 else pool.belief
-    return lax.scan(pick, (model, belief, pool.is_new), jnp.arange(count, dtype=jnp.int32))[1]
+    return loops.scan(pick, (model, belief, pool.is_new), jnp.arange(count, dtype=jnp.int32))[1]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.space import along
 from evojax_pop.core.struct import Struct
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, loops
 
 CAPACITY = 2**18
 _CELLS = 2**18  # in the range of a real variable
@@ -65,7 +65,7 @@ class Tried(Struct):
                 words = words.at[place // 32].set(words[place // 32] | bit)
             return Tried(words, tried.count + (~tried.has(own)).astype(jnp.int32)), None
 
-        return lax.scan(add, self, places)[0]
+        return loops.scan(add, self, places)[0]
 
     def is_everything(self, variables: Variables) -> Array:
         """Whether no setting of the space is left."""

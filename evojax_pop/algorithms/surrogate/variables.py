@@ -6,10 +6,11 @@ A row of these numbers is a setting. A discrete variable takes the middle of its
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core.space import along
 from evojax_pop.core.struct import Struct
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import matmul
 
 MODEL_DTYPE = jnp.float32  # a model's error is far above its rounding, in any run
@@ -92,7 +93,7 @@ class Variables(Struct):
         # Term by term, the sum vectorizes and needs no array of all gaps.
         add = lambda index, total: total + weights[index] * self._gaps(index, first, second)
         zeros = jnp.zeros((len(a), len(b)), MODEL_DTYPE)
-        return lax.fori_loop(0, len(weights), add, zeros, unroll=min(len(weights), 16))
+        return loops.fori_loop(0, len(weights), add, zeros, unroll=min(len(weights), 16))
 
     def summed_gaps(self, factors: Array, settings: Array) -> Array:
         """For each variable, the sum of its squared gaps between `settings` times `factors`."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core import checks, driver
 from evojax_pop.core.algorithm import Algorithm
@@ -13,6 +13,7 @@ from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State, in_own_precision
 from evojax_pop.core.struct import Number, static
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.niching.base import Niching
@@ -47,7 +48,7 @@ class Clearing(Niching):
             return jnp.where(stands & (place > leader), place, size).min(), stands
 
         first = place[0], jnp.ones(size, bool)
-        _, stands = lax.while_loop(lambda carry: carry[0] < size, clear_around, first)
+        _, stands = loops.while_loop(lambda carry: carry[0] < size, clear_around, first)
         return stands.at[order].set(stands)
 
     def judge(self, space: Space, genomes: Array, fitness: Fitness) -> Fitness:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core import checks
 from evojax_pop.core.space import Space
 from evojax_pop.core.struct import static
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.operators.niching.base import Niching
 
@@ -60,4 +60,4 @@ class Duplicates(Niching):
             return select(is_surplus, mutate(own_key, children), children)
 
         is_due = generation % self.every == 0
-        return rarely(is_due, lambda first: lax.fori_loop(0, 8, change, first), children)
+        return rarely(is_due, lambda first: loops.fori_loop(0, 8, change, first), children)

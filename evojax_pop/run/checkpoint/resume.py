@@ -5,11 +5,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from evojax_pop.core import host_aux
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.start import Start
 from evojax_pop.core.struct import freeze
 from evojax_pop.default.alternating import Alternating
 from evojax_pop.default.choice import picked_before
+from evojax_pop.default.parallel import Parallel
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.staged import Staged
 from evojax_pop.run.checkpoint import files, identity
@@ -53,9 +55,10 @@ class Saver:
         self.settings = identity.describe_x0(parts.pop("x0"), request.space)
         self.settings |= {k: v for pair in parts.items() for k, v in describe(*pair).items()}
         if isinstance(
-            algorithm, Alternating | Portfolio | Staged
+            algorithm, Alternating | Parallel | Portfolio | Staged
         ):  # it plans anew for a new budget
             del self.settings["algorithm.max_evals"]
+        self.settings["has_aux"] = str(bool(request.has_aux))
         self.ending = describe("stop", plan.stop) | describe("target", plan.target)
         self.first_data = self._data()
         self._saved, self._next_time = (-1, self.first_data), 0.0
@@ -77,6 +80,8 @@ class Saver:
             settings = settings | describe("args", freeze(self.request.args))
             settings |= describe("constraints", self.request.constraints)
         stored.require("run", settings)
+        if self.request.has_aux and "has_aux" not in stored.notes["run"]:
+            raise stored.refusal("belongs to a different run: it kept no aux")
         identity.require_coding(stored, self.request.space)
         # A host function may write to its arguments, so any of their known contents will do.
         known = stored.notes.get("data", [self.first_data])
@@ -108,13 +113,15 @@ class Saver:
 
     def _outputs(self, stored: files.Contents, blanks: Any) -> dict[str, Any] | None:
         """The best point's outputs. The files of 0.1.0 lack them, and a host's have no blank."""
-        if not any(name.startswith("outputs/") for name in stored.arrays):
-            return blanks
-        names = (name for name, function in self.plan.functions.items() if function.host)
-        of_host = {
-            n: stored.arrays[f"outputs/{n}"] for n in names if f"outputs/{n}" in stored.arrays
-        }
-        return stored.restore("outputs", (blanks or {}) | of_host)
+        outputs = dict(blanks or {})
+        if any(name.startswith("outputs/") for name in stored.arrays):
+            names = (f"outputs/{name}" for name, own in self.plan.functions.items() if own.host)
+            of_host = {name[8:]: stored.arrays[name] for name in names if name in stored.arrays}
+            outputs = stored.restore("outputs", outputs | of_host)
+        if "aux" in stored.notes:
+            array = lambda index: stored.arrays[f"aux/{index}"].copy()
+            outputs["aux"] = host_aux.put_together(stored.notes["aux"], array)
+        return outputs or None
 
     def is_due(self) -> bool:
         """Whether enough time has passed since the last save."""
@@ -127,14 +134,25 @@ class Saver:
         if (current := (int(run.state.generation), data)) == self._saved:
             return
         state = run.state.replace(constraints=self.start.constraints, outputs=None)
-        extras = {"ending": (run.stop_memory, run.status), "history": history}
-        extras["outputs"] = run.state.outputs
+        extras: dict[str, Any] = {"ending": (run.stop_memory, run.status), "history": history}
+        extras["outputs"] = outputs = dict(run.state.outputs or {})
         notes: dict[str, Any] = {
             "run": self.settings,
             "ending": self.ending,
             "data": [self.first_data, data],
         }
         notes["errors"] = [pair for pair in self.errors.items() if pair[0] < state.nfev]
+        if self.plan.functions["values"].host and "aux" in outputs:
+            arrays: list[Any] = extras.setdefault("aux", [])
+            try:
+                notes["aux"] = host_aux.taken_apart(outputs.pop("aux"), arrays)
+            except TypeError as error:
+                warnings.warn(
+                    f"A checkpoint holds no code, so it cannot keep an aux with a {error} in it. "
+                    "After resuming, result.aux is None until a better point is found.",
+                    UserWarning,
+                    stacklevel=2,
+                )
         files.write(self.path, state, extras, notes)
         self._saved, now = current, time.monotonic()
         self._next_time = now + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))

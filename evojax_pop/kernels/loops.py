@@ -1,0 +1,36 @@
+"""JAX's loops and branches, for carries that may start as constants inside `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from jax import lax
+
+from evojax_pop.kernels.meshes import varied
+
+T = TypeVar("T")
+
+
+def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
+    """See `lax.while_loop`."""
+    return lax.while_loop(goes_on, lambda carry: varied(body(carry)), varied(first))
+
+
+def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], first: T, **options: Any) -> T:
+    """See `lax.fori_loop`."""
+    own = lambda index, carry: varied(body(index, carry))
+    if not isinstance(upper, int):  # the counter is carried too
+        lower = varied(lower + 0 * upper)
+    return lax.fori_loop(lower, upper, own, varied(first), **options)
+
+
+def scan(
+    body: Callable[[T, Any], Any], first: T, rows: Any = None, **options: Any
+) -> tuple[T, Any]:
+    """See `lax.scan`."""
+    return lax.scan(lambda carry, row: varied(body(carry, row)), varied(first), rows, **options)
+
+
+def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
+    """See `lax.cond`."""
+    first, second = (lambda *own, f=f: varied(f(*own)) for f in (if_true, if_false))
+    return lax.cond(flag, first, second, *operands)

@@ -1,0 +1,36 @@
+"""Functions whose closures have become arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+_UNTRANSFORMED = get_opaque_trace_state()
+
+
+def is_transformed() -> bool:
+    """Whether this may run under any transformation of JAX, so that closures can hold tracers."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
+def is_traced_float(leaf: Any) -> bool:
+    """Whether a derivative with respect to this leaf may be asked for."""
+    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`function` as `pure(closure, *args)`, and the arrays that it closes over.
+
+    `jax.closure_convert` would leave traced integers and keys behind.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def pure(closure: list[Any], *args: Any) -> Any:
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, closure, *jax.tree.leaves(args))
+        )
+
+    return pure, list(traced.consts)

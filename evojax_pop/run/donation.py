@@ -1,0 +1,38 @@
+"""Lets a program overwrite the run that only the library holds, instead of copying it."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_LEAST_BYTES = 2**20  # below this, a copy costs less than guarding against Ctrl-C
+
+
+def is_worth_it(tree: Any) -> bool:
+    """Whether `tree` is large."""
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree)) >= _LEAST_BYTES
+
+
+def is_used_up(tree: Any) -> bool:
+    """Whether `tree` went into a program that then failed."""
+    return any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in jax.tree.leaves(tree))
+
+
+@contextlib.contextmanager
+def uninterrupted(is_needed: bool) -> Iterator[None]:
+    """Hold Ctrl-C back while the old run is gone and the new one is not yet kept."""
+    is_possible = is_needed and threading.current_thread() is threading.main_thread()
+    if not is_possible or not callable(usual := signal.getsignal(signal.SIGINT)):
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if held:
+        usual(*held[0])
