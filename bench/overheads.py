@@ -1,4 +1,4 @@
-"""The progress bar's cost, the default's compile time, and the memory of two large runs.
+"""The progress bar's cost, the default's compile time, and the memory of large runs.
 
 python -m bench.overheads
 """
@@ -60,6 +60,19 @@ def niching_20000():
     return "sharing, clearing and crowding in 30-D"
 
 
+def tell_with_and_without_donation():
+    """The megabytes that one call allocates, for states of about 100 MB."""
+    space, found = ep.Box(-1, 1, shape=96_000), []
+    for algorithm in (ep.DE(128), ep.SNES(128), ep.OpenES(256), ep.PGPE(256)):
+        state = jax.eval_shape(lambda own=algorithm: own.init(0, space))
+        for donated in ((), (0,)):
+            tell = jax.jit(algorithm.tell, donate_argnums=donated)
+            used = tell.lower(state, np.zeros(algorithm.pop_size, "f")).compile().memory_analysis()
+            new = used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+            found.append(f"{type(algorithm).__name__}{' donated' * len(donated)} {new // 10**6}")
+    return ", ".join(found)
+
+
 def with_peak_memory(measurement):
     text, peak = measurement(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return f"{text}; peak memory {peak * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f} GB"
@@ -72,6 +85,7 @@ if __name__ == "__main__":
         default_compile_time,
         open_es_on_a_million_weights,
         niching_20000,
+        tell_with_and_without_donation,
     ):
         with concurrent.futures.ProcessPoolExecutor(1, spawn) as fresh_process:
             print(

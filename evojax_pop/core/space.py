@@ -112,13 +112,18 @@ class Space(Struct):
 
     # Where a whole line of genomes means one point, a search is kept from wandering along it.
 
+    @property
+    def is_redundant(self) -> bool:
+        """Whether there are such lines."""
+        return False
+
     def settled(self, genomes: Array) -> Array:
         """The usual genomes for the same points."""
         return genomes
 
-    def strays(self, genomes: Array, deviations: Array) -> Array | None:
+    def strays(self, genomes: Array, deviations: Array) -> Array:
         """Each genome's squared distance from the usual ones, measured by these `deviations`."""
-        return None
+        return jnp.zeros(len(genomes), genomes.dtype)
 
     # Where a bound is infinite or stands for "none", the scale is that of a window onto the space.
 

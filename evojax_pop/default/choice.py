@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from evojax_pop.algorithms.cma.cmaes import CMAES
+from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
 from evojax_pop.algorithms.genetic import ga
 from evojax_pop.algorithms.surrogate import surrogate
 from evojax_pop.algorithms.surrogate.coding import Coding
@@ -16,7 +18,7 @@ from evojax_pop.wrappers import restart
 
 # The greatest budgets for which a model's milliseconds for each trial are taken to pay.
 _FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
-_MOST_MODELLED = 50  # variables
+_MOST_MODELLED, _MOST_SHARES = 50, 500  # variables
 _USUAL_ROUNDS, _LEAST_ROUNDS, _MOST_SCREENED = 300, 4, 256  # for points that go in parallel
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
 
@@ -97,6 +99,7 @@ def pick(
     *,
     parallel: int = 1,
     counts_steps: bool = False,
+    reads_population: bool = False,
     has_equalities: bool = False,
     as_of: str | None = None,
 ) -> Algorithm:
@@ -113,10 +116,16 @@ def pick(
     is_narrow = parallel < usual.batch_size(space)
     if noisy and parallel > 1 and hasattr(usual, "pop_size"):  # its population averages the noise
         return usual.replace(pop_size=-(-usual.batch_size(space) // parallel) * parallel)
-    if parallel > 1 and not (is_narrow and counts_steps):
+    if reads_population and not is_narrow and parallel > 1:  # such a rule needs one population
+        if space.kind != "real":
+            return GA(parallel)
+        return SepCMAES(parallel) if isinstance(usual, restart.Restart) else CMAES(parallel)
+    if parallel > 1 and not (is_narrow and (counts_steps or reads_population)):
         return Parallel(float(budget), parallel)
     if isinstance(usual, ga.GA):
         return usual if noisy else GA(usual.pop_size)
+    if isinstance(usual, restart.Restart) and space.is_redundant and space.size <= _MOST_SHARES:
+        usual = portfolio.Portfolio(float(budget))  # shares of a whole are never independent
     if isinstance(usual, restart.Restart):
         return Restart(usual.inner)
     if not isinstance(usual, portfolio.Portfolio):

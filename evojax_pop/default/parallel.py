@@ -22,7 +22,7 @@ from evojax_pop.default.alternating import MOST_CORRELATED, MOST_REALS, Alternat
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.rationed import Rationed
 from evojax_pop.default.side_by_side import Crew, SideBySide
-from evojax_pop.default.staged import Staged
+from evojax_pop.default.staged import Staged, wide_batch
 from evojax_pop.default.successor import Successor
 from evojax_pop.wrappers.base import chosen_points
 from evojax_pop.wrappers.restart import Restart
@@ -72,7 +72,7 @@ class Parallel(Successor):
     def _worker(self, space: Space, is_constrained: bool) -> Algorithm:
         least = _LEAST_PRICED if is_constrained else _LEAST_GA
         if space.kind == "real":
-            least = default_pop_size(space.size)
+            least = wide_batch(space.size)
         width = -(-least // self.pop_size) * self.pop_size
         if space.kind != "real":
             whole = _priced(width) if is_constrained else GA(width)

@@ -127,6 +127,7 @@ def _default(request: Request, objective: Objective) -> Algorithm:
         noisy,
         parallel=request.at_once,
         counts_steps=counts_steps,
+        reads_population=stop.reads_population(request.stop),
         has_equalities=has_equalities,
     )
 

@@ -129,17 +129,20 @@ class Product(Space):
         ]
         return jnp.concatenate(parts, axis=-1)
 
-    def settled(self, genomes: Array) -> Array:
-        pairs = [(part, space.settled(part)) for space, part in self._segments(genomes)]
-        if all(old is new for old, new in pairs):
-            return genomes
-        return jnp.concatenate([new for _, new in pairs], axis=-1)
+    @property
+    def is_redundant(self) -> bool:
+        return any(space.is_redundant for space in self._spaces)
 
-    def strays(self, genomes: Array, deviations: Array) -> Array | None:
+    def settled(self, genomes: Array) -> Array:
+        if not self.is_redundant:
+            return genomes
+        return jnp.concatenate(
+            [own.settled(part) for own, part in self._segments(genomes)], axis=-1
+        )
+
+    def strays(self, genomes: Array, deviations: Array) -> Array:
         pairs = zip(self._segments(genomes), self._segments(deviations), strict=True)
-        found = [space.strays(part, own) for (space, part), (_, own) in pairs]
-        known = [each for each in found if each is not None]
-        return sum(known[1:], known[0]) if known else None
+        return jnp.stack([space.strays(part, own) for (space, part), (_, own) in pairs]).sum(axis=0)
 
     def in_float64(self) -> "Product":
         return self._of_parts(space.in_float64() for space in self._spaces)

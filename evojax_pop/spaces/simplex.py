@@ -47,6 +47,10 @@ class Simplex(Space):
     def from_unit(self, unit: Array) -> Array:
         return self.settled(-jnp.log1p(-jnp.minimum(unit, 1 - jnp.finfo(unit.dtype).eps)))
 
+    @property
+    def is_redundant(self) -> bool:
+        return True
+
     def settled(self, genomes: Array) -> Array:
         total = genomes.sum(axis=-1, keepdims=True)
         # Beyond this, the reciprocal by which XLA may multiply would overflow.

@@ -54,3 +54,14 @@ def test_workers_imply_it_unless_steps_are_counted():
 def test_a_step_of_the_wide_default_makes_the_host_wait_at_most_twice():
     assert waits(ep.default_algorithm(SPACES[1], parallel=256), SPACES[1]) <= 2
     assert waits(ep.CMAES(), SPACES[1]) == 0 < waits(ep.Restart(ep.CMAES()), SPACES[1])
+
+
+def test_a_rule_that_reads_the_population_does_not_mistake_a_descent_for_a_collapse():
+    result = ep.minimize(
+        lambda x: sphere(x - 1), SPACES[1], parallel=20, stop=ep.stop.Collapsed(1e-3)
+    )
+    assert (
+        result.status == ep.Status.COLLAPSED
+        and result.fun < 1e-3
+        and result.nfev == 20 * result.nit
+    )

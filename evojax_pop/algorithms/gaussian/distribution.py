@@ -140,7 +140,8 @@ class Distribution(Algorithm):
             if space.is_bounded:
                 deviations = self.deviations(memory)
                 overshoots = overshoot(space, points, deviations)
-                if (strays := space.strays(inside, deviations * space.geometry.scale)) is not None:
+                if space.is_redundant:
+                    strays = space.strays(inside, deviations * space.geometry.scale)
                     overshoots += _STRAY_WEIGHT * strays
                 memory = memory.replace(overshoots=overshoots)
             return search.replace(memory=memory, candidates=inside)

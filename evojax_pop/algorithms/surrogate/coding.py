@@ -213,3 +213,9 @@ class Coding:
                 genomes.astype(self._space.dtype) if self._space.kind == "real" else genomes
             )
         return jnp.concatenate(found, axis=1)
+
+    def settled(self, settings: Array) -> Array:
+        """The usual settings for the same points, so that one point has one setting."""
+        if not self._space.is_redundant:
+            return settings
+        return self.settings(self._space.settled(self.genomes(settings)))

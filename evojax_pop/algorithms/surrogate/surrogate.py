@@ -163,6 +163,7 @@ class Surrogate(Algorithm):
         queued = memory.queue[jnp.minimum(turns, len(memory.queue) - 1)]
 
         def judge(settings: Array) -> tuple[Array, Array]:
+            settings = coding.settled(settings)
             return settings, ~memory.tried.has(tried.places(variables, settings)) | self.noisy
 
         randoms = breeding.random_settings(random_key, variables, 2 * size + 30)

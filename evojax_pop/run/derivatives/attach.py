@@ -38,8 +38,8 @@ def _seen_at(functions: Functions, space: Space, genome: Array, count: int) -> d
         seen["values"], seen["aux"] = seen["values"]
     if space.is_real.any():
         seen["bounds"] = space.around(genome[None]).geometry[:2]
-        if (settled := space.settled(genome)) is not genome:
-            seen["gauge"] = settled - genome
+        if space.is_redundant:
+            seen["gauge"] = space.settled(genome) - genome
     return seen
 
 
@@ -108,7 +108,9 @@ def _with_tangents(setting: Any, primals: Any, changes: Any) -> Any:
     found = _at_the_optimum(setting, *primals)  # so that second derivatives see the optimum move
     genome, _, value, outputs = found
     places = [
-        index for index, each in enumerate(closure) if jnp.issubdtype(each.dtype, jnp.inexact)
+        index
+        for index, each in enumerate(closure)
+        if jnp.issubdtype(jax.typeof(each).dtype, jnp.inexact)
     ]
 
     def seen(genome: Array, parameters: list[Any]) -> Any:

@@ -146,3 +146,16 @@ def test_only_a_derivative_pays_and_its_memory_does_not_grow_with_the_generation
     assert "gesdd" not in lowered(best, 10).as_text()
     short, long = (lowered(jax.grad(best), n).compile().memory_analysis() for n in (10, 10_000))
     assert long.temp_size_in_bytes == short.temp_size_in_bytes
+
+
+def test_functions_that_have_only_one_mode():
+    def looped(x, t):
+        more = lambda carry: (carry[0] + 1, carry[1] + jnp.sum((x - t * carry[0]) ** 2))
+        return jax.lax.while_loop(lambda carry: carry[0] < 2, more, (0, 0.0))[1]
+
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x * x, x), lambda x, pull: (2 * x * pull,))
+    assert_allclose(jax.jacfwd(lambda t: solved(looped, args=(t,)).x)(1.0), 0.5, rtol=1e-5)
+    assert_allclose(
+        jax.jacrev(lambda t: solved(lambda x: square(x - t).sum()).x)(1.0), 1, rtol=1e-5
+    )
