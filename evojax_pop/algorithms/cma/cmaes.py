@@ -1,5 +1,7 @@
 """The covariance matrix adaptation evolution strategy."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -64,6 +66,8 @@ class CMAES(SelfScaling):
     """
 
     active: bool = static(True)
+
+    _stray_weight: ClassVar[float] = 0.3  # or C would grow along that line without end
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -19,8 +19,6 @@ from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.buffers import computed_once
 
-_STRAY_WEIGHT = 0.3
-
 
 def step_limits(space: Space) -> tuple[Array, Array]:
     """The least and greatest standard deviation of each coordinate, in units of its scale.
@@ -68,6 +66,7 @@ class Distribution(Algorithm):
     bounds: str = dataclasses.field(default="smooth", kw_only=True)
 
     bounds_options: ClassVar[tuple[str, ...]] = ("smooth", *Algorithm.bounds_options)
+    _stray_weight: ClassVar[float] = 0  # of straying along a line of genomes for one point
 
     def start_at(self, space: Space, mean: Array, fitness: Fitness) -> Any:
         """The memory of a new distribution around `mean`; `fitness` holds placeholders."""
@@ -140,9 +139,9 @@ class Distribution(Algorithm):
             if space.is_bounded:
                 deviations = self.deviations(memory)
                 overshoots = overshoot(space, points, deviations)
-                if space.is_redundant:
+                if space.is_redundant and self._stray_weight:
                     strays = space.strays(inside, deviations * space.geometry.scale)
-                    overshoots += _STRAY_WEIGHT * strays
+                    overshoots += self._stray_weight * strays
                 memory = memory.replace(overshoots=overshoots)
             return search.replace(memory=memory, candidates=inside)
         inside = bounds.repair(self.bounds, key, space, points, self.origins(search.memory, points))
