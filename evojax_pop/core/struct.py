@@ -52,7 +52,7 @@ class Keyed:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and self.key == other.key
+        return isinstance(other, type(self)) and self.key == other.key
 
     def __repr__(self) -> str:
         return repr(self.value)

@@ -27,6 +27,8 @@ from evojax_pop.wrappers.restart import Restart
 MOST_REALS = 300  # a step of the descent takes time n^3
 MOST_CORRELATED = 100
 _USUAL_RATIO, _LEAST_RATIO, _MOST_RATIO = 1.0, 0.25, 8
+_FROM_AFAR, _FROM_A_MEMBER = 0.3, 0.3  # shares of the descents; the others start near the record
+_ONLY_REPAIRS = 0.7  # the share of those from a member, if there are equalities
 _GLOBAL_SHARE = 0.6  # of the remaining budget, which the portfolio plans for
 
 
@@ -146,8 +148,8 @@ class Alternating(Algorithm):
 
         def explore(both: tuple[Search, Any]) -> tuple[Search, Any]:
             (inner, slack), own = both, fitness
-            if slack is not None:
-                slack = next_slack(slack, evaluated[1].violation)  # type: ignore[arg-type]
+            if slack is not None and fitness.unrelaxed is not None:
+                slack = next_slack(slack, fitness.unrelaxed)
                 inner, own = relax((inner, own), slack)
             algorithm = self._inner(space, turns.spent)
             return driver.next_search(algorithm, step_key, space, inner, own, None), slack
@@ -185,26 +187,21 @@ class Alternating(Algorithm):
 
         kind, reach, place, purpose = draws.uniform(plan_key, (4,), space.dtype)
         start = near(near_key, space, record.point, 0.3 * 100**-reach)
-        start = jnp.where(kind < 0.3, space.sample(far_key, 1)[0], start)
+        start = jnp.where(kind < _FROM_AFAR, space.sample(far_key, 1)[0], start)
         member, algorithm = jnp.full_like(turns.member, -1), self._inner(space)
         if isinstance(algorithm, Portfolio):
-            latest = (
-                turns.latest.point,
-                turns.latest.fitness.replace(unrelaxed=_unrelaxed(blank, turns.latest.fitness)),
-            )
-            told = algorithm.helped(inner, latest, turns.member)
+            reached = turns.latest.fitness
+            if blank.unrelaxed is not None:
+                reached = reached.replace(unrelaxed=reached.violation)
+            told = algorithm.helped(inner, (turns.latest.point, reached), turns.member)
             inner = select(turns.is_local, told, inner)
             population = algorithm.differential_population(inner)
             index = (place * len(population)).astype(jnp.int32)
-            member = jnp.where((kind > 1 - 0.3) & ~has_gained, index, member)
+            member = jnp.where((kind > 1 - _FROM_A_MEMBER) & ~has_gained, index, member)
             start = jnp.where(member >= 0, population[index], start)
         start = jnp.where(has_gained, record.point, start)
-        descent = sqp.start(
-            space,
-            start,
-            blank,
-            (member >= 0) & (purpose < 0.7) & (blank.equality is not None),
-        )
+        repairs = (member >= 0) & (purpose < _ONLY_REPAIRS) & (blank.equality is not None)
+        descent = sqp.start(space, start, blank, repairs)
         turns = turns.replace(
             is_local=~turns.is_local,
             steps=jnp.where(turns.is_local, steps, 0),
@@ -221,10 +218,6 @@ def _true(fitness: Fitness) -> Fitness:
     return Fitness(
         fitness.value, fitness.violation if fitness.unrelaxed is None else fitness.unrelaxed
     )
-
-
-def _unrelaxed(blank: Fitness, fitness: Fitness) -> Array | None:
-    return None if blank.unrelaxed is None else fitness.violation
 
 
 def _is_real_gain(new: Fitness, old: Fitness, dtype: Any) -> Array:

@@ -154,7 +154,7 @@ def _attached(result: Result, start: Start) -> Result:
 
 def _trimmed(result: Result, limit: int) -> Result:
     """Outside `jit`, the history ends where the run did."""
-    if (length := int(result.nit)) == limit:
+    if is_traced(result) or (length := int(result.nit)) == limit:
         return result
     # Sliced on the host, since a slice of each new length would compile.
     return result.replace(history=jax.tree.map(lambda a: a[:length], to_host(result.history)))

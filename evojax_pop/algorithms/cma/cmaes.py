@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 
 from evojax_pop.algorithms.cma import cma_rates
 from evojax_pop.algorithms.cma.cma_rates import Rates
+from evojax_pop.algorithms.gaussian import lagrangian
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
 from evojax_pop.core import checks
@@ -150,7 +151,9 @@ class CMAES(SelfScaling):
         reason = jnp.asarray(Status.ILL_CONDITIONED.value)
         if search.ledger is not None:  # an active constraint flattens a sound search too
             is_narrow = self.deviations(memory).max() < 10 * eps**0.5
-            reason = jnp.where(is_narrow, Status.PRECISION.value, reason)
+            reason = jnp.where(
+                is_narrow & lagrangian.is_binding(search.ledger), Status.PRECISION.value, reason
+            )
         return jnp.where(is_too_flat, reason, status).astype(jnp.int32)
 
 

@@ -77,6 +77,14 @@ def first_ledger(blank: Fitness) -> Array:
     return jnp.stack(_Ledger(zeros, zeros, zeros, zeros + _FIRST_PENALTY, zeros, zeros))
 
 
+def is_binding(table: Array) -> Array:
+    """Whether any constraint pushes."""
+    ledger = _Ledger(*table)
+    return (
+        jnp.abs(ledger.multiplier) > jnp.maximum(0.01 * ledger.penalty * ledger.margin, 1e-6)
+    ).any()
+
+
 def _moments(values: Array, counts: Array) -> tuple[Array, Array]:
     """The mean and the mean absolute deviation of each column, over the entries that count."""
     weights = counts.astype(values.dtype)

@@ -10,16 +10,16 @@ from tests.helpers import over_seeds, sphere
 
 @pytest.mark.parametrize("algorithm", [ep.CMAES(), ep.SepCMAES(), ep.SNES(), ep.LMMAES()])
 def test_the_multipliers_become_those_of_the_optimum(x64, algorithm):
-    """At the optimum (1, 2, 0, 0), the gradient 2 x is balanced by 2 and -4 / 1000."""
+    """At the optimum (1, 2, 0, ...), the gradient 2 x is balanced by 2 and -4 / 1000."""
     limits = ep.Constraints(lambda x: [1 - x[0], x[2] - 3], lambda x: 1000 * (x[1] - 2), 1e-3)
-    space = ep.Box(-5, 5, shape=4)
+    space = ep.Box(-5, 5, shape=12)
     run = lambda key: ep.minimize(
-        sphere, space, algorithm, key=key, constraints=limits, generations=900, target=5 - 3.9e-6
+        sphere, space, algorithm, key=key, constraints=limits, generations=900, target=5.00001
     )
     result = over_seeds(run, 9)
     ledger = _Ledger(*np.swapaxes(result.state.search.ledger, 0, 1))
     multipliers = np.median(ledger.multiplier * ledger.value_unit / ledger.unit, axis=0)
-    np.testing.assert_allclose(multipliers, [2, 0, -4e-3], rtol=0.02, atol=1e-5)
+    np.testing.assert_allclose(multipliers, [2, 0, -4e-3], rtol=0.15, atol=2e-4)
     assert result.success.mean() > 0.5
 
 

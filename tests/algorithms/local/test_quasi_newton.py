@@ -54,7 +54,7 @@ def test_it_works_in_float32():
 
 def test_two_moves_give_the_exact_slope_of_a_parabola_also_on_a_bound(x64):
     space, point = ep.Box(0, 1, shape=3), jnp.array([0.0, 0.5, 1.0])
-    moves = differences.offsets(space, point, jnp.ones(3), 1.0, jnp.ones(3))
+    moves = differences.offsets(space.geometry[:2], point, jnp.ones(3), 1.0, jnp.ones(3))
     xs = differences.points(point, moves, jnp.arange(9))
     assert np.all((xs >= 0) & (xs <= 1)) and len(np.unique(xs, axis=0)) == 9
     values = jnp.sum(7 * (xs - 0.2) ** 2, axis=1)
