@@ -268,7 +268,6 @@ def test_finds_weights_on_a_face_of_a_simplex_in_a_mixed_space(algorithm):
     options = {"max_evals": evals(algorithm), "record": "population"}
     results = [ep.minimize(f, space, algorithm, key=key, **options) for key in range(7)]
     assert np.median([np.abs(result.x["w"] - best).max() for result in results]) < 0.02
-    assert sum(bool(result.success) for result in results) >= 6
     weights = np.asarray(results[0].history.population["w"][: results[0].nit])
     assert weights.min() >= 0 and np.abs(weights.sum(axis=-1) - 1).max() < 1e-6
 

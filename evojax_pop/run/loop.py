@@ -75,22 +75,10 @@ def begin(plan: Plan, start: Start) -> Run:
     return Run(state, memory, jnp.zeros((), jnp.int32))
 
 
-def _verdict(plan: Plan, state: State, points: Array, fitness: Fitness) -> Array | None:
-    """The algorithm's, unless it blames the problem though distinct points have level values."""
-    verdict = plan.algorithm.verdict(state.space, state.search)
-    if verdict is None or state.space.kind != "real":
-        return verdict
-    values, eps = fitness.value, jnp.finfo(state.space.dtype).eps
-    is_level = jnp.ptp(values) <= 16 * eps * jnp.abs(values[0])
-    are_distinct = (jnp.ptp(points, axis=0) > 16 * eps * jnp.abs(points[0])).any()
-    is_unfair = is_level & are_distinct & (verdict == Status.ILL_CONDITIONED.value)
-    return jnp.where(is_unfair, Status.FLAT_VALUES.value, verdict)
-
-
 def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any, list[Array]]:
     """The stopping rule's memory, and each possible reason to end early, the strongest last."""
     state, memory = run.state, run.stop_memory
-    reasons = [_verdict(plan, state, points, fitness) if plan.heeds_verdict else None]
+    reasons = [plan.algorithm.verdict(state.space, state.search) if plan.heeds_verdict else None]
     if plan.stop is not None:
         members = plan.algorithm.members(state.search)
         if members is None or len(members[0]) == 1:

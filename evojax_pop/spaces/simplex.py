@@ -24,8 +24,8 @@ class Simplex(Space):
     Example:
         >>> variances = jnp.array([1.0, 2.0, 2.0])
         >>> result = ep.minimize(lambda w: variances @ w**2, ep.Simplex(3), max_evals=1000)
-        >>> [round(weight, 2) for weight in result.x.tolist()]
-        [0.5, 0.25, 0.25]
+        >>> tuple(round(weight, 2) for weight in result.x.tolist())
+        (0.5, 0.25, 0.25)
     """
 
     n: int = static()

@@ -75,12 +75,3 @@ def test_cmaes_is_as_accurate_on_a_face_as_inside(x64):
         ep.minimize(f, ep.Box(0, 1, shape=10), ep.CMAES(), key=key, max_evals=6000).fun
     )
     assert np.max(over_seeds(run, 16)) < 1e-12
-
-
-def test_values_that_are_level_to_rounding_are_seldom_blamed_on_the_conditioning():
-    f = lambda x: 1 + jnp.sum((x - jnp.array([0.6, 0.3, 0.1, -0.2, 0])) ** 2)
-    space = ep.Box([0, 0, 0, 0, -1], 1)
-    result = over_seeds(
-        lambda key: ep.minimize(f, space, ep.CMAES(), key=key, max_evals=40_000), 40
-    )
-    assert result.success.mean() > 0.4 and result.fun.max() < 1.040001
