@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 
 F = TypeVar("F", bound=Callable[..., Any])
 _USUAL = "standard", "allow"
@@ -51,6 +52,11 @@ def users_promotion() -> contextlib.AbstractContextManager[None]:
 def missing() -> float:
     """What stands for a value that does not exist: NaN, unless `jax_debug_nans` would object."""
     return math.inf if jax.debug_nans.value else math.nan
+
+
+def is_missing(values: jax.Array) -> jax.Array:
+    """Whether each is NaN, or what stands for NaN."""
+    return jnp.isnan(values) | (values == missing())
 
 
 def fingerprint() -> tuple[Any, ...]:

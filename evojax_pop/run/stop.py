@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_pop.core import checks
+from evojax_pop.core import checks, settings
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import along
 from evojax_pop.core.state import State
@@ -192,7 +192,7 @@ class Collapsed(_Memoryless):
         checks.number(self, "tolerance", self.tolerance, 0)
 
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
-        counts = fitness.value < jnp.inf  # rows without a value may be vacant places
+        counts = ~settings.is_missing(fitness.value)  # rows without a value may be vacant places
         leader = genomes[fitness.top(1)]
         if len(genomes) == 1:  # a lone point is compared with the next
             genomes, counts = state.search.candidates, jnp.ones(2, bool)

@@ -120,8 +120,7 @@ class SHADE(Algorithm):
         slots, total = self._parents(memory), len(memory.population)
         old = memory.fitness.take(slots)
         replaces = fitness.no_worse_than(old) & self._may_replace(slots, fitness, total)
-        is_placeholder = jnp.isnan(old.value) | (old.value == settings.missing())
-        succeeds = fitness.better_than(old) & ~is_placeholder
+        succeeds = fitness.better_than(old) & ~settings.is_missing(old.value)
         gain = old.value - fitness.value
         if old.violation is not None and fitness.violation is not None:
             gain = jnp.where(
