@@ -57,10 +57,10 @@ def problem(number, differences=False):
     return part("F"), ep.Box(theirs.xl, theirs.xu), limits
 
 
-def runs(number, seeds, differences=False, algorithm=None, max_evals=500_000):
+def runs(number, seeds, differences=False, max_evals=500_000):
     fun, space, limits = problem(number, differences)
     options = {"max_evals": max_evals, "target": BEST_KNOWN[number - 1] + 1e-4}
-    return [ep.minimize(fun, space, algorithm, key=s, constraints=limits, **options) for s in seeds]
+    return [ep.minimize(fun, space, key=s, constraints=limits, **options) for s in seeds]
 
 
 def main():

@@ -49,13 +49,12 @@ class Counted:
         return np.mean(min(self.errors[: budget * DIMENSION]) <= TARGETS)
 
 
-def ours(f, seed, name=None):
+def ours(f, seed):
     import evojax_pop as ep
 
     ep.minimize(
         ep.on_host(f.value),
         ep.Box(-5, 5, shape=DIMENSION),
-        name and ep.Restart(getattr(ep, name)()),
         key=seed,
         constraints=ep.Constraints(ep.on_host(f.limits)),
         max_evals=f.budget,
@@ -85,21 +84,19 @@ def pycma_al(f, seed):
 
 SOLVERS = {
     "evojax_pop": ours,
-    "evojax_pop-CMAES": lambda f, seed: ours(f, seed, "CMAES"),
     "scipy-slsqp": scipy_slsqp,
     "pycma-al": pycma_al,
 }
 
 
-def shares(solver, instances, budget, every=1):
+def shares(solver, instances, budget):
     """For each problem its function's number, and the shares after 100 n and at the end."""
     suite = cocoex.Suite("bbob-constrained", f"instances:{instances}", f"dimensions:{DIMENSION}")
     for problem in suite:
-        if problem.id_function % every == 0:
-            f = Counted(problem, budget)
-            with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
-                solver(f, seed=100 * problem.id_function + problem.id_instance)
-            yield problem.id_function, f.share(100), f.share(budget)
+        f = Counted(problem, budget)
+        with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
+            solver(f, seed=100 * problem.id_function + problem.id_instance)
+        yield problem.id_function, f.share(100), f.share(budget)
 
 
 def main():
@@ -107,12 +104,9 @@ def main():
     parser.add_argument("solvers", nargs="+", choices=SOLVERS)
     parser.add_argument("--instances", default="4-6", help="first-last")
     parser.add_argument("--budget", type=int, default=2000, help="evaluations for each variable")
-    parser.add_argument("--every", type=int, default=1, help="take every so-manieth function")
     options = parser.parse_args()
     for name in options.solvers:
-        rows = np.array(
-            list(shares(SOLVERS[name], options.instances, options.budget, options.every))
-        )
+        rows = np.array(list(shares(SOLVERS[name], options.instances, options.budget)))
         families = (rows[:, 0] - 1) // 6
         by_family = (rows[families == each, 1:].mean(axis=0) for each in np.unique(families))
         print(

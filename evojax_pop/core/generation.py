@@ -39,16 +39,15 @@ def absorb(
             f"This {type(algorithm).__name__} follows gradients. Use a JAX objective, pass "
             "tell(..., gradients=), or choose a derivative-free local search."
         )
-    search, compared, fitness = state.search, fitness, fitness.plain()
-    if state.best.units is None:
-        compared = fitness
-    else:
-        compared, units = in_units(compared, state.best.units)
+    search, compared = state.search, fitness.plain()
+    if state.best.units is not None:
+        compared, units = in_units(fitness, state.best.units)
         state = state.replace(best=state.best.replace(units=units))
     if (slack := state.slack) is not None:
         assert compared.violation is not None
         slack = next_slack(slack, compared.violation)
         search, compared = relax((search, compared), slack)
+    fitness = fitness.plain()
     compared, gradients = driver.as_read(algorithm, compared), measured.get("slopes", gradients)
     advance_key, relocate_key = draws.split(state.keys()[0])
     is_lost = ~(state.best.value < jnp.inf) & ~(fitness.value < jnp.inf).any()

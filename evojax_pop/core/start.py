@@ -23,9 +23,7 @@ class Start(NamedTuple):
     space: Space
     x0: Array | None  # genomes
     constraints: Constraints | None
-    outputs: dict[str, Any] | None = (
-        None  # blanks for one point, of the constraints that JAX traces
-    )
+    outputs: dict[str, Any] | None = None  # see `blank_outputs`
 
     @classmethod
     def checked(

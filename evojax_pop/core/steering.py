@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import bounds, calls, driver
+from evojax_pop.core import bounds, calls, driver, generation
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.precision import is_key
 from evojax_pop.core.programs import Program
@@ -22,7 +22,7 @@ def _injected(algorithm: Hooks, state: State, genomes: Array) -> Search:
         genomes = space.loosened(draws.fold(state.key, -1), bounds.clip(space, genomes))
     points = state.search.candidates.at[-len(genomes) :].set(genomes)
     changed = jnp.arange(count) >= count - len(genomes)
-    with meshes.varying(meshes.axes_of((algorithm, state, genomes))):
+    with generation.on_a_manual_mesh((algorithm, state, genomes), {}, space, algorithm):
         return meshes.varied(driver.substitute(algorithm, space, state.search, points, changed))
 
 

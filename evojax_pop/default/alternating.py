@@ -1,6 +1,6 @@
 """The default with constraints: descents along them, in turns with a global search."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,9 +14,10 @@ from evojax_pop.core.ordering import Fitness, relax
 from evojax_pop.core.slopes import Slopes
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, Struct, static
+from evojax_pop.core.struct import Struct, static
 from evojax_pop.core.warmup import Initializer
 from evojax_pop.default.found import Found, near
+from evojax_pop.default.planned import Planned
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.rationed import Rationed
 from evojax_pop.kernels import draws
@@ -53,7 +54,7 @@ class AlternatingMemory(Struct):
     turns: Turns
 
 
-class Alternating(Algorithm):
+class Alternating(Planned):
     """Whichever has last set a record gets the longer turns.
 
     A descent starts at a record that the global search has just set, or else near the record, at a
@@ -66,25 +67,14 @@ class Alternating(Algorithm):
         pop_size: The batch: 1, or CMA-ES's population.
     """
 
-    max_evals: Number
     pop_size: int = static()
 
     def batch_size(self, space: Space) -> int:
         return self.pop_size
 
     @property
-    def adapts_steps(self) -> bool:
-        return True
-
-    @property
     def reads_constraints(self) -> bool:
         return True
-
-    def with_budget(self, max_evals: int) -> Self:
-        return self.replace(max_evals=float(max_evals))
-
-    def center(self, space: Space, search: Search) -> None:
-        """The latest run may have only begun, so the best point stands for the center."""
 
     def _inner(self, space: Space, spent: Any = (0, 0)) -> Algorithm:
         size = None if self.pop_size == 1 else self.pop_size

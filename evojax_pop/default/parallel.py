@@ -17,13 +17,15 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, Struct, static
+from evojax_pop.core.struct import Struct, static
 from evojax_pop.default.alternating import MOST_CORRELATED, MOST_REALS, Alternating
+from evojax_pop.default.planned import Planned
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.rationed import Rationed
 from evojax_pop.default.side_by_side import Crew, SideBySide
 from evojax_pop.default.staged import Staged, wide_batch
 from evojax_pop.default.successor import Successor
+from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.wrappers.base import chosen_points
 from evojax_pop.wrappers.restart import Restart
 
@@ -37,37 +39,26 @@ class ParallelMemory(Struct):
     is_constrained: bool = static()
 
 
-class Parallel(Successor):
+class Parallel(Planned, Successor):
     """Evaluates exactly `pop_size` points in every step.
 
     With few, it hands out the usual default's generations in parts. With many, the portfolio's
     members run side by side.
     """
 
-    max_evals: Number
     pop_size: int = static()
 
-    space_kinds: ClassVar[tuple[str, ...]] = ("real", "bits", "permutation")
+    space_kinds: ClassVar[tuple[str, ...]] = EVERY_KIND
 
     def batch_size(self, space: Space) -> int:
         return self.pop_size
 
     @property
-    def adapts_steps(self) -> bool:
-        return True
-
-    @property
     def reads_constraints(self) -> bool:
         return True
 
-    def with_budget(self, max_evals: int) -> Self:
-        return self.replace(max_evals=float(max_evals))
-
     def with_constraints(self, space: Space) -> Self:
         return self
-
-    def center(self, space: Space, search: Search) -> None:
-        """The members search in many places, so the best point stands for the center."""
 
     def _worker(self, space: Space, is_constrained: bool) -> Algorithm:
         least = _LEAST_PRICED if is_constrained else _LEAST_GA

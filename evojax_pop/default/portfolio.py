@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.default.allocation import Arm, Books
+from evojax_pop.default.planned import Planned
 from evojax_pop.default.quadratic import Samples
 from evojax_pop.default.rationed import Rationed
 from evojax_pop.kernels import draws
@@ -41,15 +42,10 @@ class PortfolioMemory(Struct):
     last_record: Array  # the step of the current run that last set the record
 
 
-class Portfolio(Algorithm):
+class Portfolio(Planned):
     """Runs of five kinds, one after another, planned for `max_evals`; see `default_algorithm`."""
 
-    max_evals: Number
     pop_size: int | None = static(None, kw_only=True)
-
-    @property
-    def adapts_steps(self) -> bool:
-        return True
 
     @property
     def reads_constraints(self) -> bool:
@@ -57,9 +53,6 @@ class Portfolio(Algorithm):
 
     def batch_size(self, space: Space) -> int:
         return self.pop_size or default_pop_size(space.size)
-
-    def with_budget(self, max_evals: int) -> Self:
-        return self.replace(max_evals=float(max_evals))
 
     def _cma(self, space: Space, sigma: Number = 0.2, multiple: Number = 1) -> GrowingCMAES:
         return GrowingCMAES(self.batch_size(space), sigma, multiple=multiple)
@@ -133,9 +126,6 @@ class Portfolio(Algorithm):
             for name, member in self._members(space).items()
         }
         return memory.replace(searches=searches)
-
-    def center(self, space: Space, search: Search) -> None:
-        """The latest run may have only begun, so the best point stands for the center."""
 
     def scatter(self, space: Space, search: Search) -> Array:
         return self._cma(space).scatter(space, search.memory.searches["cma"])

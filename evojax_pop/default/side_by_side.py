@@ -21,6 +21,7 @@ from evojax_pop.core.struct import Struct, static
 from evojax_pop.default.found import Found, near
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
+from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.wrappers.watch import Watch
 
 _FIRST_SPREAD = 0.05  # around the center, in scales
@@ -99,7 +100,7 @@ class SideBySide(Algorithm):
 
     crews: tuple[Crew, ...]
 
-    space_kinds = ("real", "bits", "permutation")
+    space_kinds = EVERY_KIND
 
     @property
     def reads_constraints(self) -> bool:

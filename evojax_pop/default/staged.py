@@ -1,6 +1,6 @@
 """The default for real variables: a quasi-Newton descent first, and then the portfolio."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,8 @@ from evojax_pop.core import bounds, driver
 from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, Struct, static
+from evojax_pop.core.struct import Struct, static
+from evojax_pop.default.planned import Planned
 from evojax_pop.default.portfolio import Portfolio
 from evojax_pop.default.rationed import Rationed
 from evojax_pop.default.successor import Successor
@@ -35,7 +36,7 @@ class StagedMemory(Struct):
     stays: Array  # whether CMA-ES starts where the descent ends
 
 
-class Staged(Successor):
+class Staged(Planned, Successor):
     """Descends while that pays, and then runs the portfolio.
 
     Args:
@@ -43,21 +44,10 @@ class Staged(Successor):
         pop_size: The batch: 1, which makes the most of a small budget, or CMA-ES's population.
     """
 
-    max_evals: Number
     pop_size: int = static()
 
     def batch_size(self, space: Space) -> int:
         return self.pop_size
-
-    @property
-    def adapts_steps(self) -> bool:
-        return True
-
-    def with_budget(self, max_evals: int) -> Self:
-        return self.replace(max_evals=float(max_evals))
-
-    def center(self, space: Space, search: Search) -> None:
-        """The latest run may have only begun, so the best point stands for the center."""
 
     def _portfolio(self, descent_steps: Any) -> Portfolio:
         budget = self.max_evals - self.pop_size * jnp.asarray(

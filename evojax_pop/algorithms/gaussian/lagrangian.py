@@ -73,7 +73,8 @@ class _Ledger(NamedTuple):
 
 def first_ledger(blank: Fitness) -> Array:
     """The ledger before any batch."""
-    zeros = jnp.zeros_like(Ranges.of(blank).values, shape=Ranges.of(blank).values.shape[-1])
+    values = Ranges.of(blank).values
+    zeros = jnp.zeros_like(values, shape=values.shape[-1])
     return jnp.stack(_Ledger(zeros, zeros, zeros, zeros + _FIRST_PENALTY, zeros, zeros))
 
 

@@ -114,7 +114,8 @@ def _spread(values: Array) -> Array:
 
 def _with_first_prices(memory: PricedMemory, fitness: Fitness) -> PricedMemory:
     values, gains = Ranges.of(fitness).values, _spread(fitness.value)
-    sizes = jnp.where(_spread(values) > 0, _spread(values), jnp.nan_to_num(jnp.abs(values[0])))
+    spreads = _spread(values)
+    sizes = jnp.where(spreads > 0, spreads, jnp.nan_to_num(jnp.abs(values[0])))
     prices = jnp.where(
         sizes > 0, jnp.where(gains > 0, gains, 1) / jnp.where(sizes > 0, sizes, 1), 0
     )

@@ -9,11 +9,8 @@ from evojax_pop.core import host_aux
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.start import Start
 from evojax_pop.core.struct import freeze
-from evojax_pop.default.alternating import Alternating
 from evojax_pop.default.choice import picked_before
-from evojax_pop.default.parallel import Parallel
-from evojax_pop.default.portfolio import Portfolio
-from evojax_pop.default.staged import Staged
+from evojax_pop.default.planned import Planned
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.identity import describe
 from evojax_pop.run.loop import Plan, Run
@@ -54,9 +51,7 @@ class Saver:
         del parts["outputs"]
         self.settings = identity.describe_x0(parts.pop("x0"), request.space)
         self.settings |= {k: v for pair in parts.items() for k, v in describe(*pair).items()}
-        if isinstance(
-            algorithm, Alternating | Parallel | Portfolio | Staged
-        ):  # it plans anew for a new budget
+        if isinstance(algorithm, Planned):
             del self.settings["algorithm.max_evals"]
         self.settings["has_aux"] = str(bool(request.has_aux))
         self.ending = describe("stop", plan.stop) | describe("target", plan.target)
