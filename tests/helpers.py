@@ -73,6 +73,12 @@ def assert_identical(a, b):
         np.testing.assert_array_equal(x, y, strict=True)
 
 
+def named(prefix, tree):
+    """The leaves by the names that they have in a checkpoint."""
+    text = lambda path: jax.tree_util.keystr(path, simple=True, separator="/")
+    return {f"{prefix}/{text(path)}": leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
 def assert_frequencies(counts, probabilities):
     """Every count is within six standard deviations, which fails once in 500 million."""
     counts, probabilities = np.asarray(counts), np.asarray(probabilities, float)

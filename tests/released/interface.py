@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 import evojax_pop as ep
+from evojax_pop.integrations import optuna
 
 FOLDER = Path(__file__).parent
 
@@ -58,7 +59,7 @@ def _members(cls):
 def describe():
     """What each exported name and each of its public members is."""
     found = {}
-    for name, value in exports():
+    for name, value in [*exports(), *exports(optuna, "integrations.optuna.")]:
         if inspect.isclass(value):
             found[name] = "class"
             found |= {f"{name}.{member}": what for member, what in _members(value)}

@@ -12,7 +12,8 @@ import safetensors.numpy
 
 import evojax_pop as ep
 from tests.fixtures import cases, make
-from tests.helpers import ALGORITHMS, assert_identical, sphere
+from tests.helpers import ALGORITHMS, assert_identical, named, sphere
+from tests.released import classes
 
 V1 = make.FOLDER / "v1"
 RUNS = make.runs()
@@ -23,11 +24,6 @@ def arrays(name, prefix):
     """The file's arrays, read without the library."""
     stored = safetensors.numpy.load_file(V1 / f"{name}.safetensors")
     return {key: array for key, array in stored.items() if key.startswith(prefix + "/")}
-
-
-def named(prefix, tree):
-    text = lambda path: jax.tree_util.keystr(path, simple=True, separator="/")
-    return {f"{prefix}/{text(path)}": leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def algorithm_of(name, as_of="0.1.0"):
@@ -145,3 +141,9 @@ def test_a_pickled_sweep_and_other_objects_open(pickled):
     assert ep.minimize(sphere, cases.BOX, ep.DE(8), stop=rule, generations=2).nit == 2
     told = ep.DE(8).tell(constrained, np.ones(8), inequality=np.ones(8), equality=np.zeros(8))
     assert told.best_violation == 1
+
+
+@pytest.mark.parametrize("path", sorted(classes.FOLDER.glob("classes-*.txt")), ids=lambda p: p.stem)
+def test_pickle_finds_every_class_under_its_released_name(path):
+    for module, name in classes.pinned(path):
+        assert isinstance(pickle.loads(f"c{module}\n{name}\n.".encode()), type), (module, name)

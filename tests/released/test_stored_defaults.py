@@ -1,0 +1,79 @@
+"""What users stored with each case of the default of 0.2.0 opens whole, and goes on."""
+
+import pickle
+import shutil
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+import safetensors.numpy
+
+import evojax_pop as ep
+from tests.fixtures import defaults
+from tests.fixtures.defaults import CASES
+from tests.helpers import assert_identical, named
+
+FOLDER = defaults.folder("0.2.0")
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def blanks():
+    """The shapes of a first state of today's default, for each case."""
+    first = lambda case: jax.eval_shape(lambda: case.first_state(case.algorithm()))
+    return {name: first(case) for name, case in CASES.items()}
+
+
+def stored_arrays(name, prefix):
+    """The file's arrays, read without the library."""
+    stored = safetensors.numpy.load_file(FOLDER / f"{name}.safetensors")
+    return {key: array for key, array in stored.items() if key.startswith(prefix + "/")}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_checkpoint_and_a_pickle_open_as_the_same_state(name, pickled, blanks):
+    result, loaded = pickled["results"][name], ep.load(FOLDER / f"{name}.safetensors", blanks[name])
+    for state in (result.state, loaded):
+        assert_identical(named("state", state), stored_arrays(name, "state"))
+    assert result.state.algorithm_name == loaded.algorithm_name
+    assert result.nit == CASES[name].steps and result.message in repr(result)
+    if name in pickled["algorithms"]:
+        assert type(pickled["algorithms"][name]) is type(CASES[name].algorithm())
+
+
+def test_orbax_states_open(blanks):
+    device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    placed = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=device)
+    with ocp.StandardCheckpointer() as orbax:
+        states = orbax.restore(FOLDER / "orbax", jax.tree.map(placed, blanks))
+    for name, state in states.items():
+        narrowed = jax.device_get(jax.device_put(stored_arrays(name, "state")))  # as of a host run
+        assert_identical(named("state", state), narrowed)
+
+
+def test_a_pickled_result_of_a_host_function_and_a_sweep_are_whole(pickled):
+    result, runs = pickled["results"]["few-host"], pickled["sweep"]
+    assert result.aux == {"n": result.x["n"]} and result.fun == defaults.mixed_bowl(result.x)
+    rows = result.trials()
+    assert len(rows) == 8 and all((row["n"] == 4) == bool(row["error"]) for row in rows)
+    np.testing.assert_allclose(runs.fun, np.sum(runs.x**2, axis=-1), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_a_checkpoint_resumes_with_its_history_whole(name, pickled, tmp_path):
+    case, stored = CASES[name], pickled["results"][name]
+    result = case.run(case.steps + 2, shutil.copy(FOLDER / f"{name}.safetensors", tmp_path))
+    assert result.nit == len(result.history.best) == case.steps + 2
+    history = named("history", result.history.replace(nfev=None))
+    assert_identical(
+        {key: rows[: case.steps] for key, rows in history.items()}, stored_arrays(name, "history")
+    )
+    assert jax.tree.structure(result.state) == jax.tree.structure(stored.state)
+    algorithm = pickled["algorithms"].get(name) or case.algorithm()
+    assert jax.tree.structure(algorithm.mean(stored.state)) == jax.tree.structure(stored.x)
