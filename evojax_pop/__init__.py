@@ -1,6 +1,6 @@
 """Population-based optimizers on JAX. Start with `minimize`."""
 
-from evojax_pop import _old_paths, indicators, plot, problems
+from evojax_pop import compat, indicators, plot, problems
 from evojax_pop.algorithms.cma.cmaes import CMAES
 from evojax_pop.algorithms.cma.lmmaes import LMMAES
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
@@ -23,13 +23,12 @@ from evojax_pop.algorithms.swarm.firefly import Firefly
 from evojax_pop.algorithms.swarm.pso import PSO
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.front import Front
-from evojax_pop.core.host import on_host
-from evojax_pop.core.objective import batched, chunked, stochastic
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.evaluation.host.host_calls import on_host
+from evojax_pop.core.evaluation.objective import batched, chunked, stochastic
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts.front import Front
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
-from evojax_pop.core.struct import static
 from evojax_pop.default.choice import default_algorithm
 from evojax_pop.integrations.scipy import scipy_method
 from evojax_pop.operators import (
@@ -40,14 +39,13 @@ from evojax_pop.operators import (
     replacement,
     selection,
 )
-from evojax_pop.run import stop
 from evojax_pop.run.checkpoint.files import CheckpointError
 from evojax_pop.run.checkpoint.states import load, save
 from evojax_pop.run.minimize import maximize, minimize
 from evojax_pop.run.pareto import pareto
-from evojax_pop.run.pareto_result import ParetoResult
-from evojax_pop.run.result import History, Result
-from evojax_pop.run.sweep import Sweep, sweep
+from evojax_pop.run.results.pareto_result import ParetoResult
+from evojax_pop.run.results.result import History, Result
+from evojax_pop.run.stopping import rules as stop
 from evojax_pop.spaces.binary import Binary
 from evojax_pop.spaces.bits import Bits
 from evojax_pop.spaces.box import Box
@@ -56,11 +54,13 @@ from evojax_pop.spaces.integer import Integer
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.simplex import Simplex
 from evojax_pop.spaces.unbounded import Unbounded
+from evojax_pop.study.sweep import Sweep, sweep
+from evojax_pop.support.structs import static
 from evojax_pop.wrappers.islands import Islands
 from evojax_pop.wrappers.memetic import Memetic
 from evojax_pop.wrappers.restart import Restart
 
-_old_paths.install()
+compat.forward_old_names()
 
 __version__ = "0.2.0"
 

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_pop.core import checks, precision, settings
-from evojax_pop.core.struct import is_traced, is_transformed
 from evojax_pop.kernels import dominance, volumes
 from evojax_pop.kernels.indexing import in_blocks
+from evojax_pop.support import checks, jax_settings, precision
+from evojax_pop.support.tracing import is_traced, is_transformed
 
 __all__ = ["crowding", "hypervolume", "igd_plus", "ranks"]
 
@@ -34,7 +34,7 @@ def _in_the_precision_of_values(function: F) -> F:
         with precision.borrowed():
             return precision.for_user(function(values, *args, **options))
 
-    return cast(F, settings.with_usual_promotion(wrapped))
+    return cast(F, jax_settings.with_usual_promotion(wrapped))
 
 
 def _table(caller: str, name: str, values: Any, columns: int | None = None) -> Array:

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.core import host
-from evojax_pop.core.front import Front
-from evojax_pop.core.objective import as_objective, evaluate
+from evojax_pop.core.evaluation.host import host_calls
+from evojax_pop.core.evaluation.objective import as_objective, evaluate
+from evojax_pop.core.fronts.front import Front
 from evojax_pop.core.space import as_space
 from evojax_pop.kernels import draws
-from evojax_pop.run.result import History, Result
-from evojax_pop.run.sweep import Sweep
+from evojax_pop.run.results.result import History, Result
 from evojax_pop.spaces.binary import Binary
 from evojax_pop.spaces.box import Box
+from evojax_pop.study.sweep import Sweep
 
 __all__ = ["animate", "convergence", "front", "landscape"]
 
@@ -170,8 +170,8 @@ def _values(fun: Any, box: Box, points: Any, args: tuple[Any, ...]) -> np.ndarra
     if objective.host is None:
         values = evaluate(objective, box, genomes, key)[0]
     else:
-        inputs = host.host_inputs(objective, box, genomes, key)
-        values = host.call_host("values", objective, box, inputs)
+        inputs = host_calls.host_inputs(objective, box, genomes, key)
+        values = host_calls.call_host("values", objective, box, inputs)
     return np.asarray(values, float).reshape(np.shape(points)[:-1])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 import evojax_pop as ep
-from evojax_pop.core.precision import is_key
+from evojax_pop.support.precision import is_key
 
 ROOT = Path(__file__).parents[1]
 

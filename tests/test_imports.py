@@ -1,16 +1,19 @@
 """Imports point down the layers and form no circle, those for annotations included."""
 
 import ast
+import collections
 import graphlib
 import importlib
+import re
 import sys
 
 import pytest
 
-from evojax_pop._old_paths import MOVED
+import evojax_pop as ep
+from evojax_pop.compat.old_names import MOVED
 from tests.helpers import ROOT
 
-LAYERS = "kernels core spaces operators algorithms wrappers default run"
+LAYERS = "compat kernels support core spaces operators algorithms wrappers default run study"
 LAYERS += " indicators problems plot integrations"
 REQUIRED = {"cloudpickle", "jax", "loky", "numpy", "optax", "safetensors", "tqdm", "evojax_pop"}
 SOURCES = {
@@ -36,7 +39,7 @@ GRAPH = {module: set(imports(module)) for module in SOURCES}
 
 def layer(module):
     name = module.partition(".")[2].partition(".")[0]
-    return len(LAYERS) if name in ("", "__main__", "_old_paths") else LAYERS.split().index(name)
+    return len(LAYERS) if name in ("", "__main__") else LAYERS.split().index(name)
 
 
 def test_imports_point_down():
@@ -57,8 +60,31 @@ def test_only_integrations_import_peers():
         assert not any(name.startswith("jax._") for name in imported), module
 
 
+def test_earlier_releases_stay_behind_one_door():
+    for module, path in SOURCES.items():
+        if not module.startswith("evojax_pop.compat"):
+            assert not any(name.startswith("evojax_pop.compat.") for name in GRAPH[module]), module
+            source = path.read_text().replace(f'__version__ = "{ep.__version__}"', "")
+            assert not re.search(r"\b0[._]\d[._]0\b", source), module
+
+
+def test_the_run_knows_no_algorithm_by_name():
+    for module in (name for name in SOURCES if name.startswith("evojax_pop.run")):
+        for value in vars(importlib.import_module(module)).values():
+            if isinstance(value, type) and issubclass(value, ep.Algorithm):
+                assert value.batch_size is ep.Algorithm.batch_size, f"{module} imports {value}"
+
+
+def test_no_folder_is_crowded():
+    folders = collections.Counter(p.parent for p in SOURCES.values() if p.name != "__init__.py")
+    assert max(folders.values()) <= 16
+
+
 @pytest.mark.parametrize("old", MOVED)
 def test_an_old_path_leads_to_the_same_classes(old):
-    before, now = (importlib.import_module(f"evojax_pop.{name}") for name in (old, MOVED[old]))
+    before = importlib.import_module(f"evojax_pop.{old}")
     assert before.__name__ not in SOURCES
-    assert all(getattr(before, k) is v for k, v in vars(now).items() if not k.startswith("__"))
+    for heir in [MOVED[old]] if isinstance(MOVED[old], str) else MOVED[old]:
+        now = importlib.import_module(f"evojax_pop.{heir}")
+        own = {k: v for k, v in vars(now).items() if getattr(v, "__module__", "") == now.__name__}
+        assert own and all(getattr(before, name) is value for name, value in own.items())

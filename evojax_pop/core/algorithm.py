@@ -4,14 +4,17 @@ from typing import Any
 
 from jax import Array
 
-from evojax_pop.core import calls, driver, generation, steering
+from evojax_pop import compat
+from evojax_pop.core import driver, generation
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.front import Front, front_of
-from evojax_pop.core.released import ReleasedMethods
+from evojax_pop.core.fronts.front import Front, front_of
+from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.state import State, in_own_precision
+from evojax_pop.core.stepping import ask_and_tell, init_and_step, steering
+from evojax_pop.core.stepping.ownership import owner
 
 
-class Algorithm(ReleasedMethods):
+class Algorithm(Hooks, compat.AlgorithmMethods):
     """An immutable pytree of settings, which runs on a `State`.
 
     - Users call `init`, `step`, `ask`, `tell`, `inject`, `population`, `mean` and `spread`;
@@ -50,15 +53,15 @@ class Algorithm(ReleasedMethods):
             objectives: How many objectives there are, if there are several.
             size: With several objectives, the most points that `front` gives.
         """
-        return calls.init(self, key, space, x0, constraints, maximize, objectives, size)
+        return init_and_step.init(self, key, space, x0, constraints, maximize, objectives, size)
 
     def step(self, state: State, fun: Any, *args: Any) -> State:
         """Run one step on `fun(x, *args)`; a valid `lax.scan` body."""
-        return calls.step(self, state, fun, args)
+        return init_and_step.step(self, state, fun, args)
 
     def ask(self, state: State) -> Any:
         """The candidates that await evaluation, stacked on a leading axis."""
-        return calls.ask(state)
+        return ask_and_tell.ask(state)
 
     def tell(
         self,
@@ -79,7 +82,7 @@ class Algorithm(ReleasedMethods):
             gradients: Shape `(candidates, space.size)`, for methods that follow gradients.
         """
         given = {"inequality": inequality, "equality": equality, "gradients": gradients}
-        return calls.tell(self, state, {"fitness": fitness, **given})
+        return ask_and_tell.tell(self, state, {"fitness": fitness, **given})
 
     def inject(self, state: State, xs: Any) -> State:
         """The state with your own points in place of the last of the next candidates.
@@ -103,7 +106,7 @@ class Algorithm(ReleasedMethods):
     def population(self, state: State) -> tuple[Any, Array]:
         """The points that the algorithm currently keeps, and their values."""
         genomes, fitness = in_own_precision(
-            lambda state: driver.kept(calls.owner(self, state), state), state
+            lambda state: driver.kept(owner(self, state), state), state
         )
         return state.decode(genomes), state.in_users_sign(fitness)
 
@@ -114,7 +117,5 @@ class Algorithm(ReleasedMethods):
     def mean(self, state: State) -> Any:
         """The center of the search: a distribution's mean, or the population's."""
         return state.decode(
-            in_own_precision(
-                lambda state: generation.center(calls.owner(self, state), state), state
-            )
+            in_own_precision(lambda state: generation.center(owner(self, state), state), state)
         )

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_pop.core import checks
-from evojax_pop.core.objective import Objective, as_objective
-from evojax_pop.core.precision import is_key
-from evojax_pop.core.struct import Struct, freeze, is_traced, static
+from evojax_pop.core.evaluation.objective import Objective, as_objective
+from evojax_pop.support import checks
+from evojax_pop.support.precision import is_key
+from evojax_pop.support.structs import Struct, static
+from evojax_pop.support.tracing import is_traced
+from evojax_pop.support.trees import freeze
 
 _SLACK_DECAY = 0.95
 _SHARE_WITHIN_SLACK = 0.2

@@ -1,41 +1,19 @@
 """Drives an algorithm's hooks: from the first population, through its warm-up, batch by batch."""
 
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_pop import compat
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.ordering import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search, State
-from evojax_pop.core.struct import map_leading
 from evojax_pop.core.warmup import Initializer, Warmup
 from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import rarely
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def released_as(method: str) -> Callable[[F], F]:
-    """Send calls through the algorithm's `method`, which a subclass written for 0.1.0 may override.
-
-    The method itself calls back `own_code` of the function.
-    """
-
-    def routed(function: F) -> F:
-        call = lambda algorithm, *args: getattr(algorithm, method)(*args)
-        return cast(F, functools.wraps(function)(call))
-
-    return routed
-
-
-def own_code(function: F) -> F:
-    """A function marked `released_as`, without the detour."""
-    return inspect.unwrap(function)
+from evojax_pop.support.trees import map_leading
 
 
 def as_read(algorithm: Hooks, fitness: Fitness) -> Fitness:
@@ -43,7 +21,7 @@ def as_read(algorithm: Hooks, fitness: Fitness) -> Fitness:
     return fitness if algorithm.reads_constraints else fitness.plain()
 
 
-@released_as("begin")
+@compat.overridable_as("begin")
 def first_search(
     algorithm: Hooks, key: Array, space: Space, blank: Fitness, x0: Array | None = None
 ) -> Search:
@@ -67,7 +45,7 @@ def first_search(
     return search.replace(candidates=pool[:batch], warmup=warmup)
 
 
-@released_as("advance")
+@compat.overridable_as("advance")
 def next_search(
     algorithm: Hooks,
     key: Array,
@@ -91,7 +69,7 @@ def next_search(
     return loops.cond(is_ready, evolve, lambda search, _: search, search, fitness)
 
 
-@released_as("substitute")
+@compat.overridable_as("substitute")
 def substitute(
     algorithm: Hooks, space: Space, search: Search, points: Array, changed: Array
 ) -> Search:
@@ -101,7 +79,7 @@ def substitute(
     return search.replace(memory=memory, candidates=points)
 
 
-@released_as("kept")
+@compat.overridable_as("kept")
 def kept(algorithm: Hooks, state: State) -> tuple[Array, Fitness]:
     """The `members` of one state or of stacked ones, for an algorithm that has members."""
     members = map_leading(algorithm.members, state.batches.ndim, state.search)
@@ -110,8 +88,14 @@ def kept(algorithm: Hooks, state: State) -> tuple[Array, Fitness]:
     return members
 
 
-_started = released_as("launch")(Hooks.start_search)
-_evolved = released_as("move_on")(Hooks.evolve_search)
+@compat.overridable_as("launch")
+def _started(algorithm: Hooks, *arguments: Any) -> Search:
+    return algorithm.start_search(*arguments)
+
+
+@compat.overridable_as("move_on")
+def _evolved(algorithm: Hooks, *arguments: Any) -> Search:
+    return algorithm.evolve_search(*arguments)
 
 
 def _warm_up(

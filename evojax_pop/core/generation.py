@@ -10,19 +10,19 @@ from jax import Array
 
 from evojax_pop.core import driver
 from evojax_pop.core.constraints import next_slack
+from evojax_pop.core.evaluation.constraint_values import in_units
+from evojax_pop.core.evaluation.measure import Functions, measure, to_fitness
+from evojax_pop.core.evaluation.objective import Objective, at_one_point
+from evojax_pop.core.evaluation.slopes import slopes
+from evojax_pop.core.fitness import Fitness, relax
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.measure import Functions, measure, to_fitness
-from evojax_pop.core.objective import Objective, at_one_point
-from evojax_pop.core.ordering import Fitness, relax
-from evojax_pop.core.readings import in_units
-from evojax_pop.core.slopes import slopes
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search, State
-from evojax_pop.core.struct import map_leading
 from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import draws, loops, meshes
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.kernels.callbacks import in_every_lane
+from evojax_pop.support.trees import map_leading
 
 # How far the best point must lie beyond the window of an open space, in widths, to widen it.
 _NEAR_THE_EDGE, _FAR_OUTSIDE = -0.25, 1e4
@@ -94,7 +94,7 @@ def run_generation(
 
     def one_batch(state: State) -> tuple[State, Array, Fitness]:
         measured = measure(state, functions, {}, algorithm.needs_gradient, active)
-        measured |= slopes(state, functions, algorithm.wants_slopes(state.search))
+        measured |= slopes(algorithm, state, functions)
         is_split = devices is not None and devices.rows_are_split
         following, fitness = absorb(algorithm, state, measured, is_split)
         return following, state.search.candidates, fitness

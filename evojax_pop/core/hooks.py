@@ -7,14 +7,15 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import bounds, checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core import bounds
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct
 from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Struct
 
 
 class Hooks(Struct):
@@ -26,6 +27,7 @@ class Hooks(Struct):
     space_kinds: ClassVar[tuple[str, ...]] = ("real",)
     takes_one_objective: ClassVar[bool] = True
     takes_several_objectives: ClassVar[bool] = False  # it then reads `Fitness.objectives`
+    keeps_trials: ClassVar[bool] = False  # for a method whose objectives are costly
     bounds_options: ClassVar[tuple[str, ...]] = ("clip", "reflect", "redraw", "midpoint")
 
     def __post_init__(self) -> None:
@@ -110,29 +112,6 @@ class Hooks(Struct):
 
     def with_noise(self) -> Self:
         """This algorithm, for an objective that is `stochastic`."""
-        return self
-
-    def with_constraints(self, space: Space) -> Any:
-        """The algorithm that stands in for this one on a problem with constraints."""
-        return self
-
-    def wants_slopes(self, search: Search) -> Array | None:
-        """Whether `evolve_search` should get `Slopes` for its gradients; None if it never does."""
-        return None
-
-    def maker_of(self, name: str, batch: int) -> "Hooks | None":
-        """The algorithm that goes on with a state which an earlier form of this one made."""
-        return None
-
-    def pending_stage(self, search: Search) -> Array | None:
-        """The number of the stage that the pending batch belongs to; None if there are no stages.
-
-        Outside `jit`, a stage is compiled only when a run gets to it.
-        """
-        return None
-
-    def in_stage(self, stage: int) -> "Hooks":
-        """This algorithm without the code that only its other stages need."""
         return self
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:

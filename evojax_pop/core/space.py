@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.struct import Struct, freeze, thaw
 from evojax_pop.kernels import draws
+from evojax_pop.support.structs import Struct
+from evojax_pop.support.trees import freeze, thaw
 
 
 class Geometry(NamedTuple):

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import bounds, checks, driver, readings
-from evojax_pop.core.archive import Archive, Goals
+from evojax_pop.core import bounds, driver
 from evojax_pop.core.constraints import Constraints, detached, for_a_state, functions_of
+from evojax_pop.core.evaluation import constraint_values
+from evojax_pop.core.evaluation.placeholders import blank_outputs
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts.archive import Archive, Goals
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.outputs import blank_outputs
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
-from evojax_pop.core.struct import freeze
 from evojax_pop.kernels import draws
+from evojax_pop.support import checks
+from evojax_pop.support.trees import freeze
 
 
 class Start(NamedTuple):
@@ -107,7 +109,7 @@ def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
         x0 = space.loosened(draws.fold(root, -2), bounds.clip(space, x0))
     blank, widths = best.replace(unrelaxed=slack), (0, 0)
     if constraints is not None:
-        widths = readings.widths(constraints, outputs or {}, space)
+        widths = constraint_values.widths(constraints, outputs or {}, space)
         first, second = (jnp.full(width, infinity) if width else None for width in widths)
         blank = blank.replace(inequality=first, equality=second, tolerance=second)
         best = best.replace(units=jnp.zeros(sum(widths), infinity.dtype))

@@ -9,26 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.core import precision, settings
-from evojax_pop.core.archive import Archive
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.programs import Program
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts.archive import Archive
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import (
-    Struct,
-    added,
-    is_traced,
-    is_transformed,
-    map_leading,
-    static,
-    under_tracing,
-)
 from evojax_pop.core.warmup import Warmup
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import written_after
 from evojax_pop.kernels.indexing import one_row
+from evojax_pop.support import jax_settings, precision
+from evojax_pop.support.programs import Program
+from evojax_pop.support.structs import Struct, added, static
+from evojax_pop.support.tracing import is_traced, is_transformed, under_tracing
+from evojax_pop.support.trees import map_leading
 
 T = TypeVar("T")
 
@@ -67,7 +61,7 @@ class State(Struct):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            """A field of a state that `tell` has left packed; see `core/telling.py`."""
+            """A field of a state that `tell` has left packed; see `stepping/packed_state.py`."""
             if packed := vars(self).get("_packed"):
                 vars(self).update(packed.fields(name))
             return object.__getattribute__(self, name)
@@ -199,7 +193,7 @@ def _decoded_arrays(space: Space, genomes: Array, lanes: int) -> Any:
 _decode_arrays = Program(_decoded_arrays, "lanes")
 
 
-@settings.with_usual_promotion
+@jax_settings.with_usual_promotion
 def concrete_points(space: Space, genomes: Array, lanes: int) -> Any:
     """The points for genomes that are not traced; `space` has so many leading axes of runs."""
     if space.is_its_own_genome and (space.kind != "real" or genomes.dtype == space.dtype):
@@ -212,7 +206,7 @@ def _zeros_like(value: Any) -> Any:
     return (jnp if isinstance(value, jax.Array) else np).zeros(value.shape, value.dtype)
 
 
-@settings.with_usual_promotion
+@jax_settings.with_usual_promotion
 def in_own_precision(compute: Callable[[State], T], state: State, *inputs: Any) -> T:
     """`compute(state)`, also for the float64 state of a host run while JAX works in float32.
 
@@ -227,24 +221,14 @@ def in_own_precision(compute: Callable[[State], T], state: State, *inputs: Any) 
         return precision.for_user(compute(in_jax.replace(constraints=state.constraints)))
 
 
+def objective_count(state: State) -> int | None:
+    """How many objectives the run has, if it has several."""
+    return None if state.archive is None else len(state.archive.goals.signs)
+
+
 def count_evaluations(batches: Any, batch_size: int) -> Any:
     """`batches * batch_size` without wrapping around."""
     if not is_traced(batches):
         return np.asarray(batches, np.int64) * batch_size
     widest = jnp.result_type(int)
     return jnp.minimum(batches.astype(widest), jnp.iinfo(widest).max // batch_size) * batch_size
-
-
-def without_ledgers(state: State) -> State:
-    """The state as 0.1.0 had it, when a search saw only the sum of the violations."""
-
-    def bare(node: Any) -> Any:
-        if isinstance(node, Fitness):
-            return node.plain()
-        if not isinstance(node, Search):
-            return node
-        memory, warmup = jax.tree.map(bare, (node.memory, node.warmup), is_leaf=is_holder)
-        return Search(memory, node.candidates, warmup)
-
-    is_holder = lambda node: isinstance(node, Fitness | Search)
-    return state.replace(best=bare(state.best), search=bare(state.search))

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct
 from evojax_pop.kernels.branching import select
+from evojax_pop.support.structs import Struct
 
 
 class LocalSearch(Struct):

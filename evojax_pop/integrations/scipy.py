@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.host import on_host
-from evojax_pop.core.objective import Objective
-from evojax_pop.core.returned import of_one_point
+from evojax_pop.core.evaluation.host.host_calls import on_host
+from evojax_pop.core.evaluation.host.parsing import of_one_point
+from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.run.request import OPTIONS, Request
 from evojax_pop.run.solve import solve
-from evojax_pop.run.stop import FlatValues, as_rule
+from evojax_pop.run.stopping.rules import FlatValues, as_rule
 from evojax_pop.spaces.box import Box
 from evojax_pop.spaces.product import Product
 from evojax_pop.spaces.unbounded import Unbounded
+from evojax_pop.support import checks
 
 _SCIPY_NAMES = {"maxiter": "generations", "maxfev": "max_evals", "seed": "key", "disp": "progress"}
 
@@ -131,7 +131,7 @@ class _Variables:
         self.space, self.x0 = Product(parts), {name: x0[self.masks[name]] for name in parts}
 
     def joined(self, parts: dict[str, Any]) -> np.ndarray:
-        """The vector for a point. A run from 0.1.0 has bounds that float32 rounded outward."""
+        """The vector for a point. A stored run's bounds may have been rounded outward."""
         x = np.empty(len(self.lower))
         for name, mask in self.masks.items():
             x[mask] = parts[name]

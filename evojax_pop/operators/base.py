@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import settings
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import draws
+from evojax_pop.support import jax_settings
+from evojax_pop.support.structs import Struct
 
 EVERY_KIND = ("real", "bits", "permutation")
 
@@ -22,7 +22,7 @@ class Operator(Struct):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "__call__" in vars(cls):  # users call operators on their own too
-            cls.__call__ = settings.with_usual_promotion(vars(cls)["__call__"])  # type: ignore[method-assign]
+            cls.__call__ = jax_settings.with_usual_promotion(vars(cls)["__call__"])  # type: ignore[method-assign]
 
     def check(self, space: Space) -> None:
         """Refuse a space that does not suit."""

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Number, static
 from evojax_pop.kernels import bitsets, draws
 from evojax_pop.kernels.indexing import positions, scatter_each, take_each
 from evojax_pop.kernels.linalg import running_count
 from evojax_pop.operators.base import Operator, real_dtype, two_positions
 from evojax_pop.spaces.binary import Binary
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 __all__ = [
     "SBX",

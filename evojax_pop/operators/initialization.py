@@ -10,12 +10,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import bounds, checks
+from evojax_pop.core import bounds
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Number, static
 from evojax_pop.core.warmup import Initializer, LocalSearch
 from evojax_pop.kernels import draws
 from evojax_pop.operators.local_search import local_search
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 __all__ = ["BestOf", "Cauchy", "Initializer", "LatinHypercube", "LocalDescent", "Normal", "Uniform"]
 

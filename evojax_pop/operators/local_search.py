@@ -10,14 +10,14 @@ import optax
 from jax import Array
 
 from evojax_pop.core import bounds
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.core.warmup import LocalSearch
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.operators import optimizers
 from evojax_pop.operators.mutation import BitFlip, Inversion
+from evojax_pop.support.structs import Struct, static
 
 
 def local_search(optimizer: Any) -> LocalSearch:

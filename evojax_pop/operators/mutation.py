@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Number
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import positions
 from evojax_pop.operators.base import Operator, real_dtype, two_positions
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number
 
 __all__ = [
     "BitFlip",

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from evojax_pop.core import checks
-from evojax_pop.core.precision import is_key
+from evojax_pop.support import checks
+from evojax_pop.support.precision import is_key
 
 
 def check(owner: Any, optimizer: Any) -> None:

@@ -9,13 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.struct import static
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import Operator, best_claims
 from evojax_pop.operators.weights import Gap
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
 
 __all__ = ["Brood", "Elitist", "Generational", "Plus", "Replacement", "SteadyState"]
 

@@ -8,14 +8,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.struct import Number, static
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import Operator
 from evojax_pop.operators.weights import Gap, Reciprocal, SigmaScaled, selection_weights
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 __all__ = [
     "SUS",

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.struct import Number, Struct
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, Struct
 
 
 class Gap(Struct):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.problems.problem import Problem
+from evojax_pop.support import checks
 
 
 def _problem(

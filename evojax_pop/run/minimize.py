@@ -11,7 +11,7 @@ from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.state import State
 from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.request import Request
-from evojax_pop.run.result import Result
+from evojax_pop.run.results.result import Result
 from evojax_pop.run.solve import solve
 
 

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from evojax_pop.core import checks, settings
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.archive import Goals
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.outputs import count_objectives
+from evojax_pop.core.evaluation.placeholders import count_objectives
+from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.state import State
 from evojax_pop.run.checkpoint.files import PathLike
-from evojax_pop.run.pareto_result import ParetoResult
 from evojax_pop.run.request import Request
+from evojax_pop.run.results.pareto_result import ParetoResult
 from evojax_pop.run.solve import solve
+from evojax_pop.support import checks, jax_settings
 
 
-@settings.with_usual_promotion
+@jax_settings.with_usual_promotion
 def pareto(
     fun: Callable[..., Any],
     space: Any,

@@ -9,16 +9,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.archive import Goals
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.objective import Objective, as_objective
+from evojax_pop.core.evaluation.objective import Objective, as_objective
+from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.space import as_space
 from evojax_pop.core.state import State
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.run.checkpoint.files import PathLike
-from evojax_pop.run.stop import as_rule
+from evojax_pop.run.stopping.rules import as_rule
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Struct, static
 
 UNLIMITED = 2**62  # stands for an infinite limit
 _RECORDABLE = ("population", "values", "best_x")

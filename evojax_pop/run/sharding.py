@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.precision import is_key
 from evojax_pop.core.state import Search, State
 from evojax_pop.kernels import meshes
 from evojax_pop.kernels.branching import select
+from evojax_pop.support import checks
+from evojax_pop.support.precision import is_key
 
 _WHOLE = PartitionSpec()
 

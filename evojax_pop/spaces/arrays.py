@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.core import checks
-from evojax_pop.core.struct import is_traced
+from evojax_pop.support import checks
+from evojax_pop.support.tracing import is_traced
 
 Shape = tuple[int, ...]
 

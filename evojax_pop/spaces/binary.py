@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import bounds, checks
+from evojax_pop.core import bounds
 from evojax_pop.core.space import along, as_space
-from evojax_pop.core.struct import is_traced, static
 from evojax_pop.spaces.bits import BitGenome
 from evojax_pop.spaces.box import Box, nearest_bounds
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
+from evojax_pop.support.tracing import is_traced
 
 
 class Binary(BitGenome):

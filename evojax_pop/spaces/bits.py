@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks
-from evojax_pop.core.struct import is_traced, static
 from evojax_pop.kernels import draws
 from evojax_pop.spaces import arrays
 from evojax_pop.spaces.discrete import Discrete
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
+from evojax_pop.support.tracing import is_traced
 
 
 class BitGenome(Discrete):

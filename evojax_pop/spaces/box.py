@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Geometry, Space, along
-from evojax_pop.core.struct import is_traced, static
 from evojax_pop.kernels.branching import select
 from evojax_pop.spaces import arrays, rounding, window
+from evojax_pop.support.structs import static
+from evojax_pop.support.tracing import is_traced
 
 
 class _Written(NamedTuple):
@@ -190,7 +191,7 @@ class Box(Space):
         for name, end, limit, bound in sides:
             end = self._from_genome(end.reshape(self.shape))
             end = jnp.where(np.isnan(limit), bound, jnp.clip(end, *self._bounds))
-            if not self._limits.has_infinity:  # states of 0.1.0 have the shapes of the bounds
+            if not self._limits.has_infinity:  # stored states have the shapes of the bounds
                 reduce = jnp.min if name == "lower" else jnp.max
                 end = _reduced(reduce, end, getattr(self, name).shape)
             ends[name] = end

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import content
 from evojax_pop.core.space import Geometry, Space
-from evojax_pop.core.struct import is_traced, static
 from evojax_pop.kernels import draws
 from evojax_pop.spaces.discrete import unit_geometry
+from evojax_pop.support import digests
+from evojax_pop.support.structs import static
+from evojax_pop.support.tracing import is_traced
 
 
 class Choice(Space):
@@ -134,7 +135,7 @@ def _name(option: Any) -> str:
         option = option.item()
     if isinstance(option, str | numbers.Number | None):
         return repr(option)
-    if content.is_code(option):
+    if digests.is_code(option):
         return getattr(option, "__name__", type(option).__name__)
     if isinstance(option, list | tuple):
         return f"({', '.join(map(_name, option))})"

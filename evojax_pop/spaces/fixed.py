@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Geometry, Space
-from evojax_pop.core.struct import Constant, is_numeric, is_traced, thaw
+from evojax_pop.support.tracing import is_traced
+from evojax_pop.support.trees import Constant, is_numeric, thaw
 
 
 class Fixed(Space):

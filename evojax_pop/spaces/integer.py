@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Geometry, Space, along
-from evojax_pop.core.struct import is_traced, static
 from evojax_pop.spaces import arrays
 from evojax_pop.spaces.discrete import MIN_STEP
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
+from evojax_pop.support.tracing import is_traced
 
 
 def _check_whole(label: str, values: Any) -> None:

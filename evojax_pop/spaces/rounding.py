@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.core.struct import is_traced
+from evojax_pop.support.tracing import is_traced
 
 _LEAST_VALUES = 10_000  # in a variable's range: four digits
 

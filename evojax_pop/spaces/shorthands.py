@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from evojax_pop.core.space import Space, as_space
-from evojax_pop.core.struct import is_numeric
 from evojax_pop.spaces.box import Box
 from evojax_pop.spaces.product import Product
+from evojax_pop.support.trees import is_numeric
 
 
 def _is_space(node: Any) -> bool:

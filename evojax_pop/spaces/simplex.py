@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Geometry, Space
-from evojax_pop.core.struct import is_traced, static
 from evojax_pop.spaces import arrays
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
+from evojax_pop.support.tracing import is_traced
 
 _SUM_TOLERANCE = 1e-4  # for a starting point
 

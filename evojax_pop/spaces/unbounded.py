@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Geometry, Space, along
-from evojax_pop.core.struct import Constant, is_traced, static
 from evojax_pop.kernels import draws
 from evojax_pop.spaces import arrays, rounding
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
+from evojax_pop.support.tracing import is_traced
+from evojax_pop.support.trees import Constant
 
 
 def _is_float_array(leaf: Any) -> bool:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.struct import is_traced
 from evojax_pop.kernels import draws
+from evojax_pop.support.tracing import is_traced
 
 _HUGE = 1e8  # a smaller bound is always meant
 _OUT_OF_SIGHT = 1e6  # a bound this many times the start's size stands for "none"

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 from jax import Array
 
-from evojax_pop.core import checks, driver
+from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
+from evojax_pop.support import checks
 
 
 class Wrapper(Algorithm):

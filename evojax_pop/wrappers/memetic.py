@@ -6,15 +6,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from evojax_pop.core import checks, driver
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core import driver
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.operators import optimizers
 from evojax_pop.operators.local_search import local_search
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Struct, static
 from evojax_pop.wrappers.base import Wrapper, chosen_points
 
 

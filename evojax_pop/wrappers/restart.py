@@ -7,14 +7,15 @@ from jax import Array
 
 from evojax_pop.algorithms.cma.cmaes import CMAES
 from evojax_pop.algorithms.cma.growing_cmaes import GrowingCMAES
-from evojax_pop.core import checks, driver
+from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Struct, static
 from evojax_pop.wrappers.base import Wrapper, chosen_points
 from evojax_pop.wrappers.watch import Watch
 

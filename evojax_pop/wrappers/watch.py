@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.struct import Struct
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels.branching import select
+from evojax_pop.support.structs import Struct
 
 _HOPELESS = 0.05  # the range of a window's values, as a share of their lag behind the record
 _REAL_GAIN = 0.01  # a gain, as a share of the distance from the record

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evojax_pop as ep
-from evojax_pop.core import readings
+from evojax_pop.core.evaluation import constraint_values
 from tests.helpers import over_seeds, sphere
 
 SPACE = ep.Box(-2, 2, shape=2)
@@ -91,10 +91,15 @@ def test_a_batched_constraint_must_have_a_row_for_each_point():
         ep.minimize(sphere, SPACE, ep.DE(), constraints=limits, generations=1)
 
 
-@given(st.sampled_from(readings.KINDS), st.integers(0, 40), st.integers(1, 12), st.integers(0, 99))
+@given(
+    st.sampled_from(constraint_values.KINDS),
+    st.integers(0, 40),
+    st.integers(1, 12),
+    st.integers(0, 99),
+)
 def test_any_number_of_values_fits_the_columns_and_keeps_feasibility(kind, total, width, seed):
     values = np.random.default_rng(seed).normal(size=(30, total)) / 2 - (kind == "inequality")
-    reading = readings.read(kind, values, 1.0, (30, width), float, np)
+    reading = constraint_values.read(kind, values, 1.0, (30, width), float, np)
     misses = np.maximum(np.abs(values) - 1 if kind == "equality" else values, 0)
     np.testing.assert_allclose(reading.violation, misses.sum(axis=1))
     kept = np.abs(reading.columns) if kind == "equality" else reading.columns

@@ -14,7 +14,7 @@ import pytest
 import scipy.sparse
 
 import evojax_pop as ep
-from evojax_pop.core.content import digest
+from evojax_pop.support.digests import digest
 from tests.helpers import counting_compiles, output_of, sphere, start_python
 
 SPACE, DE = ep.Box(-5, 5, shape=2), ep.DE(10)
@@ -106,7 +106,7 @@ def test_a_digest_is_the_same_in_another_process():
     thing = (
         "[{'a', 'b', 'c'}, types.SimpleNamespace(f=lambda: 0, t=pd.DataFrame({'s': ['u', 'v']}))]"
     )
-    source = "import types, pandas as pd; from evojax_pop.core.content import digest\n"
+    source = "import types, pandas as pd; from evojax_pop.support.digests import digest\n"
     assert output_of(start_python(f"{source}print(digest({thing}))")).strip() == digest(eval(thing))
 
 

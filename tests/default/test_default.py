@@ -15,7 +15,7 @@ from evojax_pop.core.space import as_space
         ({"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}, 500, "Surrogate"),
         (ep.Integer(0, 9, shape=2), 10_000, "Surrogate"),
         ({"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}, 10_000, "Portfolio"),
-        (ep.Box(0, 1, shape=10), 10_000, "Staged"),
+        (ep.Box(0, 1, shape=10), 10_000, "DescentThenPortfolio"),
         (ep.Box(0, 1, shape=200_000), 10_000, "SepCMAES"),
     ],
 )

@@ -77,3 +77,11 @@ def test_a_checkpoint_resumes_with_its_history_whole(name, pickled, tmp_path):
     assert jax.tree.structure(result.state) == jax.tree.structure(stored.state)
     algorithm = pickled["algorithms"].get(name) or case.algorithm()
     assert jax.tree.structure(algorithm.mean(stored.state)) == jax.tree.structure(stored.x)
+
+
+def test_a_users_algorithm_may_have_a_name_that_a_default_had(tmp_path):
+    own = type("Staged", (ep.DE,), {})(8)
+    state = own.init(0, defaults.BOX)
+    ep.save(tmp_path / "state", state)
+    for same in (pickle.loads(pickle.dumps(state)), ep.load(tmp_path / "state", like=state)):
+        assert_identical(same, state)

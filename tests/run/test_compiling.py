@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from evojax_pop.run import host_steps, stretches
+from evojax_pop.run.loops import device_steps, host_steps
 from tests.helpers import assert_identical, counting_compiles, sphere
 
 SPACE = ep.Box(-5, 5, shape=3)
@@ -53,7 +53,7 @@ def test_pauses_change_no_bit_across_the_stages(fun, monkeypatch):
     whole, stages = run(), []
     stepwise = run(callback=lambda state: stages.append(int(state.search.memory.stage)))
     assert stages[0] == 0 and stages[-1] == 1
-    for module in (host_steps, stretches):
+    for module in (host_steps, device_steps):
         monkeypatch.setattr(module, "STRETCH_SECONDS", 0.001)
     for other in (stepwise, run(progress=True)):
         assert_identical((other.state, other.history), (whole.state, whole.history))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from evojax_pop.run import donation, python_loop
+from evojax_pop.run.loops import donation, python_loop
 from tests.helpers import assert_identical, sphere
 
 WEIGHTS = jnp.ones(40_000)

@@ -41,7 +41,10 @@ def test_the_default_needs_no_choice_and_best_follows_the_weights():
 
 @pytest.mark.parametrize(
     ("options", "name", "batch"),
-    [({"max_evals": 60}, "Surrogate", 1), ({"max_evals": 9000, "parallel": 7}, "Blended", 7)],
+    [
+        ({"max_evals": 60}, "Surrogate", 1),
+        ({"max_evals": 9000, "parallel": 7}, "AdaptiveSMSEMOA", 7),
+    ],
 )
 def test_the_default_suits_the_budget_and_the_workers(options, name, batch):
     algorithm = ep.default_algorithm(SPACE, objectives=2, **options)

@@ -11,12 +11,10 @@ from evojax_pop.algorithms.cma.cma_rates import Rates
 from evojax_pop.algorithms.gaussian import lagrangian
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.core.struct import static
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.kernels.linalg import (
     cholesky_and_solve,
@@ -25,6 +23,8 @@ from evojax_pop.kernels.linalg import (
     small_matmul,
     weighted_moments,
 )
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
 
 _MAX_SIZE = 16_384
 

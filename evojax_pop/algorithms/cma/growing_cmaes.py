@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from evojax_pop.algorithms.cma import cma_rates
 from evojax_pop.algorithms.cma.cmaes import CMAES, CMAMemory, moments
-from evojax_pop.core.ordering import Fitness, sort_keys
+from evojax_pop.core.fitness import Fitness, sort_keys
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number, static
 from evojax_pop.kernels import loops, sorting
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.kernels.sums import total
+from evojax_pop.support.structs import Number, static
 
 _BLOCK = 8  # batches that are compared with one batch at a time
 

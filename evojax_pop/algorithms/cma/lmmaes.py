@@ -9,11 +9,11 @@ from jax import Array
 from evojax_pop.algorithms.cma import cma_rates
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import static
 from evojax_pop.kernels.linalg import inner, matmul, solve_unit_lower
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
 
 _MAX_RATE = 0.5  # the paper's rates pass 1 unless n is well above the population size
 

@@ -6,7 +6,7 @@ from jax import Array
 from evojax_pop.algorithms.cma import cma_rates
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.kernels.linalg import matmul
 

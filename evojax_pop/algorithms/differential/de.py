@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import positions, rows
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, Struct, static
 
 _BASES = ("rand", "best", "current-to-best", "current-to-pbest")
 _STRATEGIES = [f"{b}/{pairs}/{c}" for b in _BASES for pairs in (1, 2) for c in ("bin", "exp")]

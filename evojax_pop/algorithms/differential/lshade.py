@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.differential.shade import LEAST_SIZE, SHADE, SHADEMemory
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number, static
 from evojax_pop.operators.base import best_claims
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 _TERMINAL = -1.0  # a history entry that gives CR = 0 from then on
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.differential.de import binomial_mask
-from evojax_pop.core import checks, settings
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
+from evojax_pop.support import checks, jax_settings
+from evojax_pop.support.structs import Struct, static
 
 LEAST_SIZE = 4
 
@@ -120,7 +120,7 @@ class SHADE(Algorithm):
         slots, total = self._parents(memory), len(memory.population)
         old = memory.fitness.take(slots)
         replaces = fitness.no_worse_than(old) & self._may_replace(slots, fitness, total)
-        succeeds = fitness.better_than(old) & ~settings.is_missing(old.value)
+        succeeds = fitness.better_than(old) & ~jax_settings.is_missing(old.value)
         gain = old.value - fitness.value
         if old.violation is not None and fitness.violation is not None:
             gain = jnp.where(

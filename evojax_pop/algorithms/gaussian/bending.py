@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core import bounds
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.kernels.sums import mean_deviation

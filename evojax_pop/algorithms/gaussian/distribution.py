@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_pop import compat
 from evojax_pop.algorithms.gaussian import lagrangian
 from evojax_pop.algorithms.gaussian.bending import bend, overshoot, penalized, unbend, unbent_range
 from evojax_pop.core import bounds, driver
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.buffers import computed_once
+from evojax_pop.support.structs import Struct
 
 
 def step_limits(space: Space) -> tuple[Array, Array]:
@@ -53,7 +54,7 @@ class DistributionMemory(Struct):
     overshoots: Array | None = dataclasses.field(default=None, kw_only=True)
 
 
-class Distribution(Algorithm):
+class Distribution(Algorithm, compat.DistributionMethods):
     """A method that adapts a distribution; its memory has a `mean`.
 
     The mean starts at the mean of `x0`, or else at a random point of a box or the center of an
@@ -173,12 +174,8 @@ class Distribution(Algorithm):
     def _sample_for(self, space: Space, points: Array) -> Array:
         return unbend(space, points) if self.bounds == "smooth" else points
 
-    def begin_at(self, key: Array, space: Space, blank: Fitness, mean: Array) -> Search:
-        """The name under which 0.1.0 released `search_around`."""
-        return driver.own_code(search_around)(self, key, space, blank, mean)
 
-
-@driver.released_as("begin_at")
+@compat.overridable_as("begin_at")
 def search_around(
     method: Distribution, key: Array, space: Space, blank: Fitness, mean: Array
 ) -> Search:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.readings import Ranges
+from evojax_pop.core.evaluation.constraint_values import Ranges
+from evojax_pop.core.fitness import Fitness
 
 _DAMPING = 12  # generations over which a multiplier takes one full step
 _REACH = 3  # the largest lag that counts in that step, in spreads

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.gaussian.distribution import Distribution, around
-from evojax_pop.core import checks
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.core.struct import Number, static
 from evojax_pop.kernels import draws
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 
 def default_pop_size(size: int) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core.readings import Ranges
+from evojax_pop.core.evaluation.constraint_values import Ranges
 from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul

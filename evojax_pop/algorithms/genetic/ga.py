@@ -5,11 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import bounds, checks
+from evojax_pop.core import bounds
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import joined_rows, rows, stored_rows
@@ -17,6 +16,8 @@ from evojax_pop.operators import crossover, mutation, selection
 from evojax_pop.operators.base import EVERY_KIND, Operator
 from evojax_pop.operators.niching import Clearing, Niching
 from evojax_pop.operators.replacement import Brood, Elitist, Plus, Replacement
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, Struct, static
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "real": {"crossover": crossover.SBX(), "mutation": mutation.Polynomial()},

@@ -8,16 +8,16 @@ from jax import Array
 
 from evojax_pop.algorithms.genetic import bit_effects, count_keeping
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.readings import Ranges, value_and_constraints
+from evojax_pop.core.evaluation.constraint_values import Ranges, value_and_constraints
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.kernels.sums import mean_deviation
 from evojax_pop.operators import crossover
+from evojax_pop.support.structs import Struct, static
 
 _FEASIBLE_SHARE = 0.25  # of the population, which the prices aim for
 _RISE, _FALL = 0.15, 0.1  # of the prices' logarithms in a step

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number
 from evojax_pop.operators import optimizers
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number
 
 Scheduled = Number | Callable[[Array], Any]
 

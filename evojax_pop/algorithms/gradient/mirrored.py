@@ -15,12 +15,12 @@ from evojax_pop.algorithms.gaussian.distribution import (
     step_limits,
 )
 from evojax_pop.algorithms.gradient import gradient_steps
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import static
 from evojax_pop.kernels import draws
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
 
 
 class MirroredMemory(DistributionMemory):

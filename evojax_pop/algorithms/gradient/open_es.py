@@ -5,7 +5,7 @@ from jax import Array
 
 from evojax_pop.algorithms.gradient.gradient_steps import Scheduled
 from evojax_pop.algorithms.gradient.mirrored import Mirrored, MirroredMemory
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.kernels.linalg import matmul
 

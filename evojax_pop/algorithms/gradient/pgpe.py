@@ -6,11 +6,11 @@ from jax import Array
 from evojax_pop.algorithms.gaussian.distribution import step_limits
 from evojax_pop.algorithms.gradient.gradient_steps import Scheduled
 from evojax_pop.algorithms.gradient.mirrored import Mirrored, MirroredMemory
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number
 from evojax_pop.kernels.linalg import matmul
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number
 
 
 class PGPE(Mirrored):

@@ -11,12 +11,12 @@ from jax import Array
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
 from evojax_pop.algorithms.gradient import gradient_steps
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, static
 from evojax_pop.kernels.linalg import matmul
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 
 class SNESMemory(DistributionMemory):

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import positions
+from evojax_pop.support.structs import Struct, static
 
 _DECADES = 2.3
 

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from evojax_pop.algorithms.local import differences
 from evojax_pop.core import bounds
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.readings import value_and_constraints
+from evojax_pop.core.evaluation.constraint_values import value_and_constraints
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct
+from evojax_pop.support.structs import Struct
 
 _CAREFUL_WIDTH = 30  # of central differences, as a multiple of forward ones
 

@@ -9,15 +9,15 @@ from jax import Array, lax
 from evojax_pop.algorithms.local import bfgs, differences
 from evojax_pop.core import bounds
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.kernels.linalg import diagonal, matmul
+from evojax_pop.support.structs import Struct, static
 
 _FIRST_RADIUS, _GROWTH = 0.2, 4
 _CAREFUL_AFTER, _GIVE_UP_AFTER = 3, 6  # failed steps in a row

@@ -16,13 +16,13 @@ from jax import Array
 from evojax_pop.algorithms.local import subproblem
 from evojax_pop.algorithms.local.probe import Probe, ends, reals
 from evojax_pop.algorithms.local.subproblem import Limits, Station
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.readings import Ranges
+from evojax_pop.core.evaluation.constraint_values import Ranges
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.linalg import matmul
+from evojax_pop.support.structs import Struct
 
 _FIRST_RADIUS, _GROWTH = 0.3, 4
 _CAREFUL_AFTER, _GIVE_UP_AFTER = 5, 3  # failed steps in a row, before and after taking care

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.local import active_set
-from evojax_pop.core.readings import Ranges
-from evojax_pop.core.struct import Struct
+from evojax_pop.core.evaluation.constraint_values import Ranges
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import matmul
+from evojax_pop.support.structs import Struct
 
 Limits = tuple[Array, Array]
 _RETREAT, _LEAST_SHARE = 0.25, 1e-3

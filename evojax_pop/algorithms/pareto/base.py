@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.algorithms.pareto import breeding
-from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators import crossover, mutation
 from evojax_pop.operators.base import EVERY_KIND, Operator
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, Struct, static
 
 
 class ParetoMemory(Struct):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_pop.core import checks
+from evojax_pop.support import checks
 
 Directions = int | tuple[tuple[float, ...], ...] | None
 _MOST_RELAXED, _RELAXING_STEPS = 500, 150

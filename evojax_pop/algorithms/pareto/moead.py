@@ -11,13 +11,14 @@ from jax import Array
 from evojax_pop.algorithms.pareto import breeding
 from evojax_pop.algorithms.pareto import directions as reference
 from evojax_pop.algorithms.pareto.base import ParetoAlgorithm, ParetoMemory
-from evojax_pop.core import checks, trade_offs
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators import crossover
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, Struct, static
 
 _LEAST_WEIGHT, _PENALTY, _END_RATE, _ALIKE = 1e-4, 5.0, 1e-3, 30
 

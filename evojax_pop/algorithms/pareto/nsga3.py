@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from evojax_pop.algorithms.pareto import directions as reference
 from evojax_pop.algorithms.pareto.base import ParetoAlgorithm, ParetoMemory
-from evojax_pop.core import trade_offs
-from evojax_pop.core.ordering import Fitness
-from evojax_pop.core.struct import Struct, static
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.kernels import draws, sorting
 from evojax_pop.kernels.indexing import first_of, in_blocks, placed, rows
 from evojax_pop.operators import crossover
+from evojax_pop.support.structs import Struct, static
 
 _ON_AN_AXIS = 1e-3  # a value below this share of its range counts as 0
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.pareto.base import ParetoAlgorithm, ParetoMemory
-from evojax_pop.core import trade_offs
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
 
 
 class SMSEMOA(ParetoAlgorithm):

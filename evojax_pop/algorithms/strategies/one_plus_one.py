@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.gaussian.distribution import normal_scatter, step_limits
-from evojax_pop.core import checks
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, Struct, static
 
 
 class OnePlusOneMemory(Struct):

@@ -10,7 +10,6 @@ from jax import Array
 
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.space import Space, along
-from evojax_pop.core.struct import is_traced
 from evojax_pop.kernels import loops
 from evojax_pop.spaces.bits import BitGenome
 from evojax_pop.spaces.choice import Choice
@@ -18,6 +17,7 @@ from evojax_pop.spaces.discrete import Discrete
 from evojax_pop.spaces.integer import Integer
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.product import Product
+from evojax_pop.support.tracing import is_traced
 
 _UNBOUNDED_WIDTH = 4  # in scales
 

@@ -17,8 +17,8 @@ from evojax_pop.algorithms.surrogate.model import (
 )
 from evojax_pop.algorithms.surrogate.process import Process, Shape
 from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
-from evojax_pop.core import trade_offs
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.kernels import draws, sorting, volumes
 
 _RAYS = 48

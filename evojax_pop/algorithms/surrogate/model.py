@@ -10,8 +10,8 @@ from jax.scipy.special import log_ndtr, ndtr
 from evojax_pop.algorithms.surrogate import process
 from evojax_pop.algorithms.surrogate.process import Process, Readings, Shape
 from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
-from evojax_pop.core import trade_offs
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import along
 from evojax_pop.kernels import dominance
 from evojax_pop.kernels.branching import select

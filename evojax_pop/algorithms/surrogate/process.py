@@ -11,9 +11,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from evojax_pop.algorithms.surrogate.variables import Variables
-from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import inner, matmul, upper_cholesky
+from evojax_pop.support.structs import Struct
 
 # The priors are normal in the logarithm, with these medians and standard deviations. They were
 # chosen on the four HPOLib tables and two of scikit-learn; see bench/tables.py.

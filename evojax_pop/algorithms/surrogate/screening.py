@@ -10,7 +10,7 @@ from jax import Array
 from evojax_pop.algorithms.surrogate import breeding
 from evojax_pop.algorithms.surrogate.front_model import FrontModel
 from evojax_pop.algorithms.surrogate.model import Belief, Model
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels import draws, loops
 
 

@@ -12,15 +12,16 @@ from evojax_pop.algorithms.surrogate.model import Model, usual_shapes
 from evojax_pop.algorithms.surrogate.process import Shape
 from evojax_pop.algorithms.surrogate.screening import Pool
 from evojax_pop.algorithms.surrogate.tried import Tried
-from evojax_pop.core import checks, trade_offs
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.core.struct import Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.operators.base import EVERY_KIND
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Struct, static
 
 MEMORY, RANDOM_TRIALS = 128, 6
 _MAX_VARIABLES = 1000
@@ -76,6 +77,7 @@ class Surrogate(Algorithm):
 
     space_kinds: ClassVar[tuple[str, ...]] = EVERY_KIND
     takes_several_objectives: ClassVar[bool] = True
+    keeps_trials: ClassVar[bool] = True
     bounds_options: ClassVar[tuple[str, ...]] = ("clip",)
 
     def __post_init__(self) -> None:

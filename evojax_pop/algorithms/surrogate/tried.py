@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.space import along
-from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import draws, loops
+from evojax_pop.support.structs import Struct
 
 CAPACITY = 2**18
 _CELLS = 2**18  # in the range of a real variable

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.space import along
-from evojax_pop.core.struct import Struct
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import matmul
+from evojax_pop.support.structs import Struct
 
 MODEL_DTYPE = jnp.float32  # a model's error is far above its rounding, in any run
 

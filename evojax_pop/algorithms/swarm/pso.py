@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import bounds, checks
+from evojax_pop.core import bounds
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.core.struct import Number, Struct, static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, Struct, static
 
 
 class PSOMemory(Struct):

@@ -10,7 +10,7 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from evojax_pop.algorithms.surrogate.surrogate import MEMORY
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.integrations.optuna import columns as coding
 from evojax_pop.integrations.optuna.columns import Column
 from evojax_pop.integrations.optuna.proposals import MOST_PENDING, Evidence

@@ -11,7 +11,7 @@ from evojax_pop.algorithms.surrogate.front_model import FrontModel
 from evojax_pop.algorithms.surrogate.model import Model
 from evojax_pop.algorithms.surrogate.process import Shape
 from evojax_pop.algorithms.surrogate.variables import Variables
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels import draws
 
 MOST_PENDING, _SHORTLIST, _RANDOM = 32, 32, 32

@@ -13,11 +13,11 @@ from optuna.trial import FrozenTrial, TrialState
 
 from evojax_pop.algorithms.surrogate.model import usual_shapes
 from evojax_pop.algorithms.surrogate.surrogate import RANDOM_TRIALS
-from evojax_pop.core import checks
 from evojax_pop.integrations.optuna import columns as coding
 from evojax_pop.integrations.optuna.columns import Column
 from evojax_pop.integrations.optuna.evidence import Params, evidence_of
 from evojax_pop.integrations.optuna.proposals import shortlist
+from evojax_pop.support import checks
 
 _COLD_STEPS, _WARM_STEPS = 15, 2  # of learning the kernel's shape
 _RANDOM_TRIES, _MOST_LISTED = 100, 5000

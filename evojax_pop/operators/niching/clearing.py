@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core import checks, driver
+from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State, in_own_precision
-from evojax_pop.core.struct import Number, static
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.niching.base import Niching
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 
 class Clearing(Niching):

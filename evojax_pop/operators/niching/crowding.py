@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import static
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.niching.base import Niching, Picker
 from evojax_pop.operators.replacement import Brood, Replacement, Survivors
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
 
 
 class Crowding(Niching, Replacement):

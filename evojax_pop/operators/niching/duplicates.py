@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import static
 from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.operators.niching.base import Niching
+from evojax_pop.support import checks
+from evojax_pop.support.structs import static
 
 
 class Duplicates(Niching):

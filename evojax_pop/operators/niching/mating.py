@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number, static
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.niching.base import Niching, Picker
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number, static
 
 
 class MatingRestriction(Niching):

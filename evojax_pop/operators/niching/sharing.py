@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core import checks
-from evojax_pop.core.ordering import Fitness
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.struct import Number
 from evojax_pop.kernels.indexing import in_blocks
 from evojax_pop.operators.niching.base import Niching
 from evojax_pop.operators.selection import Roulette
 from evojax_pop.operators.weights import Gap, selection_weights
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Number
 
 
 class Sharing(Niching):

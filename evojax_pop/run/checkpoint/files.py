@@ -13,9 +13,10 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from evojax_pop.core.precision import is_key
-from evojax_pop.core.state import State, without_ledgers
+from evojax_pop import compat
+from evojax_pop.core.state import State
 from evojax_pop.run.sharding import to_host
+from evojax_pop.support.precision import is_key
 
 FORMAT, VERSION = "evojax_pop", 1
 _DTYPES = {
@@ -63,7 +64,9 @@ class Contents(NamedTuple):
     def maker(self) -> tuple[str, int] | None:
         """The name of the algorithm that made the state, and the size of its batch."""
         name, batch = self.notes.get("state", {}).get("algorithm"), "state/search/candidates"
-        return (name, self.arrays[batch].shape[-2]) if name and batch in self.arrays else None
+        if not name or batch not in self.arrays:
+            return None
+        return compat.todays_name(name), self.arrays[batch].shape[-2]
 
     def restore(self, prefix: str, like: Any, *, any_length: bool = False, skip: str = "") -> Any:
         """The tree saved under `prefix`, which must have the structure and shapes of `like`.
@@ -101,8 +104,7 @@ class Contents(NamedTuple):
     def state(self, like: State, *, skip: str = "") -> State:
         """The saved state, in NumPy arrays."""
         self.require("state", _identity(like))
-        if like.best.units is not None and "state/best/unrelaxed" not in self.arrays:
-            like = without_ledgers(like)  # the run goes on as 0.1.0 began it
+        like = compat.as_stored(like, self.arrays)
         if like.archive is not None and like.archive.kept.aux is None:
             is_aux = re.compile(r"state/archive/\w+/aux\b").match  # which only `pareto` keeps
             arrays = {name: array for name, array in self.arrays.items() if not is_aux(name)}
@@ -112,7 +114,7 @@ class Contents(NamedTuple):
     def require(self, topic: str, expected: dict[str, Any]) -> None:
         """Refuse the file if one of its notes on `topic` is not as expected."""
         for name, found in self.notes.get(topic, {}).items():
-            if expected.get(name, found) != found:
+            if name in expected and expected[name] not in (found, compat.todays_name(found)):
                 raise self.refusal(
                     f"belongs to a different run: its {name} is {found}, not {expected[name]}"
                 )

@@ -8,15 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_pop.core import content
-from evojax_pop.core.precision import is_key
+from evojax_pop import compat
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
-from evojax_pop.core.struct import Constant, Struct, freeze, is_numeric, thaw
 from evojax_pop.run.checkpoint.files import Contents, named_leaves
 from evojax_pop.run.sharding import to_host
 from evojax_pop.spaces.box import Box, nearest_bounds
 from evojax_pop.spaces.integer import Integer
+from evojax_pop.support import digests
+from evojax_pop.support.precision import is_key
+from evojax_pop.support.structs import Struct
+from evojax_pop.support.trees import Constant, freeze, is_numeric, thaw
 
 
 def describe(name: str, value: Any) -> dict[str, str]:
@@ -43,7 +45,7 @@ def _settings(node: Any) -> dict[str, Any]:
     if isinstance(node, Constant):  # its digest holds in this process alone
         return {"value": node.value}
     settings = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-    if isinstance(node, Box):  # as 0.1.0 rounded them, so that its files still match
+    if isinstance(node, Box):  # the format has the bounds with the decimals that were written
         settings["lower"], settings["upper"] = nearest_bounds(node)
     return settings
 
@@ -57,26 +59,22 @@ def describe_x0(genomes: Any, space: Space) -> dict[str, str]:
     return describe("x0, rounded", to_host(genomes).astype(np.float32).round(3) + 0)
 
 
-def digests(name: str, args: Any, *, is_for_jax: bool) -> dict[str, str]:
+def data_digests(name: str, args: Any, *, is_for_jax: bool) -> dict[str, str]:
     """A digest of the data in each argument, whatever kind of object it is."""
     if is_for_jax:  # arrays may lie on other hosts
         args = thaw(to_host(freeze(args)))
-    found = {f"{name}[{index}]": content.digest(each) for index, each in enumerate(args)}
+    found = {f"{name}[{index}]": digests.digest(each) for index, each in enumerate(args)}
     return found | {f"number of {name}": str(len(args))}
 
 
 def require_coding(contents: Contents, space: Space) -> None:
     """Refuse a file whose genomes would stand for other points in `space`."""
-    if "coding" in contents.notes:
-        if (found := contents.notes["coding"]) != space.coding:
-            raise contents.refusal(
-                f"belongs to a different space, in which its genomes mean other points: it was "
-                f"saved with {found}, not {space.coding}"
-            )
-    else:  # from 0.1.0, where only the files of `minimize` describe their space
-        settings = describe("space", space).items()
-        leaves = (".lower", ".upper", ".x0", ".scale")
-        contents.require("run", {k: v for k, v in settings if not any(w in k for w in leaves)})
+    if (found := contents.notes.get("coding", space.coding)) != space.coding:
+        raise contents.refusal(
+            f"belongs to a different space, in which its genomes mean other points: it was "
+            f"saved with {found}, not {space.coding}"
+        )
+    contents.require("run", compat.coding_as_settings(contents.notes, describe, space))
 
 
 def warn_of_other_numbers(contents: Contents, saved: State, like: State) -> None:

@@ -5,17 +5,18 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from evojax_pop.core import host_aux
+from evojax_pop import compat
 from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.evaluation.host import host_aux
 from evojax_pop.core.start import Start
-from evojax_pop.core.struct import freeze
-from evojax_pop.default.choice import picked_before
-from evojax_pop.default.planned import Planned
+from evojax_pop.default.budgeted import BudgetedAlgorithm
+from evojax_pop.default.resuming import algorithm_to_resume
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.identity import describe
-from evojax_pop.run.loop import Plan, Run
+from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.request import Request
-from evojax_pop.run.result import History
+from evojax_pop.run.results.result import History
+from evojax_pop.support.trees import freeze
 
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
 _WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time
@@ -26,11 +27,12 @@ def stored_at(path: files.PathLike | None) -> files.Contents | None:
     return files.read(path) if path and Path(path).exists() else None
 
 
-def default_of(stored: files.Contents) -> Algorithm | None:
-    """The default that the stored run began with, which may not be today's for today's budget."""
-    maker = stored.maker
+def with_its_algorithm(request: Request, stored: files.Contents | None) -> Request:
+    """The request, with the default that the stored run began with if it asks for a default."""
+    if stored is None or stored.maker is None:
+        return request
     members = len(stored.arrays.get("state/search/memory/population", ()))
-    return None if maker is None else picked_before(*maker, members)
+    return request.replace(algorithm=algorithm_to_resume(request.algorithm, *stored.maker, members))
 
 
 class Saver:
@@ -53,7 +55,7 @@ class Saver:
         del parts["outputs"]
         self.settings = identity.describe_x0(parts.pop("x0"), request.space)
         self.settings |= {k: v for pair in parts.items() for k, v in describe(*pair).items()}
-        if isinstance(algorithm, Planned):
+        if isinstance(algorithm, BudgetedAlgorithm):
             del self.settings["algorithm.max_evals"]
         self.settings["has_aux"] = str(bool(request.has_aux))
         self.ending = describe("stop", plan.stop) | describe("target", plan.target)
@@ -66,17 +68,15 @@ class Saver:
             is_for_jax = function.host is None
             args = function.args if is_for_jax else function.args.given()
             label = "args" if name == "values" else "constraints.args"
-            data |= identity.digests(label, args, is_for_jax=is_for_jax)
+            data |= identity.data_digests(label, args, is_for_jax=is_for_jax)
         return data
 
     def _require_same_run(self, stored: files.Contents) -> None:
         if "run" not in stored.notes:
             raise stored.refusal("was written by ep.save and holds no run; open it with ep.load")
-        settings = self.settings
-        if "data" not in stored.notes:  # 0.1.0 listed the numbers in the arguments as settings
-            settings = settings | describe("args", freeze(self.request.args))
-            settings |= describe("constraints", self.request.constraints)
-        stored.require("run", settings)
+        args, constraints = lambda: freeze(self.request.args), self.request.constraints
+        listed = compat.data_as_settings(stored.notes, describe, args, constraints)
+        stored.require("run", self.settings | listed)
         if self.request.has_aux and "has_aux" not in stored.notes["run"]:
             raise stored.refusal("belongs to a different run: it kept no aux")
         identity.require_coding(stored, self.request.space)
@@ -109,7 +109,7 @@ class Saver:
         return run, stored.restore("history", history, any_length=True, skip=unwanted)
 
     def _outputs(self, stored: files.Contents, blanks: Any) -> dict[str, Any] | None:
-        """The best point's outputs. The files of 0.1.0 lack them, and a host's have no blank."""
+        """The best point's outputs, if the file has any. Those of a host function have no blank."""
         outputs = dict(blanks or {})
         if any(name.startswith("outputs/") for name in stored.arrays):
             names = (f"outputs/{name}" for name, own in self.plan.functions.items() if own.host)

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from evojax_pop.core import checks, precision
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
-from evojax_pop.core.struct import as_dtype
-from evojax_pop.default import earlier
+from evojax_pop.default.resuming import algorithm_to_load
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.files import PathLike
+from evojax_pop.support import checks, precision
+from evojax_pop.support.trees import as_dtype
 
 
 def save(path: PathLike, state: State) -> None:
@@ -44,7 +44,7 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
     """
     checks.instance("load", "like", like, State, "algorithm.init(0, space)")
     contents = files.of_a_tree(path) if isinstance(path, dict) else files.read(path)
-    like = _of_the_earlier_default(contents, like)
+    like = _like_the_stored_default(contents, like)
     state = contents.state(like)
     identity.require_coding(contents, like.space)
     identity.warn_of_other_numbers(contents, state, like)
@@ -53,16 +53,9 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
     return jax.tree.map(jnp.asarray, state)
 
 
-def _of_the_earlier_default(contents: files.Contents, like: State) -> State:
-    """`like`; or if that is of today's default and the file of an earlier one, a state of that."""
-    stored = contents.maker
-    if (
-        like.algorithm_name not in ("Staged", "Surrogate", "Alternating", "PricedGA")
-        or stored is None
-        or like.archive is not None
-    ):
-        return like
-    if (maker := earlier.named(*stored, 1.0)) is None:
+def _like_the_stored_default(contents: files.Contents, like: State) -> State:
+    """`like`; or if that is of one default and the file of another, a state of the other."""
+    if (maker := contents.maker and algorithm_to_load(like, *contents.maker)) is None:
         return like
 
     def first(like: State) -> State:

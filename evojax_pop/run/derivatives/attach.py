@@ -11,20 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_pop.algorithms.local.probe import reals
-from evojax_pop.core import settings
-from evojax_pop.core.measure import Functions
-from evojax_pop.core.objective import at_one_point
-from evojax_pop.core.programs import Program
-from evojax_pop.core.readings import KINDS, side_by_side
-from evojax_pop.core.returned import NO_HOST_GRADIENT
+from evojax_pop.core.evaluation.constraint_values import KINDS, side_by_side
+from evojax_pop.core.evaluation.host.parsing import NO_HOST_GRADIENT
+from evojax_pop.core.evaluation.measure import Functions
+from evojax_pop.core.evaluation.objective import at_one_point
 from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
-from evojax_pop.core.struct import is_transformed
 from evojax_pop.kernels import meshes
 from evojax_pop.run.derivatives import optimum
 from evojax_pop.run.derivatives.hoisting import hoisted, is_traced_float
-from evojax_pop.run.loop import Plan
-from evojax_pop.run.result import Result
+from evojax_pop.run.loops.plan import Plan
+from evojax_pop.run.results.result import Result
+from evojax_pop.support import jax_settings
+from evojax_pop.support.programs import Program
+from evojax_pop.support.tracing import is_transformed
 
 _MOST_REALS = 2048  # the Hessian is dense
 _NO_FRONT_GRADIENT = (
@@ -110,7 +110,7 @@ def _at_the_optimum(setting: Any, found: Any, context: Any, closure: list[Any]) 
 
 
 @_at_the_optimum.defjvp
-@settings.with_usual_promotion
+@jax_settings.with_usual_promotion
 def _with_tangents(setting: Any, primals: Any, changes: Any) -> Any:
     (view, sign, is_noisy), (_, (violation, space), closure) = setting, primals
     found = _at_the_optimum(setting, *primals)  # so that second derivatives see the optimum move

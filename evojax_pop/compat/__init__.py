@@ -1,0 +1,23 @@
+"""All that exists only for an earlier release. Today's code imports this door and no module in it.
+
+Nothing here imports the rest of the package.
+"""
+
+from evojax_pop.compat.checkpoints import as_stored, coding_as_settings, data_as_settings
+from evojax_pop.compat.defaults import EARLIER_DEFAULTS
+from evojax_pop.compat.methods import AlgorithmMethods, DistributionMethods, overridable_as
+from evojax_pop.compat.old_names import todays_name
+from evojax_pop.compat.pickles import forward_old_names, unpickled
+
+__all__ = [
+    "EARLIER_DEFAULTS",
+    "AlgorithmMethods",
+    "DistributionMethods",
+    "as_stored",
+    "coding_as_settings",
+    "data_as_settings",
+    "forward_old_names",
+    "overridable_as",
+    "todays_name",
+    "unpickled",
+]

@@ -1,0 +1,1 @@
+"""Calling the user's functions, and reading what they return."""

@@ -1,0 +1,1 @@
+"""Functions in plain Python, and the workers that call them."""

@@ -1,0 +1,1 @@
+"""Several objectives: their ordering, the archive and the front."""

@@ -1,0 +1,86 @@
+"""`init` and `step` as users call them: checks in Python around compiled programs."""
+
+from typing import Any
+
+import numpy as np
+
+from evojax_pop.core import generation
+from evojax_pop.core.constraints import Constraints, detached, functions_of
+from evojax_pop.core.evaluation.measure import Functions, measure
+from evojax_pop.core.evaluation.objective import as_objective
+from evojax_pop.core.evaluation.slopes import slopes
+from evojax_pop.core.fronts.archive import Goals
+from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.space import as_space
+from evojax_pop.core.start import Start, first_state
+from evojax_pop.core.state import State, in_own_precision, objective_count
+from evojax_pop.core.stepping import packed_state
+from evojax_pop.core.stepping.ownership import check_state, for_constraints, owner
+from evojax_pop.kernels import meshes
+from evojax_pop.support import checks, jax_settings
+from evojax_pop.support.programs import Program
+from evojax_pop.support.tracing import under_tracing
+from evojax_pop.support.trees import as_dtype
+
+
+def _started(algorithm: Hooks, start: Start, sign: int) -> State:
+    with generation.on_a_manual_mesh((algorithm, start), {}, start.space, algorithm):
+        return meshes.varied(first_state(algorithm, start, sign))
+
+
+def _stepped(algorithm: Hooks, state: State, functions: Functions) -> State:
+    with generation.on_a_manual_mesh((algorithm, state), functions, state.space, algorithm):
+        return meshes.varied(generation.run_generation(algorithm, state, functions)[0])
+
+
+_first_state = Program(_started, "sign")
+
+
+@jax_settings.with_usual_promotion
+def init(
+    algorithm: Hooks,
+    key: Any,
+    space: Any,
+    x0: Any,
+    constraints: Constraints | None,
+    maximize: Any,
+    objectives: int | None,
+    size: int,
+) -> State:
+    """See `Algorithm.init`."""
+    if objectives is None and np.ndim(maximize) and algorithm.takes_several_objectives:
+        objectives = len(maximize)
+    goals = None if objectives in (None, 1) else Goals.of("init", objectives, maximize, size)
+    if goals is None:
+        checks.flag("init", "maximize", maximize)
+    space = as_space(space)
+    algorithm = algorithm if constraints is None else for_constraints(algorithm, space)
+    start = Start.checked(algorithm, key, space, x0, constraints, goals)
+    algorithm, sign = as_dtype(algorithm, start.space.dtype), -1 if not goals and maximize else 1
+    state = _first_state(algorithm, start.detached(), sign=sign)
+    return state.replace(constraints=start.constraints)
+
+
+def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> State:
+    """See `Algorithm.step`."""
+    algorithm = owner(algorithm, state)
+    check_state(algorithm, state)
+    objective = as_objective(fun).with_args(args).replace(width=objective_count(state))
+
+    def stepped(state: State) -> State:
+        own = algorithm.with_noise() if objective.noise else algorithm
+        functions = {"values": objective} | functions_of(state.constraints)
+        if under_tracing(own, state, functions):
+            bare = state.replace(constraints=detached(state.constraints))
+            following = meshes.with_auto_axes(
+                _stepped, as_dtype(own, state.space.dtype), bare, functions
+            )
+            return following.replace(constraints=state.constraints)
+        # The objective stays outside the compiled part: it may be new, or plain Python, each time.
+        for _ in range(own.batches_per_generation):
+            measured = measure(state, functions, {}, own.needs_gradient)
+            measured |= slopes(own, state, functions)
+            state = packed_state.after(own, state, measured)
+        return state
+
+    return in_own_precision(stepped, state, algorithm, objective)

@@ -1,0 +1,81 @@
+"""What the defaults for one objective share: stand-ins for constraints, and each other's states."""
+
+from typing import Any
+
+from evojax_pop.algorithms.cma.cmaes import CMAES
+from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
+from evojax_pop.algorithms.genetic import ga
+from evojax_pop.algorithms.genetic.priced import PricedGA
+from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
+from evojax_pop.algorithms.surrogate import surrogate
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.space import Space
+from evojax_pop.default.constrained.sqp_and_portfolio import MOST_REALS, SQPAndPortfolio
+from evojax_pop.default.reals import portfolio
+from evojax_pop.wrappers import restart
+
+_ENDLESS = 1e12  # the budget of a default that is told none
+
+
+def plain_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
+    """The algorithm that makes a default's states of this name and batch, and has no stand-in."""
+    makers = {
+        "GA": lambda: ga.GA(batch),
+        "CMAES": lambda: CMAES(batch),
+        "SepCMAES": lambda: SepCMAES(batch),
+        "OnePlusOneES": OnePlusOneES,
+        "Restart": lambda: restart.Restart(SepCMAES()),
+        "Portfolio": lambda: portfolio.Portfolio(budget),
+    }
+    is_possible = name in makers and (batch > 1 or name == "OnePlusOneES")
+    return makers[name]() if is_possible else None
+
+
+def stand_in_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
+    """The stand-in for constraints that makes states of this name and batch."""
+    stand_ins = SQPAndPortfolio(budget, batch), PricedGA(batch)
+    return {type(each).__name__: each for each in stand_ins}.get(name)
+
+
+class DefaultAlgorithm(Algorithm):
+    """An algorithm in the role of the default, which may hand a problem or a state to another."""
+
+    @property
+    def _budget(self) -> Any:
+        return getattr(self, "max_evals", _ENDLESS)
+
+    def with_constraints(self, space: Space) -> Algorithm:
+        """The algorithm that stands in for this one on a problem with constraints."""
+        batch = self.batch_size(space)
+        if space.kind != "real":
+            return PricedGA(max(batch // 4, min(batch, 8)))
+        has_a_descent = 0 < space.is_real.sum() <= MOST_REALS
+        return SQPAndPortfolio(self._budget, batch) if has_a_descent else self
+
+    def for_a_population_rule(self) -> Algorithm:
+        """This without a descent, whose close points a stopping rule would take for convergence."""
+        return self
+
+    def maker_of(self, name: str, batch: int) -> Algorithm | None:
+        """The algorithm that goes on with a state which another default or a stand-in made."""
+        return stand_in_maker(name, batch, self._budget) or plain_maker(name, batch, self._budget)
+
+
+# Named algorithms in that role. They keep their names, by which states know them.
+
+
+class Surrogate(surrogate.Surrogate, DefaultAlgorithm):
+    def with_constraints(self, space: Space) -> Algorithm:
+        return self
+
+
+class GA(ga.GA, DefaultAlgorithm):
+    pass
+
+
+class Portfolio(portfolio.Portfolio, DefaultAlgorithm):
+    pass
+
+
+class Restart(restart.Restart, DefaultAlgorithm):
+    pass

@@ -1,0 +1,133 @@
+"""The default for several objectives."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.algorithms.pareto import breeding
+from evojax_pop.algorithms.pareto.base import ParetoAlgorithm, ParetoMemory
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
+from evojax_pop.core.space import Space, along
+from evojax_pop.default.fronts import infeasible_members
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.indexing import in_blocks, positions, rows
+from evojax_pop.support.structs import Struct
+
+# The least budget for each population and batch. There are few, so that few budgets compile anew.
+_SIZES = ((60_000, 200, 50), (8_000, 100, 25), (1_500, 40, 10), (0, 20, 5))
+_MOST_MEMBERS = 250
+# Of the children, by crossover; by differences in all variables, wide or among neighbors; by
+# differences in a few variables; and by a step in one. The rest goes to whichever is gaining.
+_LEAST_SHARES = (0.4, 0.05, 0.05, 0.05, 0.1)
+_LEAST_RATE = 1e-3  # of exchange between objectives; see `trade_offs.blurred`
+_ONE_SCOUT_IN = 4  # members, if there are constraints
+_DECAY = 0.95  # of the tallies, in each step
+_SAMPLED = 8  # members, of which the nearest counts as a neighbor
+
+
+class Tally(Struct):
+    fronts: Array  # of the members
+    ways: Array  # by which each candidate was bred
+    gains: Array  # for each way
+    uses: Array
+
+
+class AdaptiveSMSEMOA(ParetoAlgorithm):
+    """Survival by hypervolume, as in `SMSEMOA`, and five ways to breed reals that compete.
+
+    Crossover and changes of a few variables suit problems whose variables are independent, and
+    escape their local fronts. Differential evolution in all variables follows rotated valleys.
+    """
+
+    @classmethod
+    def of(cls, budget: int, parallel: int) -> "AdaptiveSMSEMOA":
+        """The sizes for a budget, with a batch of `parallel` if that is above 1."""
+        members, batch = next(sizes for least, *sizes in _SIZES if budget >= least)
+        batch = parallel if parallel > 1 else min(batch, budget)
+        return cls(max(members, min(batch, _MOST_MEMBERS)), offspring=batch)
+
+    def _first_own(self, space: Space, memory: ParetoMemory) -> Tally:
+        nothing = jnp.zeros(len(_LEAST_SHARES), jnp.float32)
+        fronts = jnp.zeros(self.pop_size, jnp.int32)
+        return Tally(fronts, jnp.zeros_like(memory.parents), nothing, nothing)
+
+    def _standing(self, memory: ParetoMemory) -> Array:
+        return memory.own.fronts
+
+    def _survivors(self, key: Array, memory: ParetoMemory, both: Fitness) -> tuple[Array, Tally]:
+        spare = 0 if both.violation is None else self.pop_size // _ONE_SCOUT_IN
+        kept, fronts = trade_offs.survivors(both, self.pop_size - spare, _LEAST_RATE)
+        if spare:
+            own = infeasible_members.chosen(both, kept, spare)
+            kept, fronts = jnp.append(kept, own[0]), jnp.append(fronts, own[1])
+        tally, count = memory.own, len(memory.parents)
+        was_bred = memory.batches >= -(-self.pop_size // count)
+        gains = jnp.where(was_bred, _gains(both, kept, count), 0)
+        used = jax.nn.one_hot(tally.ways, len(_LEAST_SHARES), dtype=gains.dtype)
+        return kept, tally.replace(
+            fronts=fronts,
+            gains=_DECAY * tally.gains + (gains[:, None] * used).sum(axis=0),
+            uses=_DECAY * tally.uses + used.sum(axis=0),
+        )
+
+    def _bred(self, key: Array, space: Space, memory: ParetoMemory) -> tuple[ParetoMemory, Array]:
+        if space.kind != "real":
+            return super()._bred(key, space, memory)
+        way_key, pairing_key, crossing_key, moving_key = draws.split(key, 4)
+        tally, count = memory.own, len(memory.parents)
+        ways = _ways(way_key, tally)
+        pairs = breeding.winners(pairing_key, tally.fronts, (2, count))
+        children = self._children(crossing_key, space, memory.population, pairs)
+        for way, moved in enumerate(_moved(moving_key, space, memory, pairs), 1):
+            children = jnp.where(ways[:, None] == way, moved, children)
+        return memory.replace(parents=pairs[0], own=tally.replace(ways=ways)), children
+
+
+def _gains(both: Fitness, kept: Array, count: int) -> Array:
+    """Each child's share of the step's progress: how far it is from being dominated by a member."""
+    stays = jnp.zeros(len(both), bool).at[kept].set(True)
+    contends, values = trade_offs.contenders(both)
+    unit = trade_offs.normalized(values, contends & stays)
+    lead = lambda child: (unit[count:] - child[None]).max(axis=1).min()
+    leads = jnp.clip(in_blocks(lead, unit[:count], count, unit[count:].size), 0, 1)
+    gains = jnp.where(stays[:count], 1e-6 + jnp.where(contends[:count], leads, 0), 0)
+    return (gains / jnp.maximum(gains.sum(), 1e-6)).astype(jnp.float32)
+
+
+def _ways(key: Array, tally: Tally) -> Array:
+    least = jnp.array(_LEAST_SHARES, jnp.float32)
+    rates = (tally.gains + 1e-3) / (tally.uses + 1)
+    borders = jnp.cumsum(least + (1 - least.sum()) * rates / rates.sum())[None, :-1]
+    luck = draws.uniform(key, (len(tally.ways), 1), jnp.float32)
+    return (luck > borders).sum(axis=1, dtype=jnp.int32)
+
+
+def _neighbors(key: Array, fitness: Fitness, own: Array) -> tuple[Array, Array]:
+    """Two different members whose values are near those of each of `own`, which may be one."""
+    size = len(fitness)
+    unit = trade_offs.normalized(trade_offs.objectives(fitness), jnp.isfinite(fitness.value))
+    others = (
+        own[None, :, None] + 1 + draws.integers(key, (2, len(own), _SAMPLED), size - 1)
+    ) % size
+    gaps = jnp.square(rows(unit, others) - rows(unit, own)[None, :, None]).sum(axis=-1)
+    first, second = jnp.take_along_axis(others, gaps.argmin(axis=-1)[..., None], axis=-1)[..., 0]
+    return first, jnp.where(first == second, own, second)
+
+
+def _moved(key: Array, space: Space, memory: ParetoMemory, pairs: Array) -> list[Array]:
+    """The children by each way but crossover."""
+    far_key, near_key, own_key, place_key, gene_key, step_key, cell_key = draws.split(key, 7)
+    population, count = memory.population, pairs.shape[1]
+    base, mate = rows(population, pairs)
+    length, is_own, reach = draws.uniform(own_key, (3, count, 1), base.dtype)
+    factor = jnp.minimum(2 ** (3.5 * length - 2.5), 1)
+    gap = lambda first, second: factor * (rows(population, first) - rows(population, second))
+    wide = gap(*breeding.two_of(far_key, count, len(population)))
+    near = gap(*_neighbors(near_key, memory.fitness, pairs[0]))
+    is_the_one = positions(base) == draws.integers(place_key, (count, 1), space.size)
+    is_hit = is_the_one | draws.bernoulli(gene_key, 1 / space.size, base.shape)
+    few = jnp.where(is_hit, jnp.where(is_own < 0.5, base, mate) + wide, base)
+    step = along(space.geometry.scale, base) * 10 ** (-0.3 - 2.7 * reach**2)
+    step *= jnp.where(is_the_one, draws.normal(step_key, base.shape, base.dtype), 0)
+    return [base + wide, base + near, few, base + breeding.lengthened(cell_key, step, space)]

@@ -1,0 +1,1 @@
+"""The default for real and mixed spaces."""

@@ -1,0 +1,38 @@
+"""The default that a stored run began with, which need not be today's for today's budget."""
+
+from evojax_pop.algorithms.genetic.priced import PricedGA
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.state import State
+from evojax_pop.default.base import DefaultAlgorithm, Surrogate, plain_maker, stand_in_maker
+from evojax_pop.default.constrained.sqp_and_portfolio import SQPAndPortfolio
+from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
+from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio
+from evojax_pop.default.wide.parallel import Parallel
+
+_ANY_BUDGET = 1.0  # a run sets the true one
+_STATES_OF_DEFAULTS = {
+    kind.__name__ for kind in (DescentThenPortfolio, Surrogate, SQPAndPortfolio, PricedGA)
+}
+
+
+def algorithm_to_resume(
+    given: Algorithm | None, name: str, batch: int, members: int
+) -> Algorithm | None:
+    """For no algorithm or a default, the one that makes states of this name and these sizes."""
+    if not isinstance(given, DefaultAlgorithm | AdaptiveSMSEMOA | None):
+        return given
+    if name == AdaptiveSMSEMOA.__name__:
+        return AdaptiveSMSEMOA(members, offspring=batch)
+    own = Surrogate(batch), DescentThenPortfolio(_ANY_BUDGET, batch), Parallel(_ANY_BUDGET, batch)
+    return (
+        {type(each).__name__: each for each in own}.get(name)
+        or stand_in_maker(name, batch, _ANY_BUDGET)
+        or plain_maker(name, batch, _ANY_BUDGET)
+        or given
+    )
+
+
+def algorithm_to_load(like: State, name: str, batch: int) -> Algorithm | None:
+    """If `like` is a default's state, the other default that makes states of this name."""
+    is_of_a_default = like.algorithm_name in _STATES_OF_DEFAULTS and like.archive is None
+    return plain_maker(name, batch, _ANY_BUDGET) if is_of_a_default else None

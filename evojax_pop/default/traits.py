@@ -1,0 +1,133 @@
+"""The one description of a problem that the choice of an algorithm goes by."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+from evojax_pop.algorithms.gaussian.self_scaling import default_pop_size
+from evojax_pop.algorithms.surrogate.coding import Coding
+from evojax_pop.algorithms.surrogate.surrogate import RANDOM_TRIALS
+from evojax_pop.core.space import Space
+
+# The greatest budgets for which a model's milliseconds for each trial are taken to pay.
+_FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
+_MOST_MODELLED, _MOST_SHARES = 50, 500  # variables
+_USUAL_ROUNDS, _LEAST_ROUNDS = 300, 4  # for points that go in parallel
+
+
+def default_budget(space: Space, parallel: int | None = None, is_for_a_front: bool = False) -> int:
+    """The evaluations of a run that has no limit."""
+    most = 100_000 if is_for_a_front else 1_000_000
+    return max(min(10_000 * space.size, most), _USUAL_ROUNDS * (parallel or 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What is known of a problem before its first evaluation.
+
+    Attributes:
+        budget: The evaluations.
+        parallel: How many points cost no more than one, as far as the budget lets them be used.
+        counts_steps: A limit or a stopping rule counts steps, and expects a population in each.
+        reads_population: A stopping rule judges by how close the points or their values lie.
+    """
+
+    space: Space
+    budget: int
+    parallel: int = 1
+    is_noisy: bool = False
+    has_several_objectives: bool = False
+    has_constraints: bool = False
+    has_equalities: bool = False
+    counts_steps: bool = False
+    reads_population: bool = False
+
+    @classmethod
+    def of(cls, space: Space, max_evals: Any, parallel: int, **flags: bool) -> "Traits":
+        """The traits for a user's arguments."""
+        usual = default_budget(space, parallel, flags.get("has_several_objectives", False))
+        budget = int(min(max_evals or usual, 2**62))
+        return cls(space, budget, max(min(parallel, budget // _LEAST_ROUNDS), 1), **flags)
+
+    # The space.
+
+    @property
+    def is_bits_or_order(self) -> bool:
+        """Whether the whole space is one string of bits or one permutation."""
+        return self.space.kind != "real"
+
+    @functools.cached_property
+    def _coding(self) -> Coding:
+        return Coding(self.space)
+
+    @property
+    def points(self) -> float:
+        """How many points the space has; infinitely many with a real variable."""
+        return self._coding.count
+
+    @property
+    def is_high_dimensional(self) -> bool:
+        """Whether a full covariance is too large to keep, or to learn within the budget."""
+        size = self.space.size
+        return size > 500 or (size > 100 and self.budget < 20 * size**2)
+
+    @property
+    def has_coupled_shares(self) -> bool:
+        """Whether it has shares of a whole, which are never independent, and not too many."""
+        return self.space.is_redundant and self.space.size <= _MOST_SHARES
+
+    # The budget.
+
+    @property
+    def suits_a_model(self) -> bool:
+        """Whether a Gaussian process could choose the trials, if they are few."""
+        # No model would ever hit the thin band of an equality, which takes a descent.
+        can_descend = (
+            not (self.is_noisy or self.has_several_objectives) and self.space.is_real.any()
+        )
+        if self.counts_steps or (self.has_equalities and can_descend):
+            return False
+        return self._coding.width <= _MOST_MODELLED
+
+    @property
+    def has_few_points(self) -> bool:
+        """Whether a model could try them all, and would then know the answer."""
+        return not self.is_noisy and self.points <= _FEW_FOR_A_GRID
+
+    @property
+    def has_few_evaluations(self) -> bool:
+        """Whether a model's time for each trial pays."""
+        if self.space.is_continuous:  # among fewer, the model would never get to choose
+            return RANDOM_TRIALS < self.budget <= _FEW_FOR_REALS
+        if self.is_bits_or_order:
+            return self.budget <= _FEW_FOR_REALS
+        return self.budget <= (_FEW_FOR_A_GRID if self._coding.is_discrete else _FEW_FOR_A_MIX)
+
+    @property
+    def has_a_handful(self) -> bool:
+        """Whether the budget is below three generations of CMA-ES."""
+        return self.budget < 3 * default_pop_size(self.space.size)
+
+    # The batch.
+
+    @property
+    def population(self) -> int:
+        """The population that suits the problem if points are evaluated one after another."""
+        if self.is_bits_or_order:
+            return min(max(round(math.sqrt(self.budget) / 2), 2), 256)
+        if self.has_a_handful:
+            return 1
+        usual = default_pop_size(self.space.size)
+        return max(usual, min(self.budget // 50, 32 * usual)) if self.is_noisy else usual
+
+    @property
+    def population_in_whole_rounds(self) -> int:
+        """`population`, rounded up to a multiple of `parallel`."""
+        return -(-self.population // self.parallel) * self.parallel
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a step should have `parallel` points. One that counts needs a population."""
+        needs_a_population = self.counts_steps or self.reads_population
+        return self.parallel > 1 and (self.parallel >= self.population or not needs_a_population)

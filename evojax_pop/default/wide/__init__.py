@@ -1,0 +1,1 @@
+"""The default for many points at once."""

@@ -1,0 +1,173 @@
+"""The portfolio's kinds of search, all at once in one wide batch."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.algorithms.differential.de import DE
+from evojax_pop.algorithms.gaussian.distribution import search_around
+from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
+from evojax_pop.algorithms.local.coordinate_search import CoordinateMemory, CoordinateSearch
+from evojax_pop.algorithms.local.quasi_newton import QuasiNewton
+from evojax_pop.core import driver
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.state import Search
+from evojax_pop.default.incumbent import Incumbent, near
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import select
+from evojax_pop.operators.base import EVERY_KIND
+from evojax_pop.support.structs import Struct, static
+from evojax_pop.wrappers.watch import Watch
+
+_FIRST_SPREAD = 0.05  # around the center, in scales
+_DEPTH = 30  # the ratio of the longest step from the record to the shortest
+
+
+class Crew(Struct):
+    """So many `lanes` of one algorithm. A lane that is spent starts anew, unless it `never_ends`.
+
+    `homing` is the chance that it then starts near the record, at a distance of at most `reach`.
+    """
+
+    algorithm: Algorithm
+    lanes: int = static()
+    homing: float = static(0.0)
+    reach: float = static(0.1)
+    never_ends: bool = static(False)
+
+    def started(self, key: Array, space: Space, blank: Fitness, record: Incumbent | None) -> "Lane":
+        """A new lane; without a record, near the middle of the space."""
+        plan_key, near_key, far_key, start_key = draws.split(key, 4)
+        algorithm, watch = self.algorithm, Watch.start(blank)
+        if not isinstance(algorithm, SelfScaling | QuasiNewton):
+            return Lane(driver.first_search(algorithm, start_key, space, blank, None), watch)
+        start = near(near_key, space, space.geometry.center, _FIRST_SPREAD)
+        if record is not None:
+            luck, depth = draws.uniform(plan_key, (2,), space.dtype)
+            is_homing, sigma = luck < self.homing, self.reach * _DEPTH**-depth
+            home = near(near_key, space, record.point, sigma)
+            if isinstance(algorithm, SelfScaling):
+                home, sigma = record.point, jnp.where(is_homing, sigma, algorithm.sigma)
+                algorithm = algorithm.replace(sigma=sigma)
+            start = jnp.where(is_homing, home, space.sample(far_key, 1)[0])
+        if isinstance(algorithm, SelfScaling):
+            return Lane(search_around(algorithm, start_key, space, blank, start), watch)
+        x0 = jnp.tile(start, (algorithm.batch_size(space), 1))
+        return Lane(driver.first_search(algorithm, start_key, space, blank, x0), watch)
+
+    def advanced(
+        self, key: Array, space: Space, lane: "Lane", fitness: Fitness, record: Incumbent
+    ) -> "Lane":
+        """The lane after its batch. It is replaced without a branch, which a GPU would wait for."""
+        step_key, restart_key = draws.split(key)
+        algorithm, search = self.algorithm, lane.search
+        if isinstance(algorithm, CoordinateSearch):
+            search = search.replace(
+                memory=CoordinateMemory(record.point[None], record.fitness[None])
+            )
+        search = driver.next_search(algorithm, step_key, space, search, fitness, None)
+        if self.never_ends:
+            return lane.replace(search=search)
+        extra = 10 * space.size // len(fitness)
+        timing = 6 + extra, 30 + 3 * extra
+        if isinstance(algorithm, DE):
+            timing = 10 * space.size, 30 * space.size
+        watch, is_spent = lane.watch.see(fitness, record.fitness, *timing)
+        if (verdict := algorithm.verdict(space, search)) is not None:
+            is_spent |= verdict != 0
+        return select(
+            is_spent, self.started(restart_key, space, fitness, record), Lane(search, watch)
+        )
+
+
+class Lane(Struct):
+    search: Search
+    watch: Watch
+
+
+class SideBySideMemory(Struct):
+    crews: tuple[Lane, ...]  # each stacked over its lanes
+    record: Incumbent
+
+
+class SideBySide(Algorithm):
+    """Each crew has its own rows of the batch, and all share the record."""
+
+    crews: tuple[Crew, ...]
+
+    space_kinds = EVERY_KIND
+
+    @property
+    def reads_constraints(self) -> bool:
+        return True
+
+    def _widths(self, space: Space) -> list[int]:
+        return [crew.lanes * crew.algorithm.batch_size(space) for crew in self.crews]
+
+    def batch_size(self, space: Space) -> int:
+        return sum(self._widths(space))
+
+    def _dealt(self, space: Space, rows: Any) -> list[Any]:
+        """Each crew's share of `rows`, by lane."""
+        ends = np.cumsum([0, *self._widths(space)])
+        share = lambda leaf, i: leaf[ends[i] : ends[i + 1]].reshape(
+            self.crews[i].lanes, -1, *leaf.shape[1:]
+        )
+        return [jax.tree.map(lambda a, i=i: share(a, i), rows) for i in range(len(self.crews))]
+
+    def _keys(self, key: Array) -> list[Array]:
+        pairs = zip(draws.split(key, len(self.crews)), self.crews, strict=True)
+        return [draws.fold(own, jnp.arange(crew.lanes)) for own, crew in pairs]
+
+    def start_search(
+        self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
+    ) -> Search:
+        crews = tuple(
+            _in_lanes(crew, lambda key, crew=crew: crew.started(key, space, fitness, None))(keys)
+            for crew, keys in zip(self.crews, self._keys(key), strict=True)
+        )
+        search = _gathered(
+            SideBySideMemory(crews, Incumbent(points[0], fitness.plain().unevaluated()))
+        )
+        if not chosen:
+            return search
+        return driver.substitute(self, space, search, points, jnp.arange(len(points)) < chosen)
+
+    def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
+        def adopted(crew: Crew, lanes: Lane, rows: Any) -> Lane:
+            substitute = lambda *each: driver.substitute(crew.algorithm, space, *each)
+            return lanes.replace(search=_in_lanes(crew, substitute)(lanes.search, *rows))
+
+        dealt = self._dealt(space, (points, changed))
+        return memory.replace(crews=tuple(map(adopted, self.crews, memory.crews, dealt)))
+
+    def evolve_search(
+        self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
+    ) -> Search:
+        record = search.memory.record.or_best_of(search.candidates, fitness.plain())
+
+        def advanced(crew: Crew, *each: Any) -> Lane:
+            return _in_lanes(
+                crew, lambda key, lane, own: crew.advanced(key, space, lane, own, record)
+            )(*each)
+
+        parts = self.crews, self._keys(key), search.memory.crews, self._dealt(space, fitness)
+        return _gathered(SideBySideMemory(tuple(map(advanced, *parts)), record))
+
+
+def _in_lanes(crew: Crew, function: Any) -> Any:
+    if crew.lanes > 1:
+        return jax.vmap(function)
+    # Without `vmap`, branches stay cheap.
+    only = lambda *args: function(*jax.tree.map(lambda leaf: leaf[0], args))
+    return lambda *args: jax.tree.map(lambda leaf: leaf[None], only(*args))
+
+
+def _gathered(memory: SideBySideMemory) -> Search:
+    blocks = [lanes.search.candidates for lanes in memory.crews]
+    return Search(memory, jnp.concatenate([each.reshape(-1, each.shape[-1]) for each in blocks]))

@@ -1,0 +1,77 @@
+"""Many steps in one compiled program."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from evojax_pop.core import generation
+from evojax_pop.core.start import Start
+from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.kernels import loops
+from evojax_pop.kernels.branching import any_lane, own_lane, select
+from evojax_pop.run.loops import steps
+from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.results.result import History, Result
+from evojax_pop.support import jax_settings
+
+
+def run_while(
+    plan: Plan, run: Run, count: Any, capacity: int, trial_capacity: int | None = None
+) -> tuple[Run, History]:
+    """Up to `count` steps, with their entries at the front of a history of `capacity`.
+
+    Trials that exceed a `trial_capacity` of their own overwrite the last.
+    """
+    # Traced once, to learn the entry's shape and to serve as the loop's body.
+    advance = jax.jit(lambda run: steps.one_step(plan, run), inline=True)
+    shapes = advance.eval_shape(run)[1]
+    empty = steps.blank_history(shapes, capacity)
+    if trial_capacity:
+        empty = empty.replace(trials=steps.blank_history(shapes.trials, trial_capacity))
+
+    def goes_on(carry: tuple[Array, Run, History]) -> Array:
+        # One condition for all lanes of a vmap; otherwise each step would copy the whole history.
+        return (carry[0] < count) & any_lane(plan.goes_on(carry[1]))
+
+    def body(carry: tuple[Array, Run, History]) -> tuple[Array, Run, History]:
+        index, run, history = carry
+        following, row = advance(run)
+        nothing = jax.tree.map(jnp.zeros_like, row)
+        run, row = select(own_lane(run.status == 0), (following, row), (run, nothing))
+        write = lambda rows, row: lax.dynamic_update_index_in_dim(
+            rows, row, index, 0, allow_negative_indices=False
+        )
+        return index + 1, run, jax.tree.map(write, history, row)
+
+    return loops.while_loop(goes_on, body, (jnp.zeros((), jnp.int32), run, empty))[1:]
+
+
+def _completed(history: History, state: State) -> History:
+    """The history with its evaluation counts, and with what follows an early stop filled in."""
+    generations = jnp.arange(1, len(history.best) + 1, dtype=jnp.int32)
+    is_past = generations > state.generation
+    batches = jnp.minimum(generations * state.batches_per_generation, state.batches)
+    last = jax.tree.map(lambda leaf: leaf[None], (state.best_fun, state.best.violation))
+    ends = select(is_past, last, (history.best, history.violation))
+    return history.replace(
+        best=ends[0],
+        violation=ends[1],
+        mean=select(is_past, jax_settings.missing(), history.mean),
+        nfev=count_evaluations(batches, len(state.search.candidates)),
+    )
+
+
+def whole_run(plan: Plan, start: Start) -> Result:
+    """A run from start to end, as one program."""
+    inputs = plan.replace(functions={}), start
+    with generation.on_a_manual_mesh(inputs, plan.functions, start.space, plan.algorithm):
+        run = steps.begin(plan, start)
+        if plan.can_end_early(run.state):
+            run, history = run_while(plan, run, plan.limit, plan.limit)
+        else:
+            step = lambda run, _: steps.one_step(plan, run)
+            run, history = loops.scan(step, run, length=plan.limit)
+        status, success, center = steps.conclude(plan, run)
+    return Result.of(run.state, status, success, _completed(history, run.state), center)

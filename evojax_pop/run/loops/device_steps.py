@@ -1,0 +1,58 @@
+"""Advancing a run of JAX functions from Python, in compiled stretches."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_pop.run.loops import compiled_loop, donation
+from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.results.result import History
+from evojax_pop.run.sharding import to_host
+from evojax_pop.support.programs import Program
+
+STRETCH_SECONDS = 0.4  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
+_MOST_STEPS, _MOST_HISTORY_BYTES = 16_384, 2**20
+
+_run_while = {
+    flag: Program(compiled_loop.run_while, "capacity", "trial_capacity", donates=flag)
+    for flag in (False, True)
+}
+
+
+class DeviceStepper:
+    """Runs steps on the device. A stage's program serves every length, so pauses change no bit."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        empty: History,
+        agree: Callable[[Any], Any] | None,
+        donates: bool,
+    ) -> None:
+        """With `agree`, which gives all hosts one value, the stretches go by the clock."""
+        self.plan, self.agree, self.donates = plan, agree, donates
+        self.keeps_trials = empty.trials is not None
+        counted = empty.replace(trials=None) if plan.few_trials else empty
+        entry_bytes = sum(
+            math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in jax.tree.leaves(counted)
+        )
+        self.capacity = min(max(_MOST_HISTORY_BYTES // entry_bytes, 1), _MOST_STEPS)
+        self.length = 1 if agree else self.capacity
+
+    def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
+        """Run at most `most` steps of one stage and pass the outcome to `keep`."""
+        started, before = time.monotonic(), run.steps
+        plan, count = self.plan.in_stage(self.plan.stage_of(run)), min(self.length, most)
+        room = {"capacity": self.capacity, "trial_capacity": plan.few_trials}
+        with donation.uninterrupted(self.donates):
+            run, history = _run_while[self.donates](plan, run, np.int32(count), **room)
+            done = run.steps - before
+            history = to_host(history if self.keeps_trials else history.replace(trials=None))
+            keep(run, jax.tree.map(lambda rows: rows[:done].copy(), history))
+        if self.agree:
+            fitting = int(done * STRETCH_SECONDS / (time.monotonic() - started + 1e-9))
+            self.length = int(self.agree(min(max(fitting, 1), 16 * count, self.capacity)))

@@ -1,0 +1,204 @@
+"""Advancing a run that calls host functions: one compiled call between their batches."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojax_pop.core import generation
+from evojax_pop.core.evaluation import measure
+from evojax_pop.core.space import Space
+from evojax_pop.kernels.branching import select
+from evojax_pop.kernels.packing import Packing, packed_step
+from evojax_pop.run.loops import donation, steps
+from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
+from evojax_pop.run.loops.objective_count import ObjectiveCounter, called
+from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.results.result import History
+from evojax_pop.support import precision
+from evojax_pop.support.programs import Program
+from evojax_pop.support.structs import Struct, static
+
+
+class _HostPlan(Struct):
+    """A plan without the host functions of these `names`, so that new ones need no new program."""
+
+    plan: Plan
+    names: tuple[str, ...] = static()
+    packing: Packing = static()  # of the run
+
+
+def _inputs(own: _HostPlan, run: Run) -> dict[str, Any]:
+    return {name: measure.host_inputs(run.state, own.plan.functions[name]) for name in own.names}
+
+
+def _first_inputs(own: _HostPlan, buffers: list[Any]) -> dict[str, Any]:
+    return _inputs(own, own.packing.unpack(buffers))
+
+
+def _packed(tree: Any) -> tuple[Packing, list[Any]]:
+    packing = Packing.of(tree)
+    return packing, packing.pack(tree)
+
+
+def _told(own: _HostPlan, buffers: list[Any], given: dict[str, Any]) -> tuple[Any, ...]:
+    """The run after a batch, what Python needs for the next one, and the entry in the history."""
+    true = own.packing.unpack(buffers).state.batches >= 0
+    step = lambda run: _absorbed(own.plan, run, given)
+    buffers, other, (signals, entry) = packed_step(step, own.packing, buffers, true)
+    inputs = _inputs(own, (other or own.packing).unpack(buffers))
+    return buffers, other, _packed((signals, inputs)), entry
+
+
+def _absorbed(plan: Plan, run: Run, given: dict[str, Any]) -> tuple[Run, Any]:
+    measured = measure.measure(run.state, plan.functions, given, plan.algorithm.needs_gradient)
+    state, fitness = generation.absorb(plan.algorithm, run.state, measured)
+    observed, entry = steps.observe(plan, run, state, run.state.search.candidates, fitness)
+    index, is_record = run.state.record_in(fitness)
+    if state.batches_per_generation > 1:
+        is_whole = state.batches % state.batches_per_generation == 0
+        observed = select(is_whole, observed, run.replace(state=state))
+    signals = jnp.stack([~plan.goes_on(observed), jnp.where(is_record, index, -1)]).astype(
+        jnp.int32
+    )
+    leaves = [jax.tree.leaves(part) for part in (entry.replace(trials=None), entry.trials)]
+    return observed, (signals, _packed(leaves))
+
+
+_ask = Program(_first_inputs)
+_tell = {flag: Program(_told, donates=flag) for flag in (False, True)}
+
+
+def _with_outputs(run: Run, outputs: dict[str, Any]) -> Run:
+    return run.replace(state=run.state.replace(outputs=outputs or None))
+
+
+class HostStepper:
+    """Calls `on_host` functions straight from Python, so their exceptions are their own."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        space: Space,
+        run: Run,
+        empty: History,
+        errors: dict[int, str],
+        donates: bool,
+        counter: ObjectiveCounter | None,
+    ) -> None:
+        self.counter = counter
+        self.errors = errors  # by the number of the evaluation
+        self.functions = {name: f for name, f in measure.in_order(plan.functions) if f.host}
+        self.kept_names = [name for name in self.functions if name != "values"]
+        if plan.functions["values"].has_aux and "values" in self.functions:
+            self.kept_names += ["aux" if run.state.archive is None else "aux_by_origin"]
+        bare = {name: function.without_function() for name, function in self.functions.items()}
+        self.plan = plan.replace(functions=plan.functions | bare)
+        self.space, self.entries = space, jax.tree.structure(empty)
+        self.packing = Packing.of(self._apart(run)[0])
+        self.rounds, self.dtype = run.state.batches_per_generation, run.state.best.value.dtype
+        # A failure in a step of several batches takes the run back to that step's start.
+        self.donates = donates and self.rounds == 1
+        self._tellers: dict[int | None, Callable[..., Any]] = {}
+        self._latest: tuple[Run | None, list[Any], Any] = None, [], None
+
+    def _apart(self, run: Run) -> tuple[Run, dict[str, Any]]:
+        """The run for the program, and the best point's host outputs, whose shapes may vary."""
+        outputs = dict(run.state.outputs or {})
+        own = {name: outputs.pop(name) for name in self.kept_names if name in outputs}
+        return _with_outputs(run, outputs), own
+
+    def _host_plan(self, stage: int | None) -> _HostPlan:
+        return _HostPlan(self.plan.in_stage(stage), tuple(self.functions), self.packing)
+
+    def _teller(self, stage: int | None) -> Callable[..., Any]:
+        if stage not in self._tellers:
+            self._tellers[stage] = _tell[self.donates].bound(self._host_plan(stage))
+        return self._tellers[stage]
+
+    def _taken_up(self, run: Run) -> tuple[list[Any], Any]:
+        """The run's buffers, and what the host functions need of its candidates."""
+        if self._latest[0] is run:
+            return self._latest[1:]
+        buffers = self.packing.pack(self._apart(run)[0], np)
+        return buffers, _ask(self._host_plan(None), buffers)
+
+    def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
+        """Run at most `most` steps of one stage; those that finish go to `keep`, come what may."""
+        deadline, stage = time.monotonic() + STRETCH_SECONDS, self.plan.stage_of(run)
+        (buffers, inputs), kept = self._taken_up(run), self._apart(run)[1]
+        finished, batches = (self.packing, buffers, inputs, 0, kept), run.steps * self.rounds
+        entries: list[Any] = []  # one for each batch, packed
+        by_origin = list(kept.get("aux_by_origin", []))
+        try:
+            while True:
+                given, aux = self._outputs(inputs, batches)
+                with donation.uninterrupted(self.donates):
+                    buffers, other, (news_packing, news), entry = self._teller(stage)(
+                        buffers, given
+                    )
+                    if other is not None:  # the algorithm has changed its memory's form
+                        self.packing, self._tellers = other, {}
+                    signals, inputs = news_packing.unpack_on_host(news)
+                    must_pause, record = signals.tolist()
+                    if record >= 0:
+                        best = {"aux": aux.get(record)} | {k: v[record] for k, v in given.items()}
+                        kept = kept | {name: best[name] for name in self.kept_names if name in best}
+                    if "aux_by_origin" in self.kept_names:
+                        by_origin += [((batches, row), own) for row, own in aux.items()]
+                    entries.append(entry)
+                    batches += 1
+                    if batches % self.rounds:
+                        continue
+                    finished = self.packing, buffers, inputs, len(entries), kept
+                if must_pause or len(entries) == most * self.rounds or time.monotonic() > deadline:
+                    return
+        finally:
+            packing, buffers, inputs, count, kept = finished
+            if count:
+                run = packing.unpack_on_host(buffers)
+                if "aux_by_origin" in self.kept_names:
+                    kept = kept | {"aux_by_origin": _still_archived(by_origin, run)}
+                run = _with_outputs(run, (run.state.outputs or {}) | kept)
+                self._latest = run, buffers, inputs
+                keep(run, self._history(entries[:count]))
+
+    def _history(self, entries: list[Any]) -> History:
+        """A step has the entry of its last batch, and the trials of all its batches."""
+        columns = zip(*(parts for _, parts in entries), strict=True)
+        own, trials = entries[0][0].unpack(list(map(_stacked, columns)))
+        count = len(entries) // self.rounds
+        own = [rows[self.rounds - 1 :: self.rounds] for rows in own]
+        trials = [
+            rows.reshape(count, self.rounds * rows.shape[1], *rows.shape[2:]) for rows in trials
+        ]
+        return jax.tree.unflatten(self.entries, own + trials)  # the trials are its last leaves
+
+    def _outputs(self, inputs: dict[str, Any], batches: int) -> tuple[Any, Any]:
+        """What each function returned, and the aux of each point whose trial did not fail."""
+        given: dict[str, Any] = {}
+        aux: dict[int, Any] = {}
+        for name, function in self.functions.items():
+            call = name, function, self.space, inputs[name]
+            outputs, caught, own = (
+                self.counter.called(*call, batches) if self.counter else called(*call)
+            )
+            aux |= own
+            for index, text in caught.items():
+                self.errors.setdefault(batches * len(outputs) + index, text)
+            given[name] = measure.for_state(name, outputs, self.dtype, batches)
+        return given, aux
+
+
+def _still_archived(by_origin: list[Any], run: Run) -> list[Any]:
+    assert run.state.archive is not None
+    parts = filter(None, (run.state.archive.kept, run.state.archive.recent))
+    origins = {tuple(row) for part in parts for row in np.asarray(part.origins).tolist()}
+    return [pair for pair in by_origin if pair[0] in origins]
+
+
+def _stacked(rows: tuple[Any, ...]) -> Any:
+    return jnp.stack(rows) if precision.is_key(rows[0]) else np.array(list(map(np.asarray, rows)))

@@ -1,0 +1,77 @@
+"""What a loop is given, and what it carries."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.evaluation.measure import Functions
+from evojax_pop.core.state import State
+from evojax_pop.core.status import Status
+from evojax_pop.core.stepping import stages
+from evojax_pop.run.sharding import Devices
+from evojax_pop.run.stopping.rules import Rule, Target
+from evojax_pop.support.structs import Struct, static
+
+
+class Plan(Struct):
+    """Everything about a run but its state."""
+
+    algorithm: Algorithm
+    functions: Functions  # the state has the constraints without theirs
+    target: Target | None
+    stop: Rule | None
+    record: tuple[str | Callable[[State], Any], ...] = static()
+    limit: int = static()
+    limit_reason: Status = static()
+    heeds_verdict: bool = static()
+    sign: int = static()
+    devices: Devices | None = static()
+    keeps_trials: bool = static(False)
+    few_trials: int | None = static(None)  # the steps up to which a run keeps them unasked
+    stage: int | None = static(None)  # the only one that `algorithm` has the code for
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether the objective or a constraint is plain Python."""
+        return any(function.host is not None for function in self.functions.values())
+
+    def can_end_early(self, state: State) -> bool:
+        """Whether anything but the limit can end a run that has a state like this."""
+        if self.stop is not None or self.target is not None:
+            return True
+        return self.heeds_verdict and self.algorithm.verdict(state.space, state.search) is not None
+
+    def for_any_limit(self) -> "Plan":
+        """The plan for programs that serve every limit, which Python then sees to."""
+        keeps_trials = self.keeps_trials or bool(self.few_trials)
+        return self.replace(limit=0, limit_reason=Status.RUNNING, keeps_trials=keeps_trials)
+
+    def stage_of(self, run: "Run") -> int | None:
+        """The stage that a run whose values are known has got to."""
+        return stages.number(stages.pending(self.algorithm, run.state.search))
+
+    def in_stage(self, stage: int | None) -> "Plan":
+        """The plan for a program that runs only this stage."""
+        return self.replace(algorithm=stages.only(self.algorithm, stage), stage=stage)
+
+    def goes_on(self, run: "Run") -> Array:
+        """Whether the run has a next step, and one that this plan can take."""
+        if self.stage is None:
+            return run.status == 0
+        return (run.status == 0) & (stages.pending(self.algorithm, run.state.search) == self.stage)
+
+
+class Run(Struct):
+    """The state, what the stopping rule remembers, and why the run ended if it has."""
+
+    state: State
+    stop_memory: Any
+    status: Array
+
+    @property
+    def steps(self) -> int:
+        """The finished steps of a run whose values are known."""
+        return int(np.asarray(self.state.batches)) // self.state.batches_per_generation

@@ -1,0 +1,162 @@
+"""The Python loop of a run outside `jit`, which compiles nothing that depends on the limits."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+
+from evojax_pop.core.start import Start
+from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.core.status import Status
+from evojax_pop.kernels.packing import is_small
+from evojax_pop.run.checkpoint.resume import Saver
+from evojax_pop.run.loops import donation, steps
+from evojax_pop.run.loops.device_steps import DeviceStepper
+from evojax_pop.run.loops.host_steps import HostStepper
+from evojax_pop.run.loops.objective_count import ObjectiveCounter
+from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.results.result import History, Result
+from evojax_pop.run.sharding import to_host
+from evojax_pop.run.stopping.limits import MOST_BATCHES, is_far
+from evojax_pop.support import precision
+from evojax_pop.support.programs import Program
+from evojax_pop.support.trees import freeze
+
+
+def _begun(plan: Plan, start: Start) -> tuple[Run, History]:
+    run = steps.begin(plan, start)
+    return run, steps.empty_history(plan, run.state)
+
+
+_begin, _conclude = Program(_begun), Program(steps.conclude)
+
+
+class _Journal:
+    """The run as far as it has got. One assignment updates it, so Ctrl-C cannot tear it."""
+
+    def __init__(self, run: Run, history: History) -> None:
+        self._blocks, self._latest = [history], (run, 1)
+
+    @property
+    def run(self) -> Run:
+        return self._latest[0]
+
+    def keep(self, run: Run, block: History) -> None:
+        self._blocks.append(block)
+        self._latest = run, len(self._blocks)
+
+    def history(self) -> History:
+        joined = lambda *parts: (jnp if precision.is_key(parts[0]) else np).concatenate(parts)
+        return jax.tree.map(joined, *self._blocks[: self._latest[1]])
+
+
+@contextlib.contextmanager
+def _progress_bar(is_shown: bool, limit: int, state: State) -> Iterator[Callable[[State], None]]:
+    if not is_shown or jax.process_index() != 0:
+        yield lambda state: None
+        return
+    from tqdm.auto import tqdm  # slow to import, and most runs show no bar
+
+    total = limit if limit < MOST_BATCHES // state.batches_per_generation else None
+    with tqdm(total=total, initial=int(state.generation), unit="step") as bar:
+
+        def show(state: State) -> None:
+            best = " ".join(f"{value:.6g}" for value in np.ravel(state.best_fun))
+            bar.set_postfix_str(f"best={best}", refresh=False)
+            bar.update(int(state.generation) - bar.n)
+
+        yield show
+
+
+def drive(
+    plan: Plan,
+    start: Start,
+    progress: bool,
+    callback: Callable[[State], Any] | None,
+    saver: Saver | None,
+    counter: ObjectiveCounter | None = None,
+) -> Result:
+    """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
+    open_ended = plan.for_any_limit()
+    # These programs must not depend on which functions the run calls.
+    without_functions = open_ended.replace(functions={})
+    run, empty = _begin(without_functions, start.detached())
+    empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
+    journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
+    errors = saver.errors if saver else {}
+    # Hosts must pause at the same generations, though their clocks differ.
+    spans_hosts = plan.devices is not None and plan.devices.mesh.is_multi_process
+    agree = multihost_utils.broadcast_one_to_all if spans_hosts else lambda value: value
+    stepper: HostStepper | DeviceStepper
+    # A callback may keep its state, and a small copy costs less than guarding against Ctrl-C.
+    donates = callback is None and not is_small(run)
+    is_watched = bool(progress or callback or saver or plan.calls_host or is_far(plan, start))
+    if plan.calls_host:
+        stepper = HostStepper(open_ended, start.space, run, empty, errors, donates, counter)
+    else:
+        stepper = DeviceStepper(open_ended, empty, agree if is_watched else None, donates)
+
+    ending = plan.limit_reason
+    try:
+        with _progress_bar(progress, plan.limit, journal.run.state) as show:
+            while (left := plan.limit - journal.run.steps) > 0:
+                if np.asarray(journal.run.status):
+                    break
+                stepper.advance(journal.run, 1 if callback else left, journal.keep)
+                show(journal.run.state)
+                if saver and agree(saver.is_due()):
+                    saver.save(journal.run, journal.history())
+                if callback and _asks_to_stop(callback, journal.run.state, start):
+                    ending = Status.CALLBACK
+                    break
+    except KeyboardInterrupt:
+        if not (progress or saver):
+            raise
+        ending = Status.INTERRUPTED
+    finally:
+        # After a failure the other hosts may be gone, and a save would wait for them forever.
+        if saver and not spans_hosts and not donation.is_used_up(journal.run):
+            saver.save(journal.run, journal.history())
+    if saver and ending != Status.INTERRUPTED:
+        saver.save(journal.run, journal.history())
+    result = _result(without_functions, journal, ending)
+    if not is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
+        history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
+        result = result.replace(history=history.replace(nfev=result.history.nfev))
+    if not errors:
+        return result
+    return result.replace(errors=tuple(sorted(e for e in errors.items() if e[0] < result.nfev)))
+
+
+def _for_user(state: State) -> State:
+    """The state in JAX's arrays, or in NumPy's own while float64 is borrowed."""
+    if precision.is_borrowed():
+        return precision.for_user(state)
+    is_in_jax = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
+    return state if is_in_jax else jax.device_put(state)
+
+
+def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) -> bool:
+    state = _for_user(state.replace(outputs=None)).replace(constraints=start.constraints)
+    try:
+        with precision.users_own():
+            return bool(callback(state))
+    except StopIteration:
+        return True
+
+
+def _result(plan: Plan, journal: _Journal, ending: Status) -> Result:
+    run, history, outputs = journal.run, journal.history(), journal.run.state.outputs
+    run = run.replace(state=run.state.replace(outputs=None))
+    status, success, center = _conclude(
+        plan, run.replace(status=np.int32(int(np.asarray(run.status)) or ending))
+    )
+    state = _for_user(run.state)
+    batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
+    nfev = count_evaluations(batches, len(state.search.candidates))
+    state = state.replace(outputs=outputs and {name: freeze(own) for name, own in outputs.items()})
+    return Result.of(state, status, success, history.replace(nfev=nfev), center)

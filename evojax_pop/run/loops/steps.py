@@ -1,0 +1,148 @@
+"""The parts that both loops are made of: the beginning, one step and the conclusion."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.core import generation
+from evojax_pop.core.evaluation.host import host_aux
+from evojax_pop.core.evaluation.measure import blank_constraint_values
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.start import Start, first_state
+from evojax_pop.core.state import State
+from evojax_pop.core.status import Status, is_failure
+from evojax_pop.kernels.callbacks import in_every_lane
+from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.results.result import History
+from evojax_pop.run.stopping.rules import finite_mean
+from evojax_pop.support.precision import is_key
+from evojax_pop.support.trees import is_numeric
+
+
+def _placed(plan: Plan, state: State) -> State:
+    return state if plan.devices is None else plan.devices.place(plan.algorithm, state)
+
+
+def begin(plan: Plan, start: Start) -> Run:
+    """The run before its first generation."""
+    if (objective := plan.functions.get("values")) and objective.host and objective.has_aux:
+        aux = jax.tree.map(jnp.asarray, host_aux.blank(objective))
+        start = start._replace(outputs=(start.outputs or {}) | {"aux": aux})
+    state = first_state(plan.algorithm, start, sign=plan.sign)
+    called_back = [name for name, each in plan.functions.items() if each.host and name != "values"]
+    outputs = (start.outputs or {}) | {
+        kind: blank_constraint_values(state, kind) for kind in called_back
+    }
+    if start.goals is not None:  # the archive has each point's aux
+        outputs.pop("aux", None)
+    state = _placed(plan, state.replace(outputs=outputs or None))
+    memory = None if plan.stop is None else plan.stop.start(state)
+    return Run(state, memory, jnp.zeros((), jnp.int32))
+
+
+def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any, list[Array]]:
+    """The stopping rule's memory, and each possible reason to end early, the strongest last."""
+    state, memory = run.state, run.stop_memory
+    reasons = [plan.algorithm.verdict(state.space, state.search) if plan.heeds_verdict else None]
+    if plan.stop is not None:
+        members = plan.algorithm.members(state.search)
+        if members is None or len(members[0]) == 1:
+            members = points, fitness
+        memory, reason = plan.stop.update(memory, state, *members)
+        reasons.append(reason)
+    if plan.target is not None:
+        reasons.append(plan.target.status(state, points, fitness))
+    return memory, [reason for reason in reasons if reason is not None]
+
+
+def _last_batch(state: State, points: Array, fitness: Fitness) -> tuple[Array, Fitness]:
+    size = len(state.search.candidates)
+    return points[-size:], fitness[-size:]
+
+
+def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
+    """One step's entry in the history; `points` may hold several batches."""
+    trials = None
+    if plan.keeps_trials:
+        trials = {
+            "genomes": points,
+            "values": state.in_users_sign(fitness),
+            "violation": fitness.violation,
+        }
+    points, fitness = _last_batch(state, points, fitness)
+    arrays_of = lambda tree: jax.tree.map(
+        lambda a: a if is_numeric(a) and not is_key(a) else None, tree
+    )
+    makers = {
+        "population": lambda: arrays_of(state.decode(points)),
+        "values": lambda: state.in_users_sign(fitness),
+        "best_x": lambda: arrays_of(state.best_x),
+    }
+    recorded = {
+        item if isinstance(item, str) else "recorded": (
+            makers[item]() if isinstance(item, str) else item(state)
+        )
+        for item in plan.record
+        if item != "trials"
+    }
+    if state.archive is None:
+        mean = state.sign * finite_mean(fitness.value)
+    else:
+        mean = jax.vmap(finite_mean, 1)(state.in_users_sign(fitness))
+    return History(state.best_fun, mean, violation=state.best.violation, trials=trials, **recorded)
+
+
+def observe(
+    plan: Plan, run: Run, state: State, points: Array, fitness: Fitness
+) -> tuple[Run, History]:
+    """The run once a generation has led to `state`, and that generation's entry in the history."""
+    run = run.replace(state=_placed(plan, state))
+    memory, reasons = _reasons(plan, run, *_last_batch(state, points, fitness))
+    status = run.status
+    for reason in reasons:
+        status = jnp.where(reason != 0, reason, status).astype(jnp.int32)
+    return Run(run.state, memory, status), entry(plan, run.state, points, fitness)
+
+
+def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
+    """The run after a step of JAX functions or of callbacks, and the entry in the history."""
+    devices = plan.devices and plan.devices.holding(plan.algorithm, run.state)
+    functions = {name: each.replace(devices=devices) for name, each in plan.functions.items()}
+    active = run.status == 0
+    if plan.calls_host:
+        active = in_every_lane(active, plan)
+    stepped = generation.run_generation(
+        plan.algorithm, run.state, functions, active, keeps_all=plan.keeps_trials
+    )
+    return observe(plan, run, *stepped)
+
+
+def blank_history(entry: History, capacity: int) -> History:
+    """Zeros for so many entries like `entry`."""
+    return jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), entry)
+
+
+def empty_history(plan: Plan, state: State) -> History:
+    """A history of no steps."""
+    points = jnp.tile(state.search.candidates, (state.batches_per_generation, 1))
+    return blank_history(entry(plan, state, points, state.blank(len(points))), 0)
+
+
+def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
+    """The status, whether it is a success, and the genome at the center."""
+    state, space = run.state, run.state.space
+    status = jnp.where(run.status != 0, run.status, plan.limit_reason.value)
+    failures = [
+        (state.best_violation > 0, Status.INFEASIBLE),
+        (~jnp.isfinite(state.best.value), Status.NO_FINITE_VALUE),
+        (run.status == Status.INTERRUPTED.value, Status.INTERRUPTED),
+        (~space.is_valid, Status.INVALID_SPACE),
+    ]
+    for has_failed, reason in failures:
+        status = jnp.where(has_failed, reason.value, status)
+    success = ~is_failure(status)
+    if plan.target is not None:
+        success &= plan.target.is_reached(state)
+    return status.astype(jnp.int32), success, generation.center(plan.algorithm, state)

@@ -1,0 +1,92 @@
+"""From a request to the plan of its run and to its start."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.constraints import functions_of
+from evojax_pop.core.evaluation.objective import Objective
+from evojax_pop.core.evaluation.placeholders import blank_outputs
+from evojax_pop.core.start import Start
+from evojax_pop.default.choice import algorithm_for
+from evojax_pop.default.traits import Traits
+from evojax_pop.run.loops.plan import Plan
+from evojax_pop.run.request import Request
+from evojax_pop.run.sharding import Devices
+from evojax_pop.run.stopping import limits, rules
+from evojax_pop.run.stopping.front_rules import for_a_front
+from evojax_pop.run.stopping.rules import Target
+from evojax_pop.support import checks
+from evojax_pop.support.tracing import is_traced
+from evojax_pop.support.trees import as_dtype
+
+_FEW_GENES, _FEW_TRIALS = 100, 1000
+
+
+def prepared(
+    request: Request, objective: Objective, *, is_resumed: bool = False
+) -> tuple[Algorithm, Plan, Start]:
+    """The algorithm before it learns the budget, the plan and the start."""
+    space, given = request.space, request.algorithm
+    if given is not None:
+        checks.instance(request.caller, "algorithm", given, Algorithm, "ep.CMAES()")
+    algorithm = algorithm_for(_traits(request, objective), given, is_resumed=is_resumed)
+    start = Start.checked(
+        algorithm, request.key, space, request.x0, request.constraints, request.goals
+    )
+    aux = blank_outputs({"values": objective}, space, algorithm.batch_size(space))
+    start = start._replace(outputs=(start.outputs or {}) | aux)
+    algorithm = as_dtype(algorithm.with_noise() if objective.noise else algorithm, space.dtype)
+    limit, reason = limits.step_limit(request, algorithm)
+    cost = algorithm.batch_size(space) * algorithm.batches_per_generation
+    budget, keeps_all = limit * cost, _keeps_all_trials(request, algorithm)
+    few = _FEW_TRIALS // cost if space.size <= _FEW_GENES else 0
+    rule = request.stop
+    if request.goals is not None:
+        rule = for_a_front(rule, getattr(algorithm, "memory", getattr(algorithm, "pop_size", 1)))
+    other_endings = request.max_evals, request.target, request.stop
+    plan = Plan(
+        algorithm=as_dtype(algorithm.with_budget(budget), space.dtype),
+        functions={"values": objective} | functions_of(start.constraints),
+        target=None if request.target is None else _target(request.target),
+        stop=as_dtype(rule, jax.dtypes.canonicalize_dtype(float)),
+        record=request.record,
+        limit=limit,
+        limit_reason=reason,
+        heeds_verdict=request.generations is None or any(x is not None for x in other_endings),
+        sign=-1 if request.maximize else 1,
+        devices=Devices.of(request.mesh),
+        keeps_trials=keeps_all or limit <= few,
+        few_trials=None if keeps_all or request.mesh is not None else few,
+    )
+    limits.check_room_for_x0(plan, start)
+    return algorithm, plan, start
+
+
+def _traits(request: Request, objective: Objective) -> Traits:
+    return Traits.of(
+        request.space,
+        request.max_evals,
+        request.at_once,
+        is_noisy=objective.noise is not None,
+        has_several_objectives=request.goals is not None,
+        has_constraints=request.constraints is not None,
+        has_equalities=getattr(request.constraints, "equality", None) is not None,
+        counts_steps=request.generations is not None or rules.counts_steps(request.stop),
+        reads_population=rules.reads_population(request.stop),
+    )
+
+
+def _keeps_all_trials(request: Request, algorithm: Algorithm) -> bool:
+    """Every evaluation is kept on request, and wherever that is cheap beside the evaluations."""
+    if "trials" in request.record or algorithm.keeps_trials:
+        return True
+    return request.space.size <= _FEW_GENES and request.calls_host
+
+
+def _target(value: Any) -> Target:
+    if not is_traced(value) and (np.ndim(value) != 0 or np.isnan(float(value))):
+        raise ValueError(f"minimize: target must be one number, got {value}.")
+    return as_dtype(Target(value), jax.dtypes.canonicalize_dtype(float))

@@ -1,0 +1,85 @@
+"""What a run with several objectives returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from evojax_pop.core.fronts.front import Front, front_of
+from evojax_pop.core.status import Status
+from evojax_pop.run.results import python_values
+from evojax_pop.run.results.result import History, Result
+from evojax_pop.support.structs import static
+from evojax_pop.support.trees import freeze, thaw
+
+
+class ParetoResult(Front):
+    """The outcome of `pareto`: a `Front`, and how the run went.
+
+    Attributes:
+        status: Why the run ended; compare it with `ep.Status`.
+        success: False if no point was feasible, no point had finite values, or the run was
+            interrupted. The front then holds the least bad points.
+        history: The run, step by step. `best` and `mean` have a column for each objective.
+        errors: The number and the text of each evaluation whose exception `on_host` caught.
+    """
+
+    status: Array
+    success: Array
+    history: History
+    errors: tuple[tuple[int, str], ...] = static(())
+
+    __repr__ = Front.__repr__  # a dataclass would get its own
+
+    @classmethod
+    def of(cls, result: Result) -> "ParetoResult":
+        """The outcome for the `result` of the driver."""
+        front, state = front_of(result.state), result.state
+        entries, of_host = front.entries, (result.outputs or {}).get("aux_by_origin")
+        if of_host is not None:
+            known = dict(thaw(of_host))
+            origins = map(tuple, np.asarray(entries.origins).tolist())
+            entries = entries.replace(aux=freeze([known.get(origin) for origin in origins]))
+        assert state.archive is not None
+        state = state.replace(archive=state.archive.without_aux())  # which `step` would not supply
+        ending = result.status, result.success, result.history, result.errors
+        return cls(state, entries, front.mask, *ending)
+
+    @property
+    def _run(self) -> Result:
+        return Result(
+            self.state, self.status, self.success, self.history, self.state.best_genome, self.errors
+        )
+
+    @property
+    def nfev(self) -> Any:
+        """The number of evaluations."""
+        return self.state.nfev
+
+    @property
+    def nit(self) -> Array:
+        """The number of steps."""
+        return self.state.generation
+
+    @property
+    def message(self) -> Any:
+        """`status` as a sentence, or an array of sentences for stacked results."""
+        return self._run.message
+
+    def as_python(self) -> list[Any]:
+        """The points in a list, each in plain Python numbers and lists."""
+        self._run._require_one_run("as_python")
+        genomes = np.asarray(self.entries.genomes)[np.asarray(self.mask)]
+        return list(map(python_values.as_python, python_values.points(self.state, genomes)))
+
+    def trials(self) -> list[dict[str, Any]]:
+        """A row for each evaluation, as for `Result`. The values are "fun_0", "fun_1" and so on."""
+        return self._run.trials()
+
+    def _summary(self) -> dict[str, Any]:
+        names = [Status(reason).name for reason in np.unique(np.asarray(self.status))]
+        ending = {"status": ", ".join(names), "success": np.asarray(self.success)}
+        told = {} if np.ndim(self.status) else {"message": self.message}
+        counts = jax.tree.map(np.asarray, {"nfev": self.nfev, "nit": self.nit})
+        return told | ending | super()._summary() | counts

@@ -1,0 +1,214 @@
+"""What a run returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.core.evaluation.constraint_values import ConstraintValues
+from evojax_pop.core.state import State
+from evojax_pop.core.status import Status, is_failure
+from evojax_pop.run.results import python_values
+from evojax_pop.support.structs import Struct, added, arrays, static
+from evojax_pop.support.tracing import is_traced
+from evojax_pop.support.trees import thaw
+
+
+class History(Struct):
+    """One entry for each step, in the user's sign.
+
+    Inside `jit` or `vmap` the length is the most steps that the limits allow. After an early
+    stop `best`, `nfev` and `violation` then repeat their last entry, `mean` is NaN, and recorded
+    arrays hold zeros.
+
+    Attributes:
+        best: The best value so far.
+        mean: The mean of the finite values that the step evaluated.
+        nfev: The evaluations so far.
+        violation: The best point's violation; None without constraints.
+        population: With `record`, the points that the step evaluated.
+        values: With `record`, their values.
+        best_x: With `record`, the best point so far.
+        recorded: What a function given as `record` returned for the state.
+        trials: What `Result.trials` reads.
+    """
+
+    best: Any
+    mean: Any
+    nfev: Any = None
+    violation: Any = None
+    population: Any = arrays()
+    values: Any = None
+    best_x: Any = arrays()
+    recorded: Any = arrays()
+    trials: Any = None
+
+
+class Result(Struct):
+    """The outcome of `minimize` or `maximize`, under SciPy's names. It is a pytree.
+
+    Attributes:
+        state: The final state, from which `step` goes on.
+        status: Why the run ended; compare it with `ep.Status`.
+        success: False if the best value is not finite, no point was feasible, a `target` was
+            missed, the search broke down or the run was interrupted. Spending the budget is normal.
+        history: The run, step by step.
+        errors: The number and the text of each evaluation whose exception `on_host` caught.
+    """
+
+    state: State
+    status: Array
+    success: Array
+    history: History
+    center_genome: Array
+    errors: tuple[tuple[int, str], ...] = static(())
+    outputs: dict[str, Any] | None = added()
+
+    @classmethod
+    def of(
+        cls, state: State, status: Array, success: Array, history: History, center: Array
+    ) -> "Result":
+        """The result for the last state of a run, which hands over its `outputs`."""
+        return cls(
+            state.replace(outputs=None), status, success, history, center, outputs=state.outputs
+        )
+
+    def _point(self, genome: Array) -> Any:
+        x = self.state.decode(genome)
+        return x if is_traced(x) else self.state.space.present(x)
+
+    @property
+    def x(self) -> Any:
+        """The best point, in the user's structure."""
+        return self._point(self.state.best_genome)
+
+    @property
+    def mean(self) -> Any:
+        """The center of the final search. With a noisy objective, trust it more than `x`."""
+        return self._point(self.center_genome)
+
+    @property
+    def fun(self) -> Array:
+        """The objective's value at `x`."""
+        return self.state.best_fun
+
+    @property
+    def violation(self) -> Array:
+        """The constraint violation at `x`; 0 if it is feasible."""
+        return self.state.best_violation
+
+    @property
+    def aux(self) -> Any:
+        """With `has_aux`, what the evaluation of `x` returned beside its value; else None."""
+        return thaw((self.outputs or {}).get("aux"))
+
+    @property
+    def inequality(self) -> Any:
+        """What the inequality function returned at `x`: above 0 is violated, near 0 is active.
+
+        It is None without that function. A host function's values come as one vector.
+        """
+        return self._constraint_values("inequality")
+
+    @property
+    def equality(self) -> Any:
+        """What the equality function returned at `x`, in the same way."""
+        return self._constraint_values("equality")
+
+    def _constraint_values(self, kind: str) -> Any:
+        kept = (self.outputs or {}).get(kind)
+        if not isinstance(kept, ConstraintValues):
+            return kept
+        if is_traced(kept):  # a host function's length is not known yet, so zeros follow
+            return jnp.where(
+                (kept.count > kept.columns.shape[-1])[..., None], jnp.nan, kept.columns
+            )
+        if (count := int(np.max(kept.count))) > kept.columns.shape[-1]:
+            raise ValueError(
+                f"Inside jit, a run keeps at most {kept.columns.shape[-1]} values of an on_host "
+                f"{kind}, but this one has {count}. Call the function on result.x."
+            )
+        return kept.columns[..., :count]
+
+    @property
+    def nfev(self) -> Any:
+        """The number of evaluations."""
+        return self.state.nfev
+
+    @property
+    def nit(self) -> Array:
+        """The number of steps."""
+        return self.state.generation
+
+    @property
+    def message(self) -> Any:
+        """`status` as a sentence, or an array of sentences for stacked results."""
+        if is_traced(self.status):
+            return "Not known while tracing; return the result, or read status."
+        sentences = np.vectorize(_sentence, otypes=[object])(self.status, self.success)[()]
+        if self.errors:
+            sentences += f" {len(self.errors)} trials failed, the first with {self.errors[0][1]}"
+        return sentences
+
+    def _require_one_run(self, method: str) -> None:
+        if is_traced(self) or np.ndim(self.status):
+            raise ValueError(
+                f"{method} needs the result of one run, outside jit. To take run i from the result "
+                "of a vmap, use jax.tree.map(lambda leaf: leaf[i], result)."
+            )
+
+    def as_python(self) -> Any:
+        """`x` in plain Python numbers and lists, fit for JSON and for scikit-learn."""
+        self._require_one_run("as_python")
+        return python_values.as_python(self.x)
+
+    def trials(self) -> list[dict[str, Any]]:
+        """A row for each evaluation, in their order; `pandas.DataFrame` takes the list.
+
+        A row has the point's parts by name, or the whole point as "x"; then "fun", "violation" if
+        there are constraints, and "error". That is None, or says why the trial failed.
+
+        Trials are kept for `Surrogate`; and in a space of at most 100 genes, for host functions and
+        for runs of at most 1,000 evaluations. For any other run, pass `record="trials"`.
+        """
+        self._require_one_run("trials")
+        if self.history.trials is None:
+            raise ValueError('This run did not keep its trials. Pass record="trials" to minimize.')
+        flat = lambda rows: np.asarray(rows).reshape(-1, *rows.shape[2:])[: self.nfev]
+        return python_values.rows(
+            self.state, jax.tree.map(flat, self.history.trials), dict(self.errors)
+        )
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
+            return "Result(<traced>)"
+        reasons, counts = np.unique(np.asarray(self.status), return_counts=True)
+        names = [Status(reason).name for reason in reasons]
+        fields = {"message": self.message, "status": names[0]}
+        if self.status.ndim:
+            tally = (f"{count} {name}" for count, name in zip(counts, names, strict=True))
+            fields = {"runs": self.status.shape, "status": ", ".join(tally)}
+        shown = ["success", "fun", "x", "nfev", "nit"]
+        if self.state.constraints is not None:
+            shown.insert(2, "violation")
+        with np.printoptions(precision=6, threshold=12, edgeitems=3):
+            fields |= {name: _text(getattr(self, name)) for name in shown}
+        indented = lambda text: str(text).replace("\n", "\n" + " " * 11)
+        return "\n".join(f"{name:>9}: {indented(text)}" for name, text in fields.items())
+
+
+def _sentence(status: int, success: bool) -> str:
+    is_orderly = status != Status.RUNNING and not is_failure(status)
+    missed = " The target was not reached." if is_orderly and not success else ""
+    return Status(status).message + missed
+
+
+class _Shown(str):
+    __repr__ = str.__str__
+
+
+def _text(tree: Any) -> str:
+    shown = lambda leaf: _Shown(np.asarray(leaf)) if hasattr(leaf, "shape") else leaf
+    return repr(jax.tree.map(shown, tree))

@@ -1,0 +1,1 @@
+"""When a run ends: its limits and its rules."""

@@ -1,0 +1,1 @@
+"""What is no optimization: structs, programs, checks, precision and digests."""

@@ -1,0 +1,127 @@
+"""Compiled programs that do not keep the user's functions, and the data in them, alive."""
+
+import contextvars
+import functools
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from evojax_pop.kernels.meshes import with_auto_axes
+from evojax_pop.support import jax_settings
+from evojax_pop.support.structs import Keyed, Struct
+
+_MOST_PROGRAMS = 256
+# Of the first argument. It is lent to one call, since `jit` would keep an argument.
+_structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
+
+
+class Program:
+    """`jax.jit(function)` for a function whose first argument holds the user's functions.
+
+    `jit` would keep those in its cache for good. Here a program is dropped with the first of them
+    that dies, as that of a jitted function is. The result must not hold any of them.
+    """
+
+    def __init__(self, function: Callable[..., Any], *static: str, donates: bool = False) -> None:
+        """With `donates`, a call uses up its second argument."""
+        self._function, self._static, self._donated = function, static, (2,) * donates
+        self._cache: dict[_Outline, tuple[Any, list[Any]]] = {}
+
+    def __call__(self, holder: Any, *args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten(holder)
+        return self._of(structure)(leaves, *args, **options)
+
+    def bound(self, holder: Any) -> Callable[..., Any]:
+        """The program with its first argument given, which spares each call the look-up."""
+        leaves, structure = jax.tree.flatten(holder)
+        return functools.partial(self._of(structure), jax.device_put(leaves))
+
+    def _of(self, structure: Any) -> Callable[..., Any]:
+        """The program for a first argument of this structure; it takes the leaves instead."""
+        outline, watched = _Outline.of(structure)
+        entry = self._cache.pop(outline, None) or self._new(outline, watched)
+        self._cache[outline] = entry  # the most recent goes last
+        if len(self._cache) > _MOST_PROGRAMS:
+            for oldest in list(self._cache)[:-_MOST_PROGRAMS]:
+                self._cache.pop(oldest, None)
+
+        def call(*args: Any, **options: Any) -> Any:
+            loan = _structure.set(structure)
+            try:
+                return entry[0](jax_settings.fingerprint(), *args, **options)
+            finally:
+                _structure.reset(loan)
+
+        return call
+
+    def _new(self, outline: "_Outline", watched: list[Any]) -> tuple[Any, list[Any]]:
+        def run(fingerprint: Any, leaves: list[Any], *args: Any, **options: Any) -> Any:
+            structure = _structure.get()
+
+            def own(leaves: list[Any], *args: Any) -> Any:
+                return self._function(jax.tree.unflatten(structure, leaves), *args, **options)
+
+            return with_auto_axes(own, leaves, *args)
+
+        run.__name__ = run.__qualname__ = self._function.__name__
+        drop = lambda _: self._cache.pop(outline, None)
+        compiled = jax.jit(
+            run, static_argnums=0, static_argnames=self._static, donate_argnums=self._donated
+        )
+        return compiled, [weakref.ref(each, drop) for each in watched]
+
+
+class _Outline:
+    """A tree's structure, with ids in place of the objects that count by their identity."""
+
+    def __init__(self, own: tuple[Any, ...], foreign: list[Any]) -> None:
+        self.own, self.foreign, self._hash = own, foreign, hash(own)
+
+    @classmethod
+    def of(cls, structure: Any) -> tuple["_Outline", list[Any]]:
+        """The outline, and the objects whose ids are in it."""
+        own: list[Any] = []
+        foreign: list[Any] = []  # what other nodes hold need not be hashable
+        watched: list[Any] = []
+        pending = [structure]
+        while pending:
+            node = pending.pop()
+            kind, data = node.node_data() or (None, ((), ()))
+            pending += (children := node.children())
+            own.append((kind, len(children)))
+            if kind is not None and issubclass(kind, Struct):
+                own.append((data[0], *(_token(keyed, watched) for _, keyed in data[1])))
+            elif kind is not None:
+                foreign.append(data)
+        return cls(tuple(own), foreign), watched
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        # Not by the class's name, which is gone when programs are dropped at exit.
+        return isinstance(other, type(self)) and (self.own, self.foreign) == (
+            other.own,
+            other.foreign,
+        )
+
+
+def _token(keyed: Keyed, watched: list[Any]) -> Any:
+    value = keyed.value
+    if isinstance(value, tuple):
+        return type(value), *(_token(Keyed(item), watched) for item in value)
+    if inspect.ismethod(value) and _can_watch(value.__self__):
+        watched += [value.__self__, value.__func__]
+        return id(value.__self__), id(value.__func__)
+    counts_by_identity = keyed.is_mutable or type(value).__hash__ is object.__hash__
+    if not (counts_by_identity and _can_watch(value)):
+        return keyed
+    watched.append(value)
+    return keyed.key if keyed.is_mutable else id(value)
+
+
+def _can_watch(value: Any) -> bool:
+    return type(value).__weakrefoffset__ != 0

@@ -1,0 +1,56 @@
+"""The default's table of rules, beside the table in the manual."""
+
+import re
+
+import pytest
+
+import evojax_pop as ep
+from evojax_pop.core.space import as_space
+from evojax_pop.default.choice import RULES, rule_for
+from evojax_pop.default.traits import Traits
+from tests.helpers import ROOT
+
+TEN, BITS, MIXED = ep.Box(0, 1, shape=10), ep.Bits(50), {"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}
+PAGE = (ROOT / "docs/choosing.md").read_text().partition("## What the default picks")[2]
+_ROWS = re.findall(r"^\| (.*) \| .* \| (.*) \|$", PAGE.partition("\n## ")[0], re.MULTILINE)
+MANUAL = dict(_ROWS[1:])
+
+# The row, the algorithm and the problem. Most come in pairs, on both sides of a threshold.
+EXAMPLES = [
+    ("Few points", "Surrogate", ep.Integer(1, 2000), 10_000, {}),
+    ("Mixed space", "Portfolio", ep.Integer(0, 2000), 10_000, {}),
+    ("Few evaluations", "Surrogate", TEN, 250, {}),
+    ("Real variables", "DescentThenPortfolio", TEN, 251, {}),
+    ("Real variables", "DescentThenPortfolio", TEN, 250, {"has_equalities": True}),
+    ("Real variables", "DescentThenPortfolio", TEN, 250, {"counts_steps": True}),
+    ("Few evaluations", "Surrogate", MIXED, 1000, {}),
+    ("Mixed space", "Portfolio", MIXED, 1001, {}),
+    ("Several objectives", "AdaptiveSMSEMOA", TEN, 251, {"has_several_objectives": True}),
+    ("Noisy bits or order", "GA", BITS, 1000, {"is_noisy": True}),
+    ("Noise", "CMAES", TEN, 1000, {"is_noisy": True}),
+    ("Noise", "SepCMAES", ep.Box(0, 1, shape=501), 1000, {"is_noisy": True}),
+    ("One wide population", "CMAES", TEN, 1000, {"parallel": 10, "reads_population": True}),
+    ("Real variables", "DescentThenPortfolio", TEN, 1000, {"parallel": 9, "counts_steps": True}),
+    ("Wide steps", "Parallel", TEN, 1000, {"parallel": 9}),
+    ("Bits or order", "GA", BITS, 1000, {}),
+    ("A handful of evaluations", "OnePlusOneES", TEN, 3, {}),
+    ("Many variables", "Restart", ep.Box(0, 1, shape=200_000), 10_000, {}),
+    ("Many variables", "Restart", ep.Box(0, 1, shape=200), 799_999, {}),
+    ("Real variables", "DescentThenPortfolio", ep.Box(0, 1, shape=200), 800_000, {}),
+    ("Real variables", "DescentThenPortfolio", ep.Simplex(200), 10_000, {}),
+]
+
+
+def test_the_manual_has_the_same_rows_in_the_same_order_and_each_has_an_example():
+    assert list(MANUAL) == [rule.name for rule in RULES]
+    assert set(MANUAL) == {row for row, *_ in EXAMPLES}
+
+
+@pytest.mark.parametrize(("row", "kind", "space", "budget", "flags"), EXAMPLES)
+def test_a_problem_gets_the_row_and_the_algorithm_that_the_manual_names(
+    row, kind, space, budget, flags
+):
+    traits = Traits.of(as_space(space), budget, **{"parallel": 1} | flags)
+    algorithm = (rule := rule_for(traits)).pick(traits)
+    assert (rule.name, type(algorithm).__name__) == (row, kind) and f"`{kind}" in MANUAL[row]
+    assert algorithm.batch_size(traits.space) <= budget
