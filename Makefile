@@ -37,22 +37,23 @@ bench: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed
 
 bench-peers: $(VENV)/with-peers
-	$(BIN)/python -m bench.peers
-	$(BIN)/python -m bench.front_speed
+	$(BIN)/python -m bench.speed.peers
+	$(BIN)/python -m bench.speed.nsga2
 
 bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
-	for name in latency peers scaling ga solve overheads efficiency constrained choosing many_fits limits communication; do \
+	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
+		speed.limits speed.communication quality.efficiency quality.constrained quality.choosing; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
-	$(BIN)/python -m bench.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save
-	$(BIN)/python -m bench.coco scipy-de minionpy-lshade evosax-cma --save
-	$(BIN)/python -m bench.small_budgets evojax_pop pycma-lq scipy-slsqp
-	$(BIN)/python -m bench.tuning
-	$(BIN)/python -m bench.coco_constrained evojax_pop scipy-slsqp pycma-al
-	$(BIN)/python -m bench.rounds evojax_pop cmaes restarts
-	$(BIN)/python -m bench.cec2006 --differences
-	$(BIN)/python -m bench.fronts tuned re biobj constrained fresh --seeds 3
+	$(BIN)/python -m bench.quality.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save
+	$(BIN)/python -m bench.quality.coco scipy-de minionpy-lshade evosax-cma --save
+	$(BIN)/python -m bench.quality.small_budgets evojax_pop pycma-lq scipy-slsqp
+	$(BIN)/python -m bench.quality.tuning
+	$(BIN)/python -m bench.quality.coco_constrained evojax_pop scipy-slsqp pycma-al
+	$(BIN)/python -m bench.quality.rounds evojax_pop cmaes restarts
+	$(BIN)/python -m bench.quality.cec2006 --differences
+	$(BIN)/python -m bench.quality.fronts tuned re biobj constrained fresh --seeds 3
 	$(BIN)/python -m bench.figures
 
 notebooks: $(VENV)/with-notebooks

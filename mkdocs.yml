@@ -19,8 +19,18 @@ nav:
   - extending.md
   - architecture.md
   - migrating.md
+  - upgrading.md
   - limits.md
-  - benchmarks.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/speed.md
+      - benchmarks/latency.md
+      - benchmarks/memory.md
+      - benchmarks/quality.md
+      - benchmarks/tuning.md
+      - benchmarks/constraints.md
+      - benchmarks/fronts.md
+      - benchmarks/randomness.md
   - api.md
 validation:
   anchors: warn

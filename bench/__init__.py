@@ -1,1 +1,1 @@
-"""Benchmarks; see docs/benchmarks.md."""
+"""Benchmarks; see docs/benchmarks/."""

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib import pyplot
 
-from bench import coco, timing
+from bench.common import timing
+from bench.quality import coco
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 

@@ -2,7 +2,7 @@
 
 A draw is a keyed hash of each element's position, so it fuses into its consumer, shards
 without communication and costs a fraction of Threefry. The streams are statistical, not
-cryptographic; `bench/randomness.py` feeds them to dieharder.
+cryptographic; `bench/quality/randomness.py` feeds them to dieharder.
 """
 
 import functools

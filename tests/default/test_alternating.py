@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 import evojax_pop as ep
-from bench import cec2006
-from bench.constrained import covariance, portfolio_gaps
+from bench.quality import cec2006
+from bench.quality.constrained import covariance, portfolio_gaps
 from tests.helpers import sphere
 
 

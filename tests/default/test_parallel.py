@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from bench.waits import waits
+from bench.common.waits import waits
 from evojax_pop.core.space import as_space
 from tests.helpers import sphere
 

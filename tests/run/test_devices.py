@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import evojax_pop as ep
-from bench.communication import collectives, compiled_run
+from bench.speed.communication import collectives, compiled_run
 from evojax_pop.run.checkpoint import files
 from tests.helpers import output_of, sphere, start_python
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from bench import efficiency
+from bench.quality import efficiency
 from evojax_pop.algorithms.cma.cma_rates import rates
 from evojax_pop.algorithms.cma.growing_cmaes import GrowingCMAES
 from tests.algorithms import references

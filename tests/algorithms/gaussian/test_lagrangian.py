@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from bench.constrained import covariance, portfolio_gaps
+from bench.quality.constrained import covariance, portfolio_gaps
 from evojax_pop.algorithms.gaussian.lagrangian import _Ledger
 from tests.helpers import over_seeds, sphere
 

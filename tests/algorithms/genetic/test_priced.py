@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from bench.constrained import bit_gaps, bit_problems
+from bench.quality.constrained import bit_gaps, bit_problems
 from evojax_pop.algorithms.genetic import bit_effects, count_keeping
 
 

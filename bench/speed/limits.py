@@ -1,4 +1,4 @@
-"""Time and memory against the work done and against the limit: python -m bench.limits
+"""Time and memory against the work done and against the limit: python -m bench.speed.limits
 
 Each row runs in a process of its own, and its time is that of a second call, without compiling.
 """
@@ -10,7 +10,7 @@ import sys
 import time
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 
 def measured(name, limits):

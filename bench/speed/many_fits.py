@@ -1,4 +1,4 @@
-"""500 curve fits in one vmap, with each algorithm's defaults: python -m bench.many_fits
+"""500 curve fits in one vmap, with each algorithm's defaults: python -m bench.speed.many_fits
 
 The model is two exponentials and an offset, in a log box, in float32, with 7,500 evaluations.
 A fit counts as solved if its squared error is within 1% of that of the true parameters, or below.
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 FITS, TIMES = 500, np.linspace(0, 10, 60, dtype=np.float32)
 SPACE = ep.Box(0.01, 100, shape=5, log=True)

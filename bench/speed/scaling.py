@@ -1,6 +1,7 @@
-"""Time and memory for each individual as the population grows: python -m bench.scaling"""
+"""Time and memory for each individual as the population grows: python -m bench.speed.scaling"""
 
-from bench import speed, timing
+from bench.common import timing
+from bench.speed import evosax_grid
 
 DIMENSION, GENERATIONS = 10, 20
 
@@ -9,8 +10,8 @@ if __name__ == "__main__":
     timing.print_header("Algorithm", "Population", "ms a generation", "ns each", "Bytes each")
     for name in ("DE", "PSO", "GA"):
         for size in (10_000, 100_000, 1_000_000):
-            run = speed.our_run(speed.PAIRS[name][0](size), DIMENSION, GENERATIONS)
-            call, _, megabytes = speed.prepare(run, runs=1)
+            run = evosax_grid.our_run(evosax_grid.PAIRS[name][0](size), DIMENSION, GENERATIONS)
+            call, _, megabytes = evosax_grid.prepare(run, runs=1)
             seconds = timing.race([call])[0] / GENERATIONS
             timing.print_row(
                 name, f"{size:,}", 1e3 * seconds, 1e9 * seconds / size, 1e6 * megabytes / size

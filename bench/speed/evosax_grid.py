@@ -17,7 +17,7 @@ import optax
 from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 # (runs, population, dimension, generations)
 SHAPES = {

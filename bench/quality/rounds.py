@@ -1,4 +1,4 @@
-"""bbob in 10-D by rounds of 256 points: python -m bench.rounds evojax_pop cmaes restarts
+"""bbob in 10-D by rounds of 256 points: python -m bench.quality.rounds evojax_pop cmaes restarts
 
 It prints the share of the 51 targets after 100 and 400 rounds, and counts the branches and loops in
 one step whose course depends on the data. On a GPU, the host waits for each of those.
@@ -11,8 +11,8 @@ import cocoex
 import numpy as np
 
 import evojax_pop as ep
-from bench.coco import TARGETS, Finished
-from bench.waits import waits
+from bench.common.waits import waits
+from bench.quality.coco import TARGETS, Finished
 
 WIDTH, ROUNDS, SPACE = 256, np.array([100, 400]), ep.Box(-5, 5, shape=10)
 ALGORITHMS = {

@@ -1,8 +1,8 @@
 """The hypervolume of fronts after 20,000 evaluations, beside pymoo's.
 
-    python -m bench.fronts tuned re biobj constrained
-    python -m bench.fronts zdt1 dtlz2 --sides NSGA2 pymoo-NSGA2
-    python -m bench.fronts re --evals 100 --sides default Sampler optuna-TPE optuna-NSGAII
+    python -m bench.quality.fronts tuned re biobj constrained
+    python -m bench.quality.fronts zdt1 dtlz2 --sides NSGA2 pymoo-NSGA2
+    python -m bench.quality.fronts re --evals 100 --sides default Sampler optuna-TPE optuna-NSGAII
 
 moocore scores at most 100 feasible points of each run. The objectives are scaled to the range of
 the front of all runs together, with COCO's own nadir for its problems, and the reference is 1.1.
@@ -18,7 +18,7 @@ from pathlib import Path
 import moocore
 import numpy as np
 
-from bench import front_problems, timing
+from bench.common import front_problems, timing
 
 EVALS, SIZE = 20_000, 100
 USUAL_SIDES = "default", "pymoo-NSGA2", "pymoo-NSGA3", "pymoo-SMSEMOA"

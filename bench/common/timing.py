@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 
 
 def machine():

@@ -1,6 +1,6 @@
 """Bytes exchanged in one generation on a mesh, read from the compiled HLO.
 
-    python -m bench.communication
+    python -m bench.speed.communication
 
 The devices are simulated and nothing is run, so the figures hold for the program, not a network.
 """
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 _COLLECTIVE = re.compile(
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("

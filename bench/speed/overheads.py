@@ -1,6 +1,6 @@
 """The progress bar's cost, the default's compile time, and the memory of large runs.
 
-python -m bench.overheads
+python -m bench.speed.overheads
 """
 
 import concurrent.futures
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 
 def progress_overhead():

@@ -1,6 +1,6 @@
 """COCO's bbob-constrained suite in 10-D: the share of the 41 targets 1e2 ... 1e-6 reached.
 
-    python -m bench.coco_constrained evojax_pop scipy-slsqp pycma-al --instances 4-6
+    python -m bench.quality.coco_constrained evojax_pop scipy-slsqp pycma-al --instances 4-6
 
 An evaluation is the objective with all constraints. Its error is the value above the optimum plus
 the summed violation. Every solver gets the box [-5, 5] and no feasible start.
@@ -14,7 +14,7 @@ import warnings
 import cocoex
 import numpy as np
 
-from bench.coco import Finished
+from bench.quality.coco import Finished
 
 TARGETS, DIMENSION = np.logspace(2, -6, 41), 10
 

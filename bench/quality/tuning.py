@@ -1,6 +1,6 @@
 """Hyperparameter search on tables of real training runs, beside Optuna's TPE.
 
-    python -m bench.tuning [evojax_pop optuna-tpe ...] [--seeds 8]
+    python -m bench.quality.tuning [evojax_pop optuna-tpe ...] [--seeds 8]
 
 The score is the place in its table of the best setting found, as a geometric mean over tables and
 seeds; 1 is the best. Our default is told its budget, so it runs once for each. Trials are counted
@@ -14,7 +14,7 @@ import numpy as np
 import optuna
 
 import evojax_pop as ep
-from bench import tables, timing
+from bench.common import tables, timing
 from evojax_pop.integrations.optuna import Sampler
 
 BUDGETS = (50, 200)

@@ -1,6 +1,6 @@
 """Write the library's random words to stdout, in the order in which runs consume them.
 
-    python -m bench.randomness | dieharder -a -g 200 -Y 1
+    python -m bench.quality.randomness | dieharder -a -g 200 -Y 1
 
 Sixteen runs with the seeds 0..15 advance side by side. Every generation folds each run's key
 and splits it twice over, as an algorithm and its operators do; each stream gives 32 x 10 words.

@@ -1,4 +1,4 @@
-"""Wall time to solve 10-D Rosenbrock to 1e-8 a thousand times: python -m bench.solve
+"""Wall time to solve 10-D Rosenbrock to 1e-8 a thousand times: python -m bench.speed.solve
 
 Our times include tracing and compiling. The peers solve it `--peer-runs` times, and their time
 for 1,000 is that mean multiplied out. Everything is float64, on the box [-5, 5].
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 N, TARGET, BUDGET, MANY = 10, 1e-8, 300_000, 1000
 

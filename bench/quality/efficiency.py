@@ -1,4 +1,4 @@
-"""CMA-ES's median evaluations to 1e-8 in 10-D, beside pycma's: python -m bench.efficiency"""
+"""CMA-ES's evaluations to 1e-8 in 10-D, beside pycma: python -m bench.quality.efficiency"""
 
 import cma
 import jax

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 SPACE = ep.Box(0, 1, shape=30)
 GENERATIONS = {100: 200, 1000: 50, 10_000: 10}
@@ -46,7 +46,7 @@ def pygmos(size, generations):
 
 def peak_megabytes():
     """Of a whole fresh process, with Python, JAX and the compiler."""
-    source = "from bench.front_speed import ours; ours(100_000, 5)()"
+    source = "from bench.speed.nsga2 import ours; ours(100_000, 5)()"
     subprocess.run([sys.executable, "-c", source], check=True)
     return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
 

@@ -1,4 +1,4 @@
-"""Our time beside pygmo's C++ and EvoX's PyTorch: python -m bench.peers [pygmo] [evox]
+"""Our time beside pygmo's C++ and EvoX's PyTorch: python -m bench.speed.peers [pygmo] [evox]
 
 Both are optional: `make bench-peers` installs them. Each side uses its own compiled objective,
 and no side's compiling is timed. We run inside a box. From plain Python we also pay for the call's
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 
 def rosenbrock(xp, x):

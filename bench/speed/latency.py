@@ -1,4 +1,4 @@
-"""What a user waits for outside `jit`, beside pycma: python -m bench.latency [part ...]
+"""What a user waits for outside `jit`, beside pycma: python -m bench.speed.latency [part ...]
 
 - first: the first answer to 1e-8, in a fresh process after imports, with and without a disk cache.
 - limits: what the same call compiles and takes when only its limit has changed.
@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 TARGET, BUDGET, SEEDS = 1e-8, 100_000, 7
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]

@@ -1,11 +1,11 @@
-"""Every algorithm with its defaults on unlike problems: python -m bench.choosing"""
+"""Every algorithm with its defaults on unlike problems: python -m bench.quality.choosing"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 N, BUDGET, SEEDS = 10, 30_000, 15
 PROBLEMS = {

@@ -1,6 +1,6 @@
 """Search quality on COCO's bbob suite: the share of the 51 targets 1e2 ... 1e-8 reached.
 
-    python -m bench.coco evojax_pop pycma-bipop --dimensions 10 --instances 6-10 --save
+    python -m bench.quality.coco evojax_pop pycma-bipop --dimensions 10 --instances 6-10 --save
 
 Every solver gets the box [-5, 5], float64 and one run of 10,000 n evaluations, which are
 counted here, outside the solver. A run is cut off once it reaches the last target.
@@ -14,7 +14,7 @@ from pathlib import Path
 import cocoex
 import numpy as np
 
-RESULTS = Path(__file__).parent / "results" / "coco"
+RESULTS = Path(__file__).parents[1] / "results" / "coco"
 TARGETS = np.logspace(2, -8, 51)
 BUDGETS = np.round(np.logspace(0, 4, 17)).astype(int)  # evaluations per dimension
 REPORTED = [list(BUDGETS).index(budget) for budget in (100, 1_000, 10_000)]

@@ -1,4 +1,4 @@
-"""Portfolios against SciPy's SLSQP, and bits against its milp: python -m bench.constrained
+"""Portfolios against SciPy's SLSQP, and bits against its milp: python -m bench.quality.constrained
 
 Every run has 20,000 evaluations in float32. Gaps to the peer's optimum are in percent.
 """

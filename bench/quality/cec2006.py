@@ -1,4 +1,4 @@
-"""The 24 constrained problems of CEC 2006, as pymoo has them: python -m bench.cec2006
+"""The 24 constrained problems of CEC 2006, as pymoo has them: python -m bench.quality.cec2006
 
 A run is solved if it finds a feasible point within 1e-4 of the best known value, in float64 and
 500,000 evaluations. Equalities have a tolerance of 1e-4.

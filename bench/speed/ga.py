@@ -1,4 +1,4 @@
-"""The GA beside DEAP's and pymoo's, with matching operators: python -m bench.ga
+"""The GA beside DEAP's and pymoo's, with matching operators: python -m bench.speed.ga
 
 All use tournaments of 2, crossover at 0.9, and keep the best N of parents and children. Each
 library's objective is written in the way that is fastest for it. Compile time is left out.
@@ -25,7 +25,7 @@ from pymoo.operators.sampling import rnd
 from pymoo.optimize import minimize
 
 import evojax_pop as ep
-from bench import timing
+from bench.common import timing
 
 SIZE, SEEDS, RATE = 256, 7, 0.9
 BITS, CITIES, REALS, WIDTH = 200, 30, 20, 5.12

@@ -1,8 +1,8 @@
 """COCO's bbob suite with a budget of only 100 n evaluations.
 
-    python -m bench.small_budgets evojax_pop pycma-lq scipy-slsqp --instances 6-10
+    python -m bench.quality.small_budgets evojax_pop pycma-lq scipy-slsqp --instances 6-10
 
-The score and the counting are those of `bench.coco`.
+The score and the counting are those of `bench.quality.coco`.
 """
 
 import argparse
@@ -10,7 +10,8 @@ import contextlib
 
 import numpy as np
 
-from bench import coco, timing
+from bench.common import timing
+from bench.quality import coco
 
 BUDGETS = np.array([20, 100])
 
