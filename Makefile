@@ -1,32 +1,33 @@
 # Every target sets up what it needs in a virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
-MARK ?= numerical
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup
+OLDEST := $(VENV)/oldest
+NEWEST = VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
 
-.PHONY: demo test test-all test-oldest test-newest test-lengthy test-compiled lint bench bench-peers bench-all notebooks docs
+.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all notebooks docs
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
+	$(PYTEST) -m "not slow"
 
-# What `test` leaves out, shared between both ends of the range of JAX.
+# What `test` leaves out, shared between both ends of the range of JAX; see tests/tiers.py.
 test-all: test-oldest test-newest
 
-test-oldest:
-	$(MAKE) test-lengthy test-compiled MARK=sample VENV=.venv-oldest PIP_FLAGS="-c .ci/oldest.txt"
+test-oldest: $(VENV)/with-test $(OLDEST)
+	PYTHONPATH=$(abspath $(OLDEST)) $(PYTEST) -m "slow and not numerical"
 
 test-newest:
-	$(MAKE) test-compiled VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
+	$(MAKE) test-numerical $(NEWEST)
 
-test-lengthy: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "slow and not numerical"
+test-numerical: $(VENV)/with-test
+	FULL_XLA=1 $(PYTEST) -m numerical
 
-test-compiled: $(VENV)/with-test
-	$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
-	FULL_XLA=1 $(BIN)/python -m pytest -q -n 2 --dist loadgroup -m $(MARK)
+test-newest-environment:
+	$(MAKE) .venv-newest/with-test $(NEWEST)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -65,6 +66,11 @@ docs: $(VENV)/with-docs
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# The oldest versions lie in a folder of their own, which goes ahead of the environment's.
+$(OLDEST): .ci/oldest.txt | $(BIN)/python
+	rm -rf $@
+	$(BIN)/python -m pip install -q --no-compile --no-deps --target $@ -r $<
+
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q $(PIP_FLAGS) -e ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install -q --no-compile $(PIP_FLAGS) -e ".$(if $(filter core,$*),,[$*])"
 	touch $@

@@ -1,21 +1,38 @@
+import gc
+import importlib.metadata
 import os
 from pathlib import Path
 
-# The workers of pytest-xdist fill the cores, so threads within BLAS would only wait for each other.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-import jax
 import pytest
 from hypothesis import settings
 
-os.environ.setdefault("MPLBACKEND", "agg")
-# The tests spend their time compiling, so they take XLA's quickest route unless FULL_XLA=1.
-if os.environ.get("FULL_XLA") != "1":
-    jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):  # the older code generator compiles three times faster
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-jax.config.update("jax_num_cpu_devices", 8)
+from tests import tiers
 
+
+def _set_environment():
+    """The tests spend their time compiling. Their subprocesses inherit these settings."""
+    usual = {
+        "MPLBACKEND": "agg",
+        # The workers of pytest-xdist fill the cores, so further threads would only wait.
+        "OPENBLAS_NUM_THREADS": "1",
+        # A program that another test, process or run has compiled comes from the disk.
+        "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parents[1] / ".jax_cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+        "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+    }
+    if os.environ.get("FULL_XLA") != "1":
+        usual["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        if importlib.metadata.version("jax").startswith("0.10."):  # twice as quick, and then gone
+            usual["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ.update(usual | dict(os.environ))
+
+
+_set_environment()
+import jax  # noqa: E402
+
+from tests.helpers import release_programs  # noqa: E402
+
+jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -37,33 +54,24 @@ def full_xla():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
-NUMERICAL_FOLDERS = ("algorithms", "default", "kernels", "wrappers")
-QUICK_CONTRACTS = ("DE", "GA", "CMAES", "OpenES", "Memetic", "NSGA2")
-LENGTHY = ("run/test_devices", "run/test_meshes", "run/derivatives", "operators/test_initial")
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Marks what `make test-all` runs, and what `make test` leaves to it.
-
-    Tests that share compiled programs go to one worker: a file, or an algorithm's contract.
-    """
     for item in items:
-        path = item.path.relative_to(Path(__file__).parent)
-        is_contract = path.name.startswith("test_contract") and hasattr(item, "callspec")
-        algorithm = item.callspec.params["algorithm"] if is_contract else None
-        item.add_marker(pytest.mark.xdist_group(f"{path} {algorithm}"))
-        if is_contract or path.parts[0] in NUMERICAL_FOLDERS:
-            item.add_marker(pytest.mark.numerical)
-        if algorithm in QUICK_CONTRACTS or path.parts[0] == "kernels":
-            item.add_marker(pytest.mark.sample)
-        is_numerical = item.get_closest_marker("numerical") and algorithm not in QUICK_CONTRACTS
-        if is_numerical or path.as_posix().startswith(LENGTHY):
-            item.add_marker(pytest.mark.slow)
+        tiers.mark(item)
+    # Tracing makes objects by the million, which the collector would go through again and again.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"JAX {jax.__version__}")
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest would search them all, several times
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Thousands of loaded programs would exhaust the process's memory mappings."""
     yield
-    jax.clear_caches()
+    release_programs()

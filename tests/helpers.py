@@ -101,11 +101,19 @@ def counting_compiles():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def release_programs():
+    """Keep compiled programs for later tests, until they near the limit on memory mappings."""
+    mappings = Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+
+
 def start_python(source, *arguments):
     """A new interpreter that runs `source` with `ep`, `jax`, `jnp` and `sys` imported."""
     preamble = "import sys, jax, jax.numpy as jnp, evojax_pop as ep\n"
     command = [sys.executable, "-c", preamble + textwrap.dedent(source), *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    folders = os.environ.get("PYTHONPATH"), str(ROOT)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, folders))}
     pipe = subprocess.PIPE
     return subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=environment)
 

@@ -15,7 +15,13 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from tests.helpers import ALGORITHMS, FOR_FRONTS, assert_identical, counting_compiles
+from tests.helpers import (
+    ALGORITHMS,
+    FOR_FRONTS,
+    assert_identical,
+    counting_compiles,
+    release_programs,
+)
 
 EVALS = 12_000
 LOWER, UPPER = np.float32([-5, -2, 0, -5]), np.float32([5, 6, 9, 3])
@@ -25,7 +31,7 @@ OPTIMUM = np.float32([1.5, -0.5, 2.25, -3])
 @pytest.fixture(scope="module", params=ALGORITHMS)
 def algorithm(request):
     yield ALGORITHMS[request.param]
-    jax.clear_caches()
+    release_programs()
 
 
 def bowl(x, optimum, curvature, nan_below):
@@ -77,6 +83,7 @@ def test_is_an_immutable_pytree(algorithm):
         algorithm.bounds = "clip"
 
 
+@pytest.mark.numerical
 def test_converges_and_reports_the_best_point_it_saw(algorithm):
     results = [run(algorithm, key) for key in range(7)]
     assert np.median([result.fun for result in results]) < 1e-3
@@ -94,6 +101,7 @@ def test_converges_and_reports_the_best_point_it_saw(algorithm):
             assert result.fun == result.history.values.min()
 
 
+@pytest.mark.numerical
 def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     first = run(algorithm, 3)
     with counting_compiles() as compiles:
@@ -104,6 +112,7 @@ def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     assert not np.array_equal(other.history.best, first.history.best)
 
 
+@pytest.mark.numerical
 def test_converges_beside_a_region_of_nan(algorithm):
     results = [run(algorithm, key, nan_below=0.0) for key in range(9)]
     assert np.median([result.fun for result in results]) < 2e-3  # NaN if any run found no value
@@ -111,6 +120,7 @@ def test_converges_beside_a_region_of_nan(algorithm):
         assert_sound(result)
 
 
+@pytest.mark.numerical
 def test_says_when_no_value_was_finite(algorithm):
     result = run(algorithm, nan_below=99.0)
     assert not result.success
@@ -118,12 +128,14 @@ def test_says_when_no_value_was_finite(algorithm):
     assert_sound(result)
 
 
+@pytest.mark.numerical
 def test_survives_a_constant(algorithm):
     result = run(algorithm, curvature=0.0)
     assert result.fun == 0
     assert_sound(result)
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize("optimum", [[6, -0.5, 2.25, -3], [6, -3, -1, 4]], ids=["face", "corner"])
 def test_finds_an_optimum_on_the_boundary(algorithm, optimum):
     results = [run(algorithm, key, optimum=optimum) for key in range(7)]
@@ -132,6 +144,7 @@ def test_finds_an_optimum_on_the_boundary(algorithm, optimum):
     assert_sound(results[0])
 
 
+@pytest.mark.numerical
 def test_a_pinned_variable_keeps_its_exact_value(algorithm):
     lower, upper = LOWER.copy(), UPPER.copy()
     lower[2] = upper[2] = 0.1
@@ -140,6 +153,7 @@ def test_a_pinned_variable_keeps_its_exact_value(algorithm):
     assert_sound(results[0], lower, upper)
 
 
+@pytest.mark.numerical
 def test_scales_may_differ_by_a_million(algorithm):
     scale = np.float32([1e-3, 1, 1e3, 1])
     results = [run(algorithm, k, LOWER * scale, UPPER * scale, OPTIMUM * scale) for k in range(5)]
@@ -147,6 +161,7 @@ def test_scales_may_differ_by_a_million(algorithm):
     assert_sound(results[0], LOWER * scale, UPPER * scale)
 
 
+@pytest.mark.numerical
 def test_open_and_huge_bounds_work_beside_closed_ones(algorithm):
     lower, upper = np.float32([0, -np.inf, -1e15, -5]), np.float32([np.inf, np.inf, 1e15, 3])
     space = ep.Box(lower, upper)
@@ -177,6 +192,7 @@ def stepped(algorithm, state, optimum, curvature, offset, count):
     return jax.lax.fori_loop(0, count, lambda _, state: algorithm.step(state, f), state)
 
 
+@pytest.mark.numerical
 def test_x0_is_evaluated_and_stays_best(algorithm):
     state = started(algorithm)
     assert state.nfev == state.generation == 0
@@ -187,6 +203,7 @@ def test_x0_is_evaluated_and_stays_best(algorithm):
     assert state.generation == 51
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize("bad", [np.inf, np.nan])
 def test_recovers_from_generations_without_a_value(algorithm, bad):
     def recovered(key):
@@ -197,6 +214,7 @@ def test_recovers_from_generations_without_a_value(algorithm, bad):
     assert np.median([recovered(key) for key in range(5)]) < 2e-3
 
 
+@pytest.mark.numerical
 def test_no_nan_long_after_convergence(algorithm):
     long = min(evals(algorithm), 10_000)
     converged = stepped(algorithm, started(algorithm), 0 * OPTIMUM, 1.0, 0.0, long)
@@ -207,6 +225,7 @@ def test_no_nan_long_after_convergence(algorithm):
         assert np.isfinite(getattr(state.search.memory, name, 0)).all()
 
 
+@pytest.mark.numerical
 def test_a_copy_of_the_state_continues_bit_for_bit(algorithm):
     state = started(algorithm)
     whole = stepped(algorithm, state, OPTIMUM / 2, 1.0, 0.0, 30)
@@ -227,19 +246,44 @@ def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
     np.testing.assert_allclose(algorithm.ask(state), algorithm.ask(by_step), rtol=1e-3, atol=1e-4)
 
 
-def test_each_lane_of_a_vmap_matches_its_solo_run(algorithm):
+def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algorithm):
     """Keys, bounds, args and hyperparameters are all batched, and the space is built inside."""
     lanes = [
         (jax.tree.map(lambda leaf, i=i: leaf * (1 - i / 10), algorithm), i, LOWER - i, OPTIMUM + i)
         for i in range(2)
     ]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *lanes)
-    one = lambda algorithm, key, lower, optimum: run(algorithm, key, lower, UPPER, optimum)
-    together = jax.jit(jax.vmap(one))(*stacked)
-    for index, lane in enumerate(lanes):
-        solo = one(*lane).history.population[:4]  # later, rounding may flip a comparison
-        np.testing.assert_allclose(together.history.population[index, :4], solo, atol=2e-3)
-    assert together.x.shape == (2, 4)
+    space, f = ep.Box(LOWER, UPPER), lambda x, optimum: jnp.sum((x - optimum) ** 2)
+
+    def one(algorithm, key, lower, optimum):
+        options = {"key": key, "args": (optimum,), "record": "population"}
+        steps = evals(algorithm) // cost(algorithm, space)
+        box = ep.Box(lower, UPPER)
+        return ep.minimize(f, box, algorithm, generations=steps, target=0.01, **options)
+
+    def first_center_and_spread():
+        state = algorithm.init(0, space)
+        return algorithm.mean(state), algorithm.spread(state)
+
+    with (
+        jax.debug_nans(True),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.check_tracer_leaks(True),
+    ):
+        together = jax.jit(jax.vmap(one))(*stacked)
+        assert np.isfinite(jax.jit(first_center_and_spread)()).all()
+        with pytest.raises(ValueError, match="promotion"):  # they still guard the user's own code
+            ep.minimize(lambda x: jnp.sum(x * jnp.arange(4)), space, algorithm, generations=1)
+    assert together.success.all() and together.x.shape == (2, 4)
+    for index, (own, key, lower, optimum) in enumerate(lanes):
+        assert together.fun[index] == pytest.approx(float(f(together.x[index], optimum)), rel=1e-5)
+        solo = run(own, key, lower, UPPER, optimum).history.population
+        # Later, rounding may flip a comparison.
+        steps = min(together.nit[index], 4)
+        np.testing.assert_allclose(
+            together.history.population[index, :steps], solo[:steps], atol=2e-3
+        )
 
 
 def test_constrained_mixed_search_in_float64(algorithm, x64):
@@ -272,23 +316,7 @@ def test_finds_weights_on_a_face_of_a_simplex_in_a_mixed_space(algorithm):
     assert weights.min() >= 0 and np.abs(weights.sum(axis=-1) - 1).max() < 1e-6
 
 
-def test_runs_clean_under_all_of_jaxs_checks(algorithm):
-    space, f = ep.Box(LOWER, UPPER), lambda x: jnp.sum(x * x)
-    with (
-        jax.debug_nans(True),
-        jax.numpy_rank_promotion("raise"),
-        jax.numpy_dtype_promotion("strict"),
-        jax.check_tracer_leaks(True),
-    ):
-        solve = lambda key: ep.minimize(f, space, algorithm, key=key, max_evals=2000, target=1.0)
-        result = jax.jit(solve)(0)
-        assert result.success and result.fun == pytest.approx(f(result.x))
-        state = algorithm.init(0, space)
-        assert np.isfinite([algorithm.mean(state), algorithm.spread(state)]).all()
-        with pytest.raises(ValueError, match="promotion"):  # they still guard the user's own code
-            ep.minimize(lambda x: jnp.sum(x * jnp.arange(4)), space, algorithm, generations=1)
-
-
+@pytest.mark.numerical
 def test_injected_points_are_evaluated_and_the_search_goes_on(algorithm):
     def run(key):
         state = stepped(algorithm, algorithm.init(key, ep.Box(LOWER, UPPER)), OPTIMUM, 1.0, 0.0, 5)
@@ -379,6 +407,7 @@ def test_the_least_population_runs(algorithm):
     pytest.skip("has no pop_size")
 
 
+@pytest.mark.numerical
 def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     solve = lambda key: (
         ep.minimize(

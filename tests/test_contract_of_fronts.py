@@ -8,7 +8,13 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from tests.helpers import FOR_FRONTS, assert_identical, counting_compiles, plain_ranks
+from tests.helpers import (
+    FOR_FRONTS,
+    assert_identical,
+    counting_compiles,
+    plain_ranks,
+    release_programs,
+)
 from tests.test_contract import LOWER, UPPER, assert_sound, signature
 
 ENDS = np.float32([[1, 0, 2, -3], [3, 1, 4, -1]])  # the best points lie between these
@@ -18,7 +24,7 @@ SIZE = 20
 @pytest.fixture(scope="module", params=FOR_FRONTS)
 def algorithm(request):
     yield FOR_FRONTS[request.param]
-    jax.clear_caches()
+    release_programs()
 
 
 def distances(x, ends=ENDS, scales=(1.0, 1.0), limit=-9.0, bad=np.nan):
@@ -31,12 +37,21 @@ def evals(algorithm):
     return 150 if isinstance(algorithm, ep.Surrogate) else 4000
 
 
-def run(
-    algorithm, key=0, lower=LOWER, upper=UPPER, ends=ENDS, scales=(1, 1), limit=-9.0, bad=np.nan
-):
-    args = np.float32(ends), np.float32(scales), limit, bad
+def arc(x):
+    """The float32 cosine of a right angle is below 0, so any radius is a trade-off there."""
+    angle, radius = x[0] * np.pi / 2, 1 + 100 * jnp.square(x[1:3] - 0.3).sum()
+    return radius * jnp.cos(angle), radius * jnp.sin(angle)
+
+
+def either(x, is_arc, *args):
+    return jnp.where(is_arc, jnp.stack(arc(x)), jnp.stack(distances(x, *args)))
+
+
+def run(algorithm, key=0, lower=LOWER, upper=UPPER, ends=ENDS, scales=(1, 1), **case):
+    limit, bad = case.get("limit", -9.0), case.get("bad", np.nan)
+    args = case.get("is_arc", False), np.float32(ends), np.float32(scales), limit, bad
     options = {"max_evals": evals(algorithm), "size": SIZE, "record": ["population", "values"]}
-    return ep.pareto(distances, ep.Box(lower, upper), algorithm, key=key, args=args, **options)
+    return ep.pareto(either, ep.Box(lower, upper), algorithm, key=key, args=args, **options)
 
 
 def share(values):
@@ -44,6 +59,7 @@ def share(values):
     return ep.indicators.hypervolume(np.asarray(values, float), [1, 1]) * 6 / 5
 
 
+@pytest.mark.numerical
 def test_returns_the_front_of_all_that_it_evaluated(algorithm):
     results = [run(algorithm, key) for key in range(5)]
     assert np.median([share(result.fun) for result in results]) > 0.93
@@ -62,6 +78,7 @@ def test_returns_the_front_of_all_that_it_evaluated(algorithm):
             np.testing.assert_array_equal(least, seen.min(axis=0))
 
 
+@pytest.mark.numerical
 def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     first = run(algorithm, 3)
     with counting_compiles() as compiles:
@@ -70,6 +87,7 @@ def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     assert not compiles and not np.array_equal(other.history.best, first.history.best)
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_keeps_clear_of_values_that_are_not_finite(algorithm, bad):
     results = [run(algorithm, key, limit=0.5, bad=bad) for key in range(5)]
@@ -81,6 +99,7 @@ def test_keeps_clear_of_values_that_are_not_finite(algorithm, bad):
     assert_sound(hopeless)
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize("case", [{"scales": (1, 0)}, {"ends": ENDS[[0, 0]]}], ids=["flat", "same"])
 def test_objectives_that_do_not_conflict_give_one_point(algorithm, case):
     results = [run(algorithm, key, **case) for key in range(5)]
@@ -90,6 +109,7 @@ def test_objectives_that_do_not_conflict_give_one_point(algorithm, case):
     assert run(algorithm, scales=(0, 0)).fun.tolist() == [[0, 0]]
 
 
+@pytest.mark.numerical
 def test_scales_may_differ_by_a_billion(algorithm):
     scales = np.array([1e-3, 1e6])
     assert (
@@ -97,18 +117,13 @@ def test_scales_may_differ_by_a_billion(algorithm):
     )
 
 
+@pytest.mark.numerical
 def test_a_rounding_error_at_an_end_does_not_draw_the_search_away(algorithm):
-    def f(x):  # the float32 cosine of a right angle is below 0, so any radius is a trade-off there
-        angle, radius = x[0] * np.pi / 2, 1 + 100 * jnp.square(x[1:] - 0.3).sum()
-        return radius * jnp.cos(angle), radius * jnp.sin(angle)
-
-    options = {"max_evals": evals(algorithm), "size": SIZE}
-    results = [
-        ep.pareto(f, ep.Box(0, 1, shape=3), algorithm, key=key, **options) for key in range(5)
-    ]
+    results = [run(algorithm, key, 0 * LOWER, 0 * UPPER + 1, is_arc=True) for key in range(5)]
     assert np.median([np.median(np.linalg.norm(each.fun, axis=1)) for each in results]) < 1.1
 
 
+@pytest.mark.numerical
 def test_a_pinned_variable_and_a_front_on_a_face(algorithm):
     lower, upper, ends = LOWER.copy(), UPPER.copy(), np.float32([[0, 0, 0.1, 3], [3, 2, 0.1, 3]])
     lower[2] = upper[2] = 0.1
@@ -117,6 +132,8 @@ def test_a_pinned_variable_and_a_front_on_a_face(algorithm):
     assert_sound(results[0], lower, upper)
 
 
+@pytest.mark.slow
+@pytest.mark.numerical
 def test_an_open_space_is_followed_far_out(algorithm):
     space, args = ep.Box(-np.inf, np.inf, shape=4), (4 * ENDS, np.float32([1, 1]) / 16)
     options = {"args": args, "max_evals": 2 * evals(algorithm), "size": SIZE}
@@ -134,6 +151,7 @@ def started(algorithm, key=0, **options):
     return algorithm.init(key, ep.Box(LOWER, UPPER), ENDS, objectives=2, size=SIZE, **options)
 
 
+@pytest.mark.numerical
 def test_starting_and_injected_points_join_the_front_and_a_copy_goes_on_alike(algorithm):
     state = stepped(algorithm, started(algorithm), -9.0, 1)
     state = algorithm.inject(state, ENDS.mean(axis=0))
@@ -147,6 +165,7 @@ def test_starting_and_injected_points_join_the_front_and_a_copy_goes_on_alike(al
     assert np.isfinite([algorithm.mean(state), algorithm.spread(state)]).all()
 
 
+@pytest.mark.numerical
 def test_recovers_from_generations_without_a_value(algorithm):
     def recovered(key):
         state = stepped(algorithm, started(algorithm, key), 99.0, 3)
@@ -166,6 +185,7 @@ def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
     np.testing.assert_allclose(mirrored, algorithm.front(by_step).fun, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algorithm):
     def one(key, lower):
         f, space = lambda x: distances(x, bad=0.0), ep.Box(lower, UPPER)
@@ -184,6 +204,7 @@ def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algor
     np.testing.assert_allclose(together.best([1, 3])[1], solo.best([1, 3]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_constrained_mixed_search_with_three_objectives_in_float64(algorithm, x64):
     space = {"x": ep.Box(0, 1, shape=3), "k": ep.Integer(0, 9), "c": ep.Choice(["a", "b", "c"])}
     f = lambda p: p["x"] + (p["k"] - 6) ** 2 / 10 + jnp.array([1, 0, 2])[p["c"]]
@@ -219,6 +240,7 @@ def displacements(order):
     return jnp.abs(order - jnp.arange(7)).sum(), jnp.abs(order[::-1] - jnp.arange(7)).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "space", "ideal"),
     [(ones_and_zeros, ep.Bits(8), -8), (displacements, ep.Permutation(7), 0)],
@@ -242,6 +264,7 @@ def test_dtypes_never_change_under_x64(algorithm, x64, points, values):
     assert signature(jax.eval_shape(lambda s: algorithm.step(s, f), first)) == signature(first)
 
 
+@pytest.mark.slow
 def test_the_least_population_runs_in_a_scalar_space(algorithm):
     least = 1 if isinstance(algorithm, ep.Surrogate) else 2
     sized = algorithm.replace(pop_size=least, **({"offspring": 1} if least == 2 else {}))
@@ -249,6 +272,7 @@ def test_the_least_population_runs_in_a_scalar_space(algorithm):
     assert front.nfev == 100 and front.x.shape == (1,) and front.x[0] < 0.5
 
 
+@pytest.mark.numerical
 def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     solve = lambda key: ep.pareto(lambda x: x[1:], ep.Box(LOWER, UPPER), algorithm, key=key).fun
     text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()

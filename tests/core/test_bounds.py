@@ -45,7 +45,14 @@ def test_bending_is_smooth_onto_and_undone_by_unbending():
 
 
 @pytest.mark.parametrize("method", ["clip", "reflect", "midpoint", "redraw"])
-@pytest.mark.parametrize("kind", [ep.DE, ep.PSO, ep.CMAES])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        ep.DE,
+        pytest.param(ep.PSO, marks=pytest.mark.slow),
+        pytest.param(ep.CMAES, marks=pytest.mark.slow),
+    ],
+)
 def test_every_repair_works_in_a_run(kind, method):
     f = lambda x: jnp.sum((x - jnp.array([0, 10, 3, 4, 5.0])) ** 2)
     result = ep.minimize(f, SPACE, kind(bounds=method), generations=500, record="population")

@@ -49,6 +49,7 @@ def test_tell_takes_the_callers_constraint_values():
     np.testing.assert_array_equal(state.best_x, xs[1])
 
 
+@pytest.mark.slow
 def test_host_constraints_work_outside_and_inside_jit():
     limits = ep.Constraints(
         ep.on_host(lambda x, least: [least - x[0], -5.0]),

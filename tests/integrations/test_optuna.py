@@ -51,6 +51,7 @@ def settings(study):
     return [tuple(sorted(trial.params.items())) for trial in study.trials]
 
 
+@pytest.mark.slow
 def test_it_beats_random_search_is_repeatable_and_has_no_value_redrawn(monkeypatch):
     best = lambda kind: np.median(
         [optimized(objective, 40, kind(seed)).best_value for seed in range(5)]
@@ -81,6 +82,7 @@ def test_no_setting_is_repeated_across_workers_storage_and_pickling(tmp_path):
     assert len(optimized(grid, 2, study=stored).trials) == 26
 
 
+@pytest.mark.slow
 def test_enqueued_pruned_failed_and_infeasible_trials_steer_it():
     def hazardous(trial):
         x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
@@ -104,6 +106,7 @@ def test_enqueued_pruned_failed_and_infeasible_trials_steer_it():
     )
 
 
+@pytest.mark.slow
 def test_conditional_parameters_are_modelled():
     def branching(trial):
         if trial.suggest_categorical("model", ["tree", "net"]) == "tree":
@@ -125,6 +128,7 @@ def test_the_parameter_that_switches_another_on_is_found():
     assert columns.governors(table).tolist() == [0, 2, 2, 4, 4, 2]
 
 
+@pytest.mark.slow
 def test_several_directions_get_a_better_front_than_by_chance():
     def trade_off(trial):
         x = np.array([trial.suggest_float(name, -2, 2) for name in "abc"])

@@ -23,6 +23,7 @@ def test_it_agrees_with_scipys_own_solver(bounds):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [

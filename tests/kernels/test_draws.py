@@ -65,6 +65,7 @@ UNIT = ep.Box(0, 1, shape=8)
 ZEROS = jnp.zeros((64, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_key", [lambda seed: seed, jax.random.key], ids=["int", "typed"])
 @pytest.mark.parametrize(
     "draw",

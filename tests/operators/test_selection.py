@@ -1,6 +1,7 @@
 import collections
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -36,16 +37,20 @@ def tournament_chances(k):
 )
 def test_picks_follow_the_exact_probabilities(operator, weights):
     exact = np.divide(weights, np.sum(weights))
-    np.testing.assert_allclose(operator.probabilities(VALUES), exact, atol=1e-6)
-    assert_frequencies(np.bincount(operator(0, VALUES, 200_000), minlength=5), exact)
-    assert operator.pressure(VALUES) == pytest.approx(5 * exact[1], rel=1e-5)
+    chances, picks, pressure = jax.jit(
+        lambda own: (own.probabilities(VALUES), own(0, VALUES, 200_000), own.pressure(VALUES))
+    )(operator)
+    np.testing.assert_allclose(chances, exact, atol=1e-6)
+    assert_frequencies(np.bincount(picks, minlength=5), exact)
+    assert pressure == pytest.approx(5 * exact[1], rel=1e-5)
 
 
 @pytest.mark.parametrize(
     "rule", [selection.Gap(), selection.Reciprocal(-9), selection.SigmaScaled()]
 )
 def test_weights_for_awkward_values(rule):
-    chances = lambda *values: np.asarray(selection.Roulette(rule).probabilities(jnp.array(values)))
+    probabilities = jax.jit(lambda values: selection.Roulette(rule).probabilities(values))
+    chances = lambda *values: np.asarray(probabilities(np.float32(values)))
     np.testing.assert_allclose(chances(2.0, 2.0, 2.0), 1 / 3)
     np.testing.assert_allclose(chances(np.nan, np.inf), 1 / 2)
     np.testing.assert_allclose(chances(np.nan, 4.0, np.inf, 4.0), [0, 0.5, 0, 0.5])

@@ -44,7 +44,7 @@ def survivors(scheme, parents, children, lineage=None, key=0):
     ],
 )
 def test_who_survives(scheme, children, lineage, expected):
-    genomes, values = survivors(scheme, [10, 20, 30, 40], children, lineage)
+    genomes, values = jax.jit(lambda: survivors(scheme, [10, 20, 30, 40], children, lineage))()
     assert sorted(genomes.tolist()) == expected
     np.testing.assert_array_equal(genomes, values)
 
@@ -117,6 +117,7 @@ def test_duplicates_are_removed_when_due(action, copies):
     assert np.mean(most[100::2] <= copies) > 0.9 > 0.5 > np.mean(most[101::2] <= copies)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [niching.Sharing(1.0), niching.Clearing(1.0), niching.Crowding()]
 )
@@ -126,6 +127,7 @@ def test_a_population_of_20000_in_30_dimensions_fits_in_2_gb(method):
     assert run.lower(0).compile().memory_analysis().temp_size_in_bytes < 1e9
 
 
+@pytest.mark.slow
 def test_clearing_keeps_all_four_minima_of_himmelblau_and_the_plain_ga_does_not():
     problem = ep.problems.himmelblau()
 

@@ -76,7 +76,8 @@ def test_a_checkpoint_resumes_with_its_history_whole(name, pickled, tmp_path):
     )
     assert jax.tree.structure(result.state) == jax.tree.structure(stored.state)
     algorithm = pickled["algorithms"].get(name) or case.algorithm()
-    assert jax.tree.structure(algorithm.mean(stored.state)) == jax.tree.structure(stored.x)
+    mean = jax.eval_shape(algorithm.mean, stored.state)
+    assert jax.tree.structure(mean) == jax.tree.structure(stored.x)
 
 
 def test_a_users_algorithm_may_have_a_name_that_a_default_had(tmp_path):

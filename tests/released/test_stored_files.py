@@ -18,6 +18,7 @@ from tests.released import classes
 V1 = make.FOLDER / "v1"
 RUNS = make.runs()
 NAMES = sorted(path.stem for path in V1.glob("*.safetensors"))
+QUICK = "inequality", "own", "rules", "default-OnePlusOneES"
 
 
 def arrays(name, prefix):
@@ -48,7 +49,10 @@ def test_every_stored_run_is_known():
     assert set(cases.runs()) <= set(NAMES) <= set(RUNS)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in NAMES],
+)
 def test_a_checkpoint_resumes_with_its_history_whole(name, tmp_path):
     path = shutil.copy(V1 / f"{name}.safetensors", tmp_path)
     assert_identical(
@@ -111,6 +115,7 @@ def pickled():
     return pickle.loads((V1 / "objects.pickle").read_bytes())
 
 
+@pytest.mark.slow
 def test_pickled_results_and_algorithms_open_and_go_on(pickled):
     for name, result in pickled["results"].items():
         assert isinstance(result, ep.Result) and result.message in repr(result)

@@ -25,7 +25,9 @@ def assert_is_of_the_best(result):
     [
         (ep.stochastic(noisy), ep.DE(7)),
         (ep.chunked(ep.stochastic(ep.batched(jax.vmap(noisy))), 3), ep.CMAES()),
-        (ep.stochastic(noisy), ep.Memetic(ep.DE(5), optax.sgd(0.1), 2)),
+        pytest.param(
+            ep.stochastic(noisy), ep.Memetic(ep.DE(5), optax.sgd(0.1), 2), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_aux_comes_from_the_very_evaluation_of_the_best_point(fun, algorithm):

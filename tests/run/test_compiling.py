@@ -39,6 +39,7 @@ def test_another_limit_compiles_nothing(fun, algorithm, name, limits):
     assert not compiles
 
 
+@pytest.mark.slow
 def test_the_portfolio_is_compiled_only_when_the_descent_has_not_sufficed():
     f = lambda x: sphere(x - 1)
     assert ep.minimize(f, SPACE, target=1e-6, max_evals=2000).nfev < 100
@@ -59,6 +60,7 @@ def test_pauses_change_no_bit_across_the_stages(fun, monkeypatch):
         assert_identical((other.state, other.history), (whole.state, whole.history))
 
 
+@pytest.mark.slow
 def test_the_stages_apart_do_what_they_do_in_one_program():
     run = lambda key: ep.minimize(stairs, SPACE, key=key, max_evals=700)
     apart, together = run(0), jax.jit(run)(0)

@@ -41,6 +41,7 @@ def test_ctrl_c_waits_until_the_new_run_is_kept(request):
     assert steps == ["kept"] and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [ep.DE(64), ep.PSO(64), ep.OpenES(64), ep.SNES(64)])
 def test_a_donated_tell_overwrites_the_state(algorithm, full_xla):
     state = algorithm.init(0, ep.Unbounded(WEIGHTS))

@@ -43,6 +43,7 @@ def test_inside_jit_a_far_limit_is_refused(limit):
         jax.jit(lambda: ep.minimize(sphere, SPACE, ep.CMAES(), target=1e-4, max_evals=limit))()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "space", "first", "then"),
     [

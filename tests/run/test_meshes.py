@@ -48,7 +48,7 @@ def test_mesh_under_set_mesh(mesh, options):
 
 
 @pytest.mark.parametrize(
-    "run", [by_minimize, by_steps, pytest.param(by_default, marks=pytest.mark.numerical)]
+    "run", [by_minimize, pytest.param(by_steps, marks=pytest.mark.numerical), by_default]
 )
 def test_lanes_that_are_split_over_devices(mesh, run):
     if run is by_default and mesh.size == 8:

@@ -25,6 +25,7 @@ def run(f=two, **options):
     return ep.pareto(f, SPACE, SMALL, **{"generations": 12, "size": 8} | options)
 
 
+@pytest.mark.slow
 def test_the_default_needs_no_choice_and_best_follows_the_weights():
     front = ep.pareto(two, SPACE)
     assert front.success and front.fun.shape == (100, 2) and front.nfev == 20_000
@@ -71,6 +72,7 @@ def test_one_wild_value_on_the_front_leaves_the_rest_evenly_spread():
     assert np.diff(SMALL.front(state).fun[:, 0]).max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -134,6 +136,7 @@ def test_each_point_has_its_aux_after_a_resume_too(is_on_host, tmp_path):
         run(f, has_aux=True, maximize=[True, False], checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_the_default_resumes_with_a_larger_budget(tmp_path):
     solve = lambda evals: ep.pareto(
         two, SPACE, max_evals=evals, size=8, checkpoint=tmp_path / "run"
@@ -159,6 +162,7 @@ def test_a_host_objective_works_under_jit_if_its_values_are_counted():
         jax.jit(solve)(0)
 
 
+@pytest.mark.slow
 def test_a_mesh_and_shard_map_give_the_same_front():
     mesh = jax.make_mesh((4,), ("devices",), axis_types=(jax.sharding.AxisType.Auto,))
     np.testing.assert_allclose(run(mesh=mesh).fun, run().fun, rtol=1e-4)
@@ -177,6 +181,7 @@ def test_progress_callbacks_and_stopping_rules(capsys):
     assert ep.indicators.hypervolume(front.fun, [2, 2]) > 2.9 and "best=" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_default_follows_an_equality():
     circle = ep.Constraints(equality=lambda x: jnp.sum(x**2) - 1)
     front = ep.pareto(lambda x: x[:2], ep.Box(-2, 2, shape=3), constraints=circle, max_evals=20_000)
@@ -184,6 +189,7 @@ def test_the_default_follows_an_equality():
     assert ep.indicators.hypervolume(front.fun, [0, 0]) > 0.9 * np.pi / 4
 
 
+@pytest.mark.slow
 def test_the_default_crosses_an_infeasible_band():
     radius = lambda x: 1 + jnp.square(x[1:] - 0.1).sum()
     f = lambda x: (radius(x) * x[0], radius(x) * (1 - x[0]))

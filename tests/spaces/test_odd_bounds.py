@@ -34,9 +34,13 @@ def pulled_out(x, pull):
     return jnp.sum(pull * jnp.arcsinh(x))
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64", "host"])
 @pytest.mark.parametrize(
-    "algorithm", [ep.DE(8), ep.CMAES(), ep.GA(8, bounds="reflect")], ids=["DE", "CMAES", "GA"]
+    "precision", ["float32", pytest.param("float64", marks=pytest.mark.slow), "host"]
+)
+@pytest.mark.parametrize(
+    "algorithm",
+    [ep.DE(8), ep.CMAES(), pytest.param(ep.GA(8, bounds="reflect"), marks=pytest.mark.slow)],
+    ids=["DE", "CMAES", "GA"],
 )
 def test_points_are_inside_the_written_bounds_and_fun_is_theirs(algorithm, precision):
     plain = lambda x, pull: np.sum(pull * np.arcsinh(np.asarray(x, float)))
@@ -107,7 +111,7 @@ def off_center(x, center):
     return sphere(x / center - 1)
 
 
-@pytest.mark.parametrize("algorithm", [None, ep.CMAES()])
+@pytest.mark.parametrize("algorithm", [pytest.param(None, marks=pytest.mark.slow), ep.CMAES()])
 def test_huge_bounds_stand_for_none_unless_the_optimum_is_huge_too(algorithm):
     for center in CENTER, 3e14 * CENTER:
         result = ep.minimize(

@@ -33,7 +33,7 @@ def test_a_single_weight_is_one():
     assert ep.minimize(jnp.sum, ep.Simplex(1), ep.CMAES(), generations=3).x.tolist() == [1]
 
 
-@pytest.mark.numerical
+@pytest.mark.slow
 def test_the_surrogate_tries_a_corner_only_once():
     result = ep.minimize(lambda w: w @ jnp.arange(3.0), ep.Simplex(3), max_evals=60)
     assert result.fun == 0 and len({tuple(trial["x"]) for trial in result.trials()}) == 60

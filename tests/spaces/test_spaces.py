@@ -51,6 +51,7 @@ def tuning_loss(p, act):
     return (jnp.log10(p["lr"]) + 3) ** 2 + abs(p["layers"] - 3) + act + abs(p["width"] - 64) / 16
 
 
+@pytest.mark.slow
 def test_options_arrive_as_indices_in_jax_and_as_themselves_outside():
     result = ep.minimize(lambda p: tuning_loss(p, p["act"] != 1), MIXED, max_evals=1500)
     assert (result.x["layers"], result.x["act"], result.x["width"]) == (3, "tanh", 64)
@@ -75,6 +76,7 @@ def test_the_order_of_categories_does_not_matter():
     assert_frequencies(np.bincount(space.decode(genomes))[1:], [1 / 4] * 4)
 
 
+@pytest.mark.slow
 def test_cmaes_does_not_stall_on_integers():
     """The first steps are far smaller than a cell, and the optimum is many cells away."""
     space, x0 = (ep.Integer(0, 100, shape=5), ep.Box(-5, 5, shape=5)), (np.full(5, 50), np.ones(5))
@@ -142,27 +144,25 @@ def test_constants_pass_through_and_starts_may_be_listed():
     assert ep.sweep(sized, space, ep.DE(4), x0=starts, seeds=2, generations=1).fun.max() <= 0.25
 
 
-@pytest.mark.parametrize(
-    ("part", "start", "is_right"),
-    [
-        (ep.Choice(["a", "b", "c"]), "a", lambda c: c == 2),
-        (ep.Bits(2), [0, 0], lambda bits: bits.all()),
-        (ep.Permutation(3), [0, 1, 2], lambda order: order[0] == 2),
-    ],
-    ids=["choice", "bits", "order"],
-)
-def test_a_start_freezes_nothing_discrete(part, start, is_right):
-    space, x0 = {"x": ep.Box(0, 1, 4), "c": part}, {"x": [0.5] * 4, "c": start}
-    f = lambda p: sphere(p["x"] - 0.3) + 1 - is_right(p["c"])
+@pytest.mark.slow
+def test_a_start_freezes_nothing_discrete():
+    parts = {"c": ep.Choice(["a", "b", "c"]), "bits": ep.Bits(2), "order": ep.Permutation(3)}
+    space = parts | {"x": ep.Box(0, 1, 4)}
+    x0 = {"x": [0.5] * 4, "c": "a", "bits": [0, 0], "order": [0, 1, 2]}
 
-    def found(x0):
-        run = lambda key: ep.minimize(f, space, ep.CMAES(sigma=0.2), key=key, x0=x0, max_evals=60)
-        return np.mean(over_seeds(run, 2000).fun < 1)
+    def f(p, part):
+        is_right = jnp.stack([p["c"] == 2, p["bits"].all(), p["order"][0] == 2])
+        return sphere(p["x"] - 0.3) + 1 - is_right[part]
 
-    assert found(x0) >= found(None) - 0.1
+    def found(algorithm, seeds, **options):
+        """For each part, the share of the seeds that get it right."""
+        run = lambda key: ep.minimize(f, space, algorithm, key=key, args=(key % 3,), **options).fun
+        return np.mean(np.reshape(over_seeds(run, 3 * seeds), (seeds, 3)) < 1, axis=0)
+
+    with_start, without = (found(ep.CMAES(sigma=0.2), 2000, x0=x, max_evals=60) for x in (x0, None))
+    assert np.all(with_start >= without - 0.1)
     # Not even a whole population of equal starts.
-    run = lambda key: ep.minimize(f, space, ep.DE(10), key=key, x0=[x0] * 10, generations=20).fun
-    assert np.mean(over_seeds(run, 200) < 1) >= 0.9
+    assert np.all(found(ep.DE(10), 200, x0=[x0] * 10, generations=20) >= 0.9)
 
 
 @pytest.mark.parametrize(

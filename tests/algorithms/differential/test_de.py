@@ -130,6 +130,7 @@ def test_shade_draws_f_and_cr_from_their_laws():
     assert stats.kstest(cr, stats.norm(0.5, 0.1).cdf).pvalue > 1e-8
 
 
+@pytest.mark.slow
 def test_lshade_solves_shifted_rastrigin():
     values = best_values(ep.problems.rastrigin(10).shifted(3), ep.LSHADE(), 10, max_evals=100_000)
     assert np.mean(values < 1e-6) >= 0.9

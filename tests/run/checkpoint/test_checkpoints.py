@@ -63,6 +63,7 @@ def assert_same_files(a, b):
     assert_identical(files.read(a).arrays, files.read(b).arrays)
 
 
+@pytest.mark.slow
 def test_three_processes_equal_one(path, tmp_path):
     whole = start_python(RUN, tmp_path / "whole", 30)
     for limit in (10, 20, 30):
@@ -75,6 +76,7 @@ def generation_in(path):
     return int(files.read(path).arrays["state/batches"]) if path.exists() else 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
 def test_a_run_that_is_killed_or_interrupted_resumes_to_the_same_bits(path, tmp_path, blow):
     process, deadline = start_python(RUN, path, 10**8), time.monotonic() + 200

@@ -47,6 +47,7 @@ def test_noise_is_fresh_or_common_to_a_generation(common, distinct):
     assert len(np.unique(values)) == distinct
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_noisy_run_beats_its_luckiest_point():
     noisy = ep.stochastic(lambda x, key: sphere(x) + jax.random.normal(key))
     result = over_seeds(

@@ -37,7 +37,13 @@ class Counter:
 
 
 @pytest.mark.parametrize(
-    "algorithm", [ep.LSHADE(), ep.Restart(ep.CMAES(), max_growth=4), ep.Memetic(DE), None]
+    "algorithm",
+    [
+        ep.LSHADE(),
+        ep.Restart(ep.CMAES(), max_growth=4),
+        ep.Memetic(DE),
+        pytest.param(None, marks=pytest.mark.slow),
+    ],
 )
 def test_a_host_function_is_called_exactly_nfev_times(algorithm):
     counter = Counter()
@@ -304,5 +310,6 @@ NOTEBOOK = """
 """
 
 
+@pytest.mark.slow
 def test_processes_run_functions_from_a_prompt_also_after_ctrl_c():
     assert output_of(start_python(NOTEBOOK)).split() == ["interrupted", "1.0", "1.0"]

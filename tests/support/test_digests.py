@@ -102,6 +102,7 @@ def test_unlike_data_has_unlike_digests():
     assert digest(np.float32(ones)) == digest(jnp.ones(4))
 
 
+@pytest.mark.slow
 def test_a_digest_is_the_same_in_another_process():
     thing = (
         "[{'a', 'b', 'c'}, types.SimpleNamespace(f=lambda: 0, t=pd.DataFrame({'s': ['u', 'v']}))]"
@@ -130,6 +131,7 @@ def test_a_closure_and_its_data_are_freed(use):
         USES[use](lambda x: jnp.sum((x - data) ** 2))
         return weakref.ref(data)
 
+    gc.freeze()  # or each collection would go through all that earlier tests have left
     reference = used()
     for _ in range(3):  # the program dies in the callback of the function's death
         gc.collect()

@@ -1,0 +1,54 @@
+"""Which run of the suite a test belongs to, and which worker takes it.
+
+Every test is in one run at least. `make test` has those that are not slow. The numerical ones run
+with the real compiler on the newest JAX, and the other slow ones on the oldest JAX.
+"""
+
+from pathlib import Path
+
+import pytest
+
+NUMERICAL = (
+    "algorithms/cma",
+    "algorithms/differential",
+    "algorithms/gaussian",
+    "algorithms/gradient",
+    "algorithms/local",
+    "algorithms/surrogate/test_process",
+    "default/test_default",
+    "kernels",
+)
+SLOW = (
+    "algorithms",
+    "default",
+    "operators/test_initial",
+    "released/test_manuals",
+    "run/derivatives",
+    "run/test_devices",
+    "run/test_meshes",
+    "wrappers",
+)
+QUICK_ALL_THE_SAME = ("algorithms/differential", "default/test_choice")
+QUICK_CONTRACTS = ("DE", "CMAES", "NSGA2")
+# Long files whose tests share no programs, so that the workers may divide them.
+DIVISIBLE = ("released/test_stored", "run/derivatives", "run/test_devices", "run/test_meshes")
+
+
+def _group(item, path, algorithm):
+    """Tests that share compiled programs go to one worker."""
+    if path == "released/test_manuals.py":  # the forms that a program had in each release
+        return item.name.partition(" of ")[0].replace("[", " ")
+    is_alone = path.startswith(DIVISIBLE) and item.get_closest_marker("slow")
+    return f"{path} {item.originalname if is_alone else algorithm}"
+
+
+def mark(item):
+    path = item.path.relative_to(Path(__file__).parent).as_posix()
+    is_contract = path.startswith("test_contract") and hasattr(item, "callspec")
+    algorithm = item.callspec.params["algorithm"] if is_contract else None
+    if path.startswith(NUMERICAL):
+        item.add_marker(pytest.mark.numerical)
+    is_in_a_slow_file = path.startswith(SLOW) and not path.startswith(QUICK_ALL_THE_SAME)
+    if is_in_a_slow_file or (is_contract and algorithm not in QUICK_CONTRACTS):
+        item.add_marker(pytest.mark.slow)
+    item.add_marker(pytest.mark.xdist_group(_group(item, path, algorithm)))
