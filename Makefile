@@ -58,7 +58,8 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.figures
 
 notebooks: $(VENV)/with-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=900 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" \
+		xargs -n 1 -P 2 jupyter execute --timeout=900 $(NOTEBOOK_FLAGS)
 
 docs: $(VENV)/with-docs
 	$(BIN)/mkdocs build --strict

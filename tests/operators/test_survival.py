@@ -127,7 +127,6 @@ def test_a_population_of_20000_in_30_dimensions_fits_in_2_gb(method):
     assert run.lower(0).compile().memory_analysis().temp_size_in_bytes < 1e9
 
 
-@pytest.mark.slow
 def test_clearing_keeps_all_four_minima_of_himmelblau_and_the_plain_ga_does_not():
     problem = ep.problems.himmelblau()
 
