@@ -68,6 +68,11 @@ class Space(Struct):
         return np.full(self.size, self.is_continuous)
 
     @property
+    def has_given_center(self) -> np.ndarray:
+        """For each coordinate, whether its center is the user's own value, and so worth trying."""
+        return np.zeros(self.size, bool)
+
+    @property
     def geometry(self) -> Geometry:
         """The bounds and scales of a real genome."""
         raise TypeError(f"{type(self).__name__} has a {self.kind} genome, not a real one.")
@@ -88,6 +93,17 @@ class Space(Struct):
     def check_points(self, x: Any, name: str) -> None:
         """Refuse a point, or a batch, of the wrong structure or outside the space."""
         raise NotImplementedError
+
+    def for_python(self) -> "Space":
+        """The space to `decode` and `present` with, so that equal options stay apart."""
+        return self
+
+    has_names: ClassVar[bool] = False
+    """Whether a point has `named_parts`."""
+
+    def named_parts(self, x: Any) -> dict[str, tuple["Space", Any]]:
+        """The variables of a point that have a name, each with its space."""
+        return {}
 
     def present(self, x: Any) -> Any:
         """Concrete decoded points as Python code should see them, with options for indices."""

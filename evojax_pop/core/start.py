@@ -16,7 +16,14 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.kernels import draws
 from evojax_pop.support import checks
+from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import freeze
+
+
+class Genomes(Struct):
+    """Starting points that have been checked and encoded already."""
+
+    rows: Array
 
 
 class Start(NamedTuple):
@@ -77,6 +84,8 @@ def _check_objectives(algorithm: Hooks, goals: Goals | None) -> None:
 
 def encoded(space: Space, x0: Any, name: str = "x0") -> Array:
     """The genomes for one point, for points stacked on a leading axis, or for a list of points."""
+    if isinstance(x0, Genomes):
+        return x0.rows
     try:
         space.check_points(x0, name)
     except (ValueError, TypeError):
@@ -107,6 +116,10 @@ def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
     if x0 is not None and space.kind == "real":
         # A traced x0 could not be checked.
         x0 = space.loosened(draws.fold(root, -2), bounds.clip(space, x0))
+    if x0 is None and (is_given := space.has_given_center).any():
+        x0 = space.geometry.center[None]
+        if not is_given.all():
+            x0 = jnp.where(is_given[None], x0, space.sample(draws.fold(root, -3), 1))
     blank, widths = best.replace(unrelaxed=slack), (0, 0)
     if constraints is not None:
         widths = constraint_values.widths(constraints, outputs or {}, space)

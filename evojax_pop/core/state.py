@@ -202,6 +202,19 @@ def concrete_points(space: Space, genomes: Array, lanes: int) -> Any:
     return _decoded(space, genomes, lanes) if points is None else points
 
 
+def for_python(state: State) -> State:
+    """The state whose points are decoded for `present`."""
+    space = state.space.for_python()
+    return state if space is state.space else state.replace(space=space)
+
+
+def presented(state: State, genomes: Any) -> Any:
+    """The points as Python code should see them; traced ones as a JAX objective does."""
+    own = state if under_tracing(state.space, genomes) else for_python(state)
+    x = own.decode(genomes)
+    return x if is_traced(x) else own.space.present(x)
+
+
 def _zeros_like(value: Any) -> Any:
     return (jnp if isinstance(value, jax.Array) else np).zeros(value.shape, value.dtype)
 

@@ -45,7 +45,8 @@ def key_words(key: Any) -> Any:
             words = jax.random.key_data(key)
             return words if words.shape == (2,) else jax.random.bits(key, (2,), _U32)
         if jnp.issubdtype(dtype, jnp.integer):
-            high = key >> 32 if dtype.itemsize == 8 else jnp.zeros_like(key)
+            # Zeros of their own would not lie where the seeds of a `vmap` do.
+            high = key >> 32 if dtype.itemsize == 8 else key ^ key
             return jnp.stack([high, key]).astype(_U32)
     if dtype == _U32 and shape == (2,):
         return key

@@ -9,6 +9,8 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import functions_of
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.placeholders import blank_outputs
+from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
+from evojax_pop.core.evaluation.unread_variables import warn_of_unread
 from evojax_pop.core.start import Start
 from evojax_pop.default.choice import algorithm_for
 from evojax_pop.default.traits import Traits
@@ -36,6 +38,9 @@ def prepared(
     start = Start.checked(
         algorithm, request.key, space, request.x0, request.constraints, request.goals
     )
+    functions = {"values": objective} | functions_of(start.constraints)
+    refuse_stateful(functions)
+    warn_of_unread(functions, space, algorithm.batch_size(space))
     aux = blank_outputs({"values": objective}, space, algorithm.batch_size(space))
     start = start._replace(outputs=(start.outputs or {}) | aux)
     algorithm = as_dtype(algorithm.with_noise() if objective.noise else algorithm, space.dtype)
@@ -49,7 +54,7 @@ def prepared(
     other_endings = request.max_evals, request.target, request.stop
     plan = Plan(
         algorithm=as_dtype(algorithm.with_budget(budget), space.dtype),
-        functions={"values": objective} | functions_of(start.constraints),
+        functions=functions,
         target=None if request.target is None else _target(request.target),
         stop=as_dtype(rule, jax.dtypes.canonicalize_dtype(float)),
         record=request.record,

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import operator
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +24,8 @@ class Choice(Space):
     """One of `options`. Each option has a score in the genome, so none lies between others.
 
     A JAX objective receives the option if all options are numbers, and else its index. An
-    `on_host` objective, and `result.x` outside `jit`, get the option itself.
+    `on_host` objective, and `result.x` outside `jit`, get the option itself. Options that are
+    equal, such as 1, 1.0 and True, are told apart by their position and their type.
 
     Example:
         >>> space = ep.Choice(["relu", "tanh", "gelu"])
@@ -32,6 +34,8 @@ class Choice(Space):
     """
 
     options: Sequence[Any] = static()
+
+    has_names = True
 
     def __post_init__(self) -> None:
         options: Any = self.options
@@ -58,9 +62,13 @@ class Choice(Space):
         return unit_geometry(self.size, self.dtype)
 
     @property
+    def _are_numbers(self) -> bool:
+        return all(isinstance(option, numbers.Real) for option in self.options)
+
+    @property
     def _received(self) -> np.ndarray:
         """What a JAX objective receives for each option."""
-        if not all(isinstance(option, numbers.Real) for option in self.options):
+        if not self._are_numbers:
             return np.arange(self.size, dtype=np.int32)
         values = np.asarray(self.options)
         dtype = jax.dtypes.canonicalize_dtype(float if values.dtype == object else values.dtype)
@@ -70,8 +78,7 @@ class Choice(Space):
             return values.astype(dtype)
 
     def check_precision(self, name: str) -> None:
-        is_numeric = all(isinstance(option, numbers.Real) for option in self.options)
-        if is_numeric and len(np.unique(self._received)) < len(np.unique(self.options)):
+        if self._are_numbers and len(np.unique(self._received)) < len(np.unique(self.options)):
             raise ValueError(
                 f"{self._received.dtype} cannot tell the options of {name} apart: "
                 f'{list(self.options)}. Call jax.config.update("jax_enable_x64", True) at start-up.'
@@ -100,12 +107,19 @@ class Choice(Space):
         if not is_traced(x):
             self._index(x, name)
 
+    def for_python(self) -> Space:
+        has_equals = self._are_numbers and len(set(self.options)) < self.size
+        return _ByPosition(self.options) if has_equals else self
+
+    def named_parts(self, x: Any) -> dict[str, tuple[Space, Any]]:
+        return {"x": (self, x)}
+
     def present(self, x: Any) -> Any:
         options = np.fromiter(self.options, object, self.size)
         x = np.asarray(x)[..., None]
         # A run in float64 is read where JAX has float32 again, so x decides the precision.
         received = self._received
-        if x.dtype.itemsize == 8 and all(isinstance(o, numbers.Real) for o in self.options):
+        if x.dtype.itemsize == 8 and self._are_numbers:
             received = np.asarray(self.options, x.dtype)
         return options[np.argmax((x == received) | ((x != x) & (received != received)), axis=-1)]
 
@@ -114,13 +128,45 @@ class Choice(Space):
 
     def _index(self, x: Any, name: str) -> Any:
         """The index of an option or of what a JAX objective receives for it; also of a batch."""
-        for known in (self.options, self._received):
+        ways = [(self.options, _is_same), (self.options, _is_equal), (self._received, _is_equal)]
+        if isinstance(x, jax.Array):  # as from `ask`, where 0 is an index and not the option 0
+            ways = [(self.options, operator.is_), *ways[::-1]]
+        for known, matches in ways:
             for index, option in enumerate(known):
-                if x is option or (np.shape(x) == np.shape(option) and np.all(x == option)):
+                if matches(x, option):
                     return index
         if isinstance(x, list | tuple) or getattr(x, "ndim", 0) == 1:
             return [self._index(item, name) for item in x]
         raise ValueError(f"{name} must be one of {list(self.options)}, got {x!r}.")
+
+
+class _ByPosition(Choice):
+    """Numbers that are decoded as their indices."""
+
+    @property
+    def _are_numbers(self) -> bool:
+        return False
+
+
+def _is_equal(a: Any, b: Any) -> bool:
+    try:
+        return a is b or (np.shape(a) == np.shape(b) and bool(np.all(a == b)))
+    except ValueError:  # a ragged list has no shape
+        return bool(a == b)
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    """Whether the two are equal and of one type, in all of their parts."""
+    if a is b:
+        return True
+    a, b = (each.item() if isinstance(each, np.generic) else each for each in (a, b))
+    if type(a) is not type(b):
+        return False
+    if isinstance(a, list | tuple):
+        return len(a) == len(b) and all(map(_is_same, a, b))
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_is_same(a[name], b[name]) for name in a)
+    return _is_equal(a, b)
 
 
 def _holds_space(option: Any) -> bool:
@@ -154,7 +200,7 @@ class _Options(tuple[Any, ...]):
         return (
             isinstance(other, tuple)
             and list(map(type, self)) == list(map(type, other))
-            and super().__eq__(other)
+            and all(map(_is_same, self, other))
         )
 
     __hash__ = tuple.__hash__

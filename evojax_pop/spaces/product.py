@@ -1,6 +1,7 @@
 """Mixed spaces."""
 
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ class Product(Space):
     """A pytree of spaces as one real genome. Discrete parts are coded in the unit cube."""
 
     parts: Any
+
+    has_names = True
 
     def __post_init__(self) -> None:
         wrapped = lambda leaf: leaf if _is_space(leaf) else Fixed.of(leaf)
@@ -72,6 +75,10 @@ class Product(Space):
         return np.concatenate([space.is_real for space in self._spaces])
 
     @property
+    def has_given_center(self) -> np.ndarray:
+        return np.concatenate([space.has_given_center for space in self._spaces])
+
+    @property
     def geometry(self) -> Geometry:
         parts = [
             unit_geometry(space.size, self.dtype) if isinstance(space, Discrete) else space.geometry
@@ -110,6 +117,14 @@ class Product(Space):
         for (path, _), (space, part) in zip(self._named, pairs, strict=True):
             space.check_points(part, name + path)
 
+    def _changed(self, change: Callable[[Space], Space]) -> "Product":
+        """With `change` applied to each part; this very space if that changes none."""
+        parts = list(map(change, self._spaces))
+        return self if all(map(operator.is_, parts, self._spaces)) else self._of_parts(parts)
+
+    def for_python(self) -> "Product":
+        return self._changed(lambda part: part.for_python())
+
     def present(self, x: Any) -> Any:
         return self._structure.unflatten(space.present(part) for space, part in self._paired(x))
 
@@ -117,12 +132,12 @@ class Product(Space):
         columns = (space.present_each(part, count) for space, part in self._paired(xs))
         return list(map(self._structure.unflatten, zip(*columns, strict=True)))
 
-    def by_name(self, x: Any) -> dict[str, Any]:
+    def named_parts(self, x: Any) -> dict[str, tuple[Space, Any]]:
         """The parts of a point by dotted names; those of a list are "x.0", "x.1" and so on."""
         paths = [path for path, _ in jax.tree.leaves_with_path(self.parts, is_leaf=_is_space)]
         names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
         prefix = "x." if type(self.parts) in (list, tuple) else ""
-        return {prefix + name: part for name, (_, part) in zip(names, self._paired(x), strict=True)}
+        return {prefix + name: pair for name, pair in zip(names, self._paired(x), strict=True)}
 
     def loosened(self, key: Array, genomes: Array) -> Array:
         parts = [

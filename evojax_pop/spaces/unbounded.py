@@ -36,7 +36,8 @@ class Unbounded(Space):
     functions are passed through unchanged.
 
     Args:
-        x0: The center. Random points are normal around it.
+        x0: The center. It is the first point of a run that is given no other. Random points are
+            normal around it.
         scale: The standard deviation of random points, and the unit of every `sigma`: a number,
             or a pytree prefix of `x0` with numbers or arrays. A scale of 0 pins a variable.
 
@@ -118,6 +119,10 @@ class Unbounded(Space):
     @property
     def is_bounded(self) -> bool:
         return False
+
+    @property
+    def has_given_center(self) -> np.ndarray:
+        return np.ones(self.size, bool)
 
     @property
     def geometry(self) -> Geometry:

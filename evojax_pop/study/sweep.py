@@ -10,7 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.start import encoded
+from evojax_pop.core.start import Genomes, encoded
+from evojax_pop.core.state import for_python
 from evojax_pop.kernels import draws
 from evojax_pop.run.planning import prepared
 from evojax_pop.run.request import Request
@@ -22,7 +23,7 @@ from evojax_pop.support import checks, jax_settings
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
-from evojax_pop.support.trees import as_dtype, freeze, is_numeric, thaw
+from evojax_pop.support.trees import as_dtype, freeze, is_numeric
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -84,7 +85,7 @@ class Sweep:
 
 def _outcome(result: Result) -> Any:
     is_array = lambda leaf: is_numeric(leaf) and not is_key(leaf)
-    x = jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, result.state.best_x)
+    x = jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, for_python(result.state).best_x)
     history = result.history.replace(trials=None)
     return (x, result.fun, result.violation, result.nfev, result.success), history
 
@@ -93,7 +94,7 @@ def _lanes(
     request: Request, algorithms: Algorithm, keys: jax.Array, devices: Devices | None
 ) -> Any:
     def one_run(request: Request, algorithm: Algorithm, key: jax.Array) -> Any:
-        return _outcome(solve(request.replace(algorithm=algorithm, key=key, x0=thaw(request.x0))))
+        return _outcome(solve(request.replace(algorithm=algorithm, key=key)))
 
     lanes = lambda request, rows: jax.vmap(one_run, (None, 0, 0))(request, *rows)
     return (lanes if devices is None else devices.spread(lanes))(request, (algorithms, keys))
@@ -180,7 +181,11 @@ def sweep(
     on_grid = lambda *parts: np.stack(parts).reshape(shape + parts[0].shape)
     x, *numbers = jax.tree.map(on_grid, *summaries)
     return Sweep(
-        axes | {"seed": seeds}, request.space.present(x), *numbers, list(histories), maximize
+        axes | {"seed": seeds},
+        request.space.for_python().present(x),
+        *numbers,
+        list(histories),
+        maximize,
     )  # type: ignore[call-arg,arg-type]
 
 
@@ -227,7 +232,7 @@ def _side_by_side(
     """For each of several algorithms of one structure, its outcomes over all seeds."""
     space, x0 = request.space, request.x0
     if x0 is not None:  # checked and encoded while its values are still known
-        x0 = jax.vmap(lambda genome: freeze(space.decode(genome)))(encoded(space, x0))
+        x0 = Genomes(encoded(space, x0))
     shared = freeze(request.replace(algorithm=None, x0=x0))
     keys = np.stack([np.asarray(draws.key_words(seed)) for seed in seeds])
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *as_dtype(variants, space.dtype))

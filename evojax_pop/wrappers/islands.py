@@ -12,7 +12,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.kernels import draws
-from evojax_pop.kernels.branching import rarely
+from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
@@ -84,14 +84,14 @@ class Islands(Wrapper):
         # Chosen points fill whole islands first; the other islands start on their own.
         size, keys = self.inner.batch_size(space), self._keys(key)
         full, rest = divmod(chosen, size)
-        groups = [(0, full, size), (full, full + (rest > 0), rest), (-(-chosen // size), None, 0)]
         begin = jax.vmap(lambda key, x0: driver.first_search(self.inner, key, space, fitness, x0))
-        started = [
-            begin(keys[first:last], self._by_island(points)[first:last, :count] if count else None)
-            for first, last, count in groups
-            if len(keys[first:last])
-        ]
-        inner = jax.tree.map(lambda *parts: jnp.concatenate(parts), *started)
+        given, island = self._by_island(points), jnp.arange(self.n_islands)
+        inner = begin(keys, given if full == self.n_islands else None)
+        # Not by joining the groups, which would move whole islands between devices.
+        if 0 < full < self.n_islands:
+            inner = select(island < full, begin(keys, given), inner)
+        if rest:
+            inner = select(island == full, begin(keys, given[:, :rest]), inner)
         return Search(IslandsMemory(inner, jnp.zeros((), jnp.int32)), _merged(inner.candidates))
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:

@@ -85,3 +85,9 @@ def test_an_objective_may_read_data_that_is_split(mesh):
         np.testing.assert_allclose(found, 0.5, atol=2e-3)
         for own in (manual, lambda data: solve(error, data)):
             np.testing.assert_allclose(jax.jit(jax.grad(own))(data), 1 / 8, rtol=1e-4)
+
+
+def test_int_seeds_may_be_split_over_explicit_axes():
+    mesh, lanes = jax.make_mesh((4,), ("d",), devices=jax.devices()[:4]), jax.vmap(by_steps)
+    seeds, aims = jax.device_put((np.arange(8), AIMS), NamedSharding(mesh, ROWS))
+    np.testing.assert_allclose(jax.jit(lanes)(seeds, aims), lanes(np.arange(8), AIMS), atol=1e-4)

@@ -1,3 +1,6 @@
+import io
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -184,3 +187,13 @@ def test_progress_shows_the_best_value_and_changes_nothing(capsys):
     )
     plain = ep.minimize(sphere, SPACE, DE, generations=40)
     np.testing.assert_allclose(result.history.best, plain.history.best, rtol=1e-3)
+
+
+def test_a_callback_or_a_rule_that_stops_by_accident_gets_a_warning():
+    log = io.StringIO()
+    with pytest.warns(UserWarning, match="callback returned 2.*at step 1"):
+        assert ep.minimize(sphere, SPACE, DE, callback=lambda s: log.write("hi")).nit == 1
+    with pytest.warns(UserWarning, match="stop function returns float32"):
+        jax.eval_shape(lambda: ep.minimize(sphere, SPACE, DE, stop=lambda s: s.best_fun))
+    with warnings.catch_warnings(action="error"):
+        assert ep.minimize(sphere, SPACE, DE, callback=lambda s: s.generation > 1).nit == 2

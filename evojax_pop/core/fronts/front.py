@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.fronts.archive import Archive, Entries
-from evojax_pop.core.state import State, in_own_precision
+from evojax_pop.core.state import State, in_own_precision, presented
 from evojax_pop.kernels import meshes
 from evojax_pop.support import jax_settings, precision
 from evojax_pop.support.programs import Program
@@ -37,7 +37,7 @@ class Front(Struct):
     @property
     def x(self) -> Any:
         """The points in the user's structure, stacked on a leading axis."""
-        return self._points(self.entries.genomes)
+        return presented(self.state, self.entries.genomes)
 
     @property
     def fun(self) -> Array:
@@ -55,10 +55,6 @@ class Front(Struct):
     def aux(self) -> Any:
         """With `has_aux`, each point's aux: stacked, or in a list for an `on_host` function."""
         return thaw(self.entries.aux)
-
-    def _points(self, genomes: Array) -> Any:
-        x = self.state.decode(genomes)
-        return x if is_traced(x) else self.state.space.present(x)
 
     @jax_settings.with_usual_promotion
     def index(self, weights: Any = None) -> Array:
@@ -85,7 +81,7 @@ class Front(Struct):
         """
         index, genomes = self.index(weights), self.entries.genomes
         chosen = _array_module(index).take_along_axis(genomes, index[..., None, None], axis=-2)
-        return self._points(chosen[..., 0, :])
+        return presented(self.state, chosen[..., 0, :])
 
     def _summary(self) -> dict[str, Any]:
         fun, counts = np.asarray(self.fun), np.asarray(self.mask).sum(axis=-1)

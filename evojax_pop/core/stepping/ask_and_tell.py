@@ -12,7 +12,13 @@ from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.host import parsing
 from evojax_pop.core.evaluation.measure import for_state, measure
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.state import State, concrete_points, in_own_precision, objective_count
+from evojax_pop.core.state import (
+    State,
+    concrete_points,
+    in_own_precision,
+    objective_count,
+    presented,
+)
 from evojax_pop.core.stepping import packed_state
 from evojax_pop.core.stepping.ownership import check_state, owner
 from evojax_pop.support import jax_settings
@@ -88,7 +94,7 @@ def _read(state: State, earlier: State | None, name: str, values: Any) -> Any:
     if is_in_jax or name == "gradients":
         return values
     kind, source = "values" if name == "fitness" else name, f"tell: the source of {name}"
-    point = lambda index: state.space.present(state.decode(state.search.candidates[index]))
+    point = lambda index: presented(state, state.search.candidates[index])
     parser: Any = several_objectives.RowParser(width) if width else parsing
     outputs = parser.of_a_batch(kind, list(values) if has_rows else values, count, source, point)
     batches = 1 if earlier or is_traced(state.batches) else state.batches

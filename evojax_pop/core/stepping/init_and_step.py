@@ -9,6 +9,8 @@ from evojax_pop.core.constraints import Constraints, detached, functions_of
 from evojax_pop.core.evaluation.measure import Functions, measure
 from evojax_pop.core.evaluation.objective import as_objective
 from evojax_pop.core.evaluation.slopes import slopes
+from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
+from evojax_pop.core.evaluation.unread_variables import warn_of_unread
 from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.space import as_space
@@ -70,7 +72,11 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
     def stepped(state: State) -> State:
         own = algorithm.with_noise() if objective.noise else algorithm
         functions = {"values": objective} | functions_of(state.constraints)
-        if under_tracing(own, state, functions):
+        is_compiled = under_tracing(own, state, functions)
+        if is_compiled or not state.batches:
+            warn_of_unread(functions, state.space, len(state.search.candidates), once=True)
+        if is_compiled:
+            refuse_stateful(functions)
             bare = state.replace(constraints=detached(state.constraints))
             following = meshes.with_auto_axes(
                 _stepped, as_dtype(own, state.space.dtype), bare, functions

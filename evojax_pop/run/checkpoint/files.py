@@ -155,9 +155,21 @@ def _checksum(arrays: dict[str, np.ndarray]) -> str:
     return f"{total:08x}"
 
 
+def local_path(path: PathLike) -> Path:
+    """The file that a user's path means."""
+    if re.match(
+        r"[A-Za-z][\w+.-]+:[/\\]", text := os.fspath(path)
+    ):  # `Path` drops the second slash
+        raise ValueError(
+            f"A checkpoint is a file on a mounted disk, but {text!r} is an address. Give a local "
+            "path and copy the file, or mount the bucket; or save the state with Orbax."
+        )
+    return Path(path) if Path(path).exists() else Path(path).expanduser()
+
+
 def read(path: PathLike) -> Contents:
     """A checkpoint's verified contents."""
-    contents = Contents(Path(path), {}, {})
+    contents = Contents(local_path(path), {}, {})
     if contents.path.is_dir():
         raise contents.refusal("is a directory, but a checkpoint is one file")
     try:
@@ -205,7 +217,7 @@ def write(path: PathLike, state: State, extras: dict[str, Any], notes: dict[str,
     notes = {"state": _identity(state), "coding": state.space.coding, "dtypes": foreign, **notes}
     metadata = {"format": FORMAT, "version": str(VERSION), "checksum": _checksum(arrays)}
     data = safetensors.numpy.save(arrays, metadata | {"notes": json.dumps(notes)})
-    target = Path(path).resolve()
+    target = local_path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:

@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 from evojax_pop import compat
@@ -24,7 +23,7 @@ _WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time
 
 def stored_at(path: files.PathLike | None) -> files.Contents | None:
     """The contents of the checkpoint, if there is one."""
-    return files.read(path) if path and Path(path).exists() else None
+    return files.read(path) if path and files.local_path(path).exists() else None
 
 
 def with_its_algorithm(request: Request, stored: files.Contents | None) -> Request:

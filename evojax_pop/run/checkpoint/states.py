@@ -1,6 +1,5 @@
 """Saving and loading one state by hand."""
 
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,7 +23,7 @@ def save(path: PathLike, state: State) -> None:
         CheckpointError: The path holds something else.
     """
     checks.instance("save", "state", state, State, "result.state or the result of init")
-    if Path(path).exists():
+    if files.local_path(path).exists():
         files.read(path).state(state)
     files.write(path, state, {}, {})
 

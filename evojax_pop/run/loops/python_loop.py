@@ -1,6 +1,8 @@
 """The Python loop of a run outside `jit`, which compiles nothing that depends on the limits."""
 
 import contextlib
+import reprlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -144,9 +146,17 @@ def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) 
     state = _for_user(state.replace(outputs=None)).replace(constraints=start.constraints)
     try:
         with precision.users_own():
-            return bool(callback(state))
+            answer = callback(state)
     except StopIteration:
         return True
+    if answer and not (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_):
+        warnings.warn(
+            f"The callback returned {reprlib.repr(answer)}, which counts as true and ends the run "
+            f"at step {int(state.generation)}. Return None to go on, and True to stop.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return bool(answer)
 
 
 def _result(plan: Plan, journal: _Journal, ending: Status) -> Result:

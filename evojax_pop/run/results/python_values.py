@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_pop.core.state import State
-from evojax_pop.spaces.product import Product
+from evojax_pop.core.state import State, for_python
 from evojax_pop.support.precision import is_key
 
 _OWN_COLUMNS = ("fun", "violation", "error")
@@ -25,13 +24,14 @@ def as_python(point: Any) -> Any:
 
 
 def _columns(state: State, point: Any, taken: list[str]) -> dict[str, Any]:
-    parts = state.space.by_name(point) if isinstance(state.space, Product) else {"x": point}
+    parts = state.space.named_parts(point) or {"x": (state.space, point)}
     name = lambda own: f"x.{own}" if own in (*_OWN_COLUMNS, *taken) else own
-    return {name(own): as_python(part) for own, part in parts.items()}
+    return {name(own): as_python(part) for own, (_, part) in parts.items()}
 
 
 def points(state: State, genomes: Any) -> list[Any]:
     """The point for each of `genomes`, as Python code should see it."""
+    state = for_python(state)
     leaves, structure = jax.tree.flatten(state.decode(genomes))
     leaves = [np.asarray(leaf) if _is_array(leaf) else leaf for leaf in leaves]
     row = lambda index: [leaf[index] if _is_array(leaf) else leaf for leaf in leaves]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.evaluation.constraint_values import ConstraintValues
-from evojax_pop.core.state import State
+from evojax_pop.core.state import State, presented
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
 from evojax_pop.support.structs import Struct, added, arrays, static
@@ -75,19 +75,15 @@ class Result(Struct):
             state.replace(outputs=None), status, success, history, center, outputs=state.outputs
         )
 
-    def _point(self, genome: Array) -> Any:
-        x = self.state.decode(genome)
-        return x if is_traced(x) else self.state.space.present(x)
-
     @property
     def x(self) -> Any:
         """The best point, in the user's structure."""
-        return self._point(self.state.best_genome)
+        return presented(self.state, self.state.best_genome)
 
     @property
     def mean(self) -> Any:
         """The center of the final search. With a noisy objective, trust it more than `x`."""
-        return self._point(self.center_genome)
+        return presented(self.state, self.center_genome)
 
     @property
     def fun(self) -> Array:

@@ -5,6 +5,7 @@ state that returns a boolean is a rule too. Rules read the algorithm's populatio
 batch if it keeps at most one point. Windows count steps.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -149,7 +150,15 @@ class _Predicate(_Memoryless):
     function: Callable[[State], Any] = static()
 
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
-        return _status(self.function(state), Status.STOP_RULE)
+        holds = self.function(state)
+        if holds is not None and jnp.result_type(holds) != jnp.bool_:
+            warnings.warn(
+                f"The stop function returns {jnp.result_type(holds)}, so any value but 0 ends the "
+                "run. Return a comparison, such as state.best_fun < 0.1.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return _status(holds, Status.STOP_RULE)
 
 
 class Generations(_Memoryless):

@@ -2,6 +2,7 @@ import signal
 import time
 import warnings
 import zlib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -237,3 +238,19 @@ def test_a_host_function_that_writes_to_its_argument_resumes(path):
     assert run(4, [], 1.0).nfev == 40
     with pytest.raises(ep.CheckpointError, match=r"args\[1\]"):
         run(5, [], 2.0)
+
+
+@pytest.mark.parametrize("address", ["gs://bucket/run", "s3://b/run", Path("gs://bucket/run")])
+def test_an_address_is_refused_and_nothing_is_written(address, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    resume = lambda path, _: ep.minimize(sphere, SPACE, DE, generations=2, checkpoint=path)
+    for use in (ep.save, ep.load, resume):
+        with pytest.raises(ValueError, match=r"is an address.*local path"):
+            use(address, DE.init(0, SPACE))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    ep.save("~/state", DE.init(0, SPACE))
+    assert (tmp_path / "state").exists()

@@ -62,7 +62,7 @@ def on_host(
 def host_inputs(objective: Objective, space: Space, genomes: Array, key: Array) -> tuple[Any, ...]:
     """The stacked points, and the key words of a noisy objective, ready to leave the device."""
     keys = map(jax.random.key_data, noise_keys(objective, key, len(genomes)))
-    return freeze(map_leading(space.decode, 1, genomes)), *keys
+    return freeze(map_leading(space.for_python().decode, 1, genomes)), *keys
 
 
 def _copied(inputs: tuple[Any, ...], rows: slice) -> tuple[Any, ...]:
@@ -92,6 +92,7 @@ def call_host(
 
     The exceptions that were caught go in `errors`, and any aux in `aux`, by the points' indices.
     """
+    space = space.for_python()
     args, source = objective.args.given(), _SOURCES.get(name) or f"Constraints: {name}"
     parser: Any = (
         parsing if objective.width is None else several_objectives.RowParser(objective.width)
