@@ -1,11 +1,13 @@
-"""Measures of points that have several objectives. Lower values are better in each.
+"""Measures of points that have several objectives.
 
-`values` has a row for each point and a column for each objective. To maximize one, negate its
-column. All functions work under `jit` and `vmap`. Outside those, float64 arrays of NumPy keep their
+`values` has a row for each point and a column for each objective. Lower values are better, unless
+`maximize` says otherwise: it is one flag for all objectives, or one for each, as in `ep.pareto`.
+All functions work under `jit` and `vmap`. Outside those, float64 arrays of NumPy keep their
 digits even while JAX works in float32.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -15,6 +17,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from evojax_pop.core.fronts.archive import signs_of
+from evojax_pop.core.space import along
 from evojax_pop.kernels import dominance, volumes
 from evojax_pop.kernels.indexing import in_blocks
 from evojax_pop.support import checks, jax_settings, precision
@@ -47,6 +51,12 @@ def _table(caller: str, name: str, values: Any, columns: int | None = None) -> A
     return table if table.dtype in (np.float32, np.float64) else table.astype(float)
 
 
+def _minimized(caller: str, table: Array, maximize: Any) -> Array:
+    """The table, or a row of it, with the columns negated that are maximized."""
+    signs = signs_of(caller, table.shape[-1], maximize)
+    return table if min(signs) > 0 else table * along(np.array(signs, table.dtype), table)
+
+
 def _without_nan(values: Array) -> tuple[Array, Array]:
     has_nan = jnp.isnan(values).any(axis=1)
     return jnp.where(has_nan[:, None], jnp.inf, values), has_nan
@@ -60,7 +70,7 @@ def _ranks(values: Array) -> Array:
 
 
 @_in_the_precision_of_values
-def ranks(values: ArrayLike) -> Array:
+def ranks(values: ArrayLike, *, maximize: Any = False) -> Array:
     """The number of each point's front: 0 if no point dominates it, 1 if only those do, and so on.
 
     Equal points share a rank, and those with a NaN come last. The memory is linear in the number
@@ -70,7 +80,7 @@ def ranks(values: ArrayLike) -> Array:
         >>> ep.indicators.ranks([[1, 4], [2, 2], [3, 3], [4, 4]]).tolist()
         [0, 0, 1, 2]
     """
-    table = _table("ranks", "values", values)
+    table = _minimized("ranks", _table("ranks", "values", values), maximize)
     return _ranks(table) if len(table) else jnp.zeros(0, jnp.int32)
 
 
@@ -81,7 +91,7 @@ def _crowding(values: Array) -> Array:
 
 
 @_in_the_precision_of_values
-def crowding(values: ArrayLike) -> Array:
+def crowding(values: ArrayLike, *, maximize: Any = False) -> Array:
     """Each point's crowding distance within its own front, as in NSGA-II.
 
     It is the sum, over the objectives, of the gap between the point's two neighbors as a share of
@@ -91,7 +101,7 @@ def crowding(values: ArrayLike) -> Array:
         >>> ep.indicators.crowding([[0, 4], [1, 2], [2, 1], [4, 0]]).tolist()
         [inf, 1.25, 1.25, inf]
     """
-    table = _table("crowding", "values", values)
+    table = _minimized("crowding", _table("crowding", "values", values), maximize)
     return _crowding(table) if len(table) else jnp.zeros(0, table.dtype)
 
 
@@ -105,11 +115,14 @@ def _hypervolume(values: Array, reference: Array, samples: int) -> Array:
 
 
 @_in_the_precision_of_values
-def hypervolume(values: ArrayLike, reference: ArrayLike, *, samples: int = 65_536) -> Array:
+def hypervolume(
+    values: ArrayLike, reference: ArrayLike, *, samples: int = 65_536, maximize: Any = False
+) -> Array:
     """The volume that the points dominate, up to the point `reference`. Higher is better.
 
-    Points that are dominated, have a NaN or do not lie below `reference` add nothing. The volume
-    is exact for up to three objectives. For more it is estimated along `samples` fixed rays.
+    Points that are dominated, have a NaN or are not better than `reference` in every objective add
+    nothing, and a warning says if that is all of them. The volume is exact for up to three
+    objectives. For more it is estimated along `samples` fixed rays.
 
     Example:
         >>> float(ep.indicators.hypervolume([[1, 3], [2, 1]], reference=[4, 4]))
@@ -124,9 +137,19 @@ def hypervolume(values: ArrayLike, reference: ArrayLike, *, samples: int = 65_53
             f"hypervolume: reference must have a finite number for each of the {table.shape[1]} "
             f"objectives, got {reference!r}."
         )
+    corner = jnp.broadcast_to(corner, table.shape[1:])
+    table, corner = (_minimized("hypervolume", each, maximize) for each in (table, corner))
     if not len(table):
         return jnp.zeros((), table.dtype)
-    return _hypervolume(table, jnp.broadcast_to(corner, table.shape[1:]), samples)
+    if not is_traced(table, corner) and not (np.asarray(table) < np.asarray(corner)).all(1).any():
+        warnings.warn(
+            f"hypervolume: no point is better than the reference {reference!r} in every objective, "
+            "so the volume is 0. The reference must be worse than the points. If an objective is "
+            "maximized, pass maximize=.",
+            UserWarning,
+            stacklevel=4,
+        )
+    return _hypervolume(table, corner, samples)
 
 
 @jax.jit
@@ -138,7 +161,7 @@ def _igd_plus(values: Array, targets: Array) -> Array:
 
 
 @_in_the_precision_of_values
-def igd_plus(values: ArrayLike, reference: ArrayLike) -> Array:
+def igd_plus(values: ArrayLike, reference: ArrayLike, *, maximize: Any = False) -> Array:
     """How far the points fall short of the known front `reference`, on average. Lower is better.
 
     Each point of `reference` is measured to the nearest of `values`, counting only the objectives
@@ -152,4 +175,4 @@ def igd_plus(values: ArrayLike, reference: ArrayLike) -> Array:
     targets = _table("igd_plus", "reference", reference, table.shape[1]).astype(table.dtype)
     if not len(targets):
         raise ValueError("igd_plus: reference must have at least one point.")
-    return _igd_plus(table, targets)
+    return _igd_plus(*(_minimized("igd_plus", each, maximize) for each in (table, targets)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from evojax_pop.core.evaluation.host import host_calls
 from evojax_pop.core.evaluation.objective import as_objective, evaluate
+from evojax_pop.core.fronts import outliers
 from evojax_pop.core.fronts.front import Front
 from evojax_pop.core.space import as_space
 from evojax_pop.kernels import draws
@@ -109,7 +110,8 @@ def front(fronts: Any, *, labels: Sequence[str] | None = None, ax: Any = None) -
     """Plot the values of a front, and return the axes.
 
     Two objectives give a scatter plot, and three give one in space. More give parallel coordinates,
-    in which each point is a line across one axis for each objective.
+    in which each point is a line across one axis for each objective. An outlier, such as a point
+    with a penalty, sets no scale and lies beyond the picture.
 
     Args:
         fronts: A `Front`, a table of values, or a dict of these by label.
@@ -129,6 +131,7 @@ def front(fronts: Any, *, labels: Sequence[str] | None = None, ax: Any = None) -
         for label, table in tables.items():
             ax.plot(*table.T, "o", markersize=4, label=label)
         ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
+        _leave_outliers_out(ax, np.concatenate(list(tables.values())))
         ax.grid(alpha=0.3)
     else:
         _parallel_coordinates(ax, tables, names)
@@ -137,11 +140,19 @@ def front(fronts: Any, *, labels: Sequence[str] | None = None, ax: Any = None) -
     return ax
 
 
+def _leave_outliers_out(ax: Any, values: np.ndarray) -> None:
+    usual = values[outliers.are_usual(values, np.ones(len(values), bool), np)]
+    if (hidden := len(values) - len(usual)) == 0:
+        return
+    for axis, column in zip("xyz", usual.T, strict=False):
+        if margin := 0.05 * np.ptp(column):
+            ax.set(**{f"{axis}lim": (column.min() - margin, column.max() + margin)})
+    ax.set_title(f"{hidden} far off, and not shown", loc="right", fontsize="small")
+
+
 def _parallel_coordinates(ax: Any, tables: dict[Any, np.ndarray], names: list[str]) -> None:
     values = np.concatenate([np.zeros((0, len(names))), *tables.values()])
-    low, high = (
-        end(values, axis=0) if len(values) else values.sum(axis=0) for end in (np.min, np.max)
-    )
+    (low,), (high,) = outliers.usual_ends(values, np.ones(len(values), bool), np)
     for index, (label, table) in enumerate(tables.items()):
         shares = (table - low) / np.where(high > low, high - low, 1)
         lines = ax.plot(shares.T, color=f"C{index}", alpha=0.4, linewidth=1)
@@ -215,6 +226,9 @@ def landscape(
     heights = np.ma.masked_invalid(_values(fun, box, np.stack(grid, axis=-1), args))
     if surface:
         ax = _axes(ax, projection="3d", computed_zorder=False)
+        found = heights.compressed()[:, None]
+        top = outliers.usual_ends(found, np.ones(len(found), bool), np)[1].item()
+        heights = np.ma.masked_greater(heights, top)  # a penalty would flatten all else
         ax.plot_surface(*grid, heights, cmap="viridis", rcount=100, ccount=100, alpha=0.85)
     else:
         from matplotlib.colors import BoundaryNorm

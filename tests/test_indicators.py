@@ -52,6 +52,7 @@ def test_crowding_is_debs_within_each_front(objectives):
     np.testing.assert_allclose(indicators.crowding(values), plain_crowding(values), rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:hypervolume. no point is better")
 @given(tables.filter(lambda values: values.shape[1] <= 3))
 def test_hypervolume_with_ties_counts_the_cells_of_a_grid(values):
     cells = np.indices((3,) * values.shape[1]).reshape(values.shape[1], -1).T
@@ -92,3 +93,18 @@ def test_no_points_and_mistakes():
         indicators.hypervolume([[1, 2]], [3, 3, 3])
     with pytest.raises(ValueError, match=r"reference must have the shape \(points, 2\)"):
         indicators.igd_plus([[1, 2]], [[1, 2, 3]])
+
+
+def test_each_indicator_takes_the_directions():
+    values, signs = np.random.default_rng(0).random((30, 2)), np.array([-1, 1])
+    flags, own = {"maximize": [True, False]}, ep.indicators
+    expected = moocore.hypervolume(values, ref=[0, 1], maximise=[True, False])
+    assert own.hypervolume(values, [0, 1], **flags) == pytest.approx(expected)
+    expected = moocore.igd_plus(values, ref=values[:5] + 0.1, maximise=[True, False])
+    assert own.igd_plus(values, values[:5] + 0.1, **flags) == pytest.approx(expected)
+    for indicator in (own.ranks, own.crowding):
+        np.testing.assert_array_equal(indicator(values, **flags), indicator(values * signs))
+    with pytest.warns(UserWarning, match=r"no point is better.*maximize="):
+        assert own.hypervolume(values, [0, 1]) == 0
+    with pytest.raises(ValueError, match="3 flags"):
+        own.ranks(values, maximize=[True] * 3)

@@ -18,7 +18,7 @@ from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import written_after
 from evojax_pop.kernels.indexing import one_row
-from evojax_pop.support import jax_settings, precision
+from evojax_pop.support import jax_settings, precision, printing
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, added, static
 from evojax_pop.support.tracing import is_traced, is_transformed, under_tracing
@@ -65,6 +65,19 @@ class State(Struct):
             if packed := vars(self).get("_packed"):
                 vars(self).update(packed.fields(name))
             return object.__getattribute__(self, name)
+
+    def __repr__(self) -> str:
+        is_known = lambda leaf: isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        leaves = jax.tree.leaves((self.batches, self.best, self.best_genome))
+        if not leaves or not all(map(is_known, leaves)) or under_tracing(self):
+            return f"State(<of {self.algorithm_name}, without values>)"
+        fields = {"step": self.generation, "nfev": self.nfev, "best_fun": self.best_fun}
+        if self.constraints is not None:
+            fields["violation"] = self.best_violation
+        if self.archive is None and np.all(self.nfev):
+            fields["best_x"] = presented(self, self.best_genome)
+        shown = {name: printing.short(value) for name, value in fields.items()}
+        return printing.lines({"state of": self.algorithm_name} | shown)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]

@@ -74,7 +74,7 @@ class GA(ga.GA, DefaultAlgorithm):
 
 
 class Portfolio(portfolio.Portfolio, DefaultAlgorithm):
-    pass
+    __doc__ = portfolio.Portfolio.__doc__
 
 
 class Restart(restart.Restart, DefaultAlgorithm):

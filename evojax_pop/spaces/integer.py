@@ -10,6 +10,7 @@ from jax import Array, lax
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.spaces import arrays
 from evojax_pop.spaces.discrete import MIN_STEP
+from evojax_pop.spaces.plain_integer import PlainInteger
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
@@ -23,7 +24,8 @@ def _check_whole(label: str, values: Any) -> None:
 class Integer(Space):
     """Whole numbers from `lower` to `upper`, both included. The objective receives integers.
 
-    Every algorithm can search them: the genome is a real number that is rounded.
+    Every algorithm can search them: the genome is a real number that is rounded. An `on_host`
+    function gets a scalar as an `int` that has the methods of a NumPy integer too.
 
     Args:
         lower: A scalar, list or array.
@@ -122,6 +124,9 @@ class Integer(Space):
     def decode(self, genome: Array) -> Array:
         digits = self._digits(genome)
         return along(self.lower, digits) + self.step * digits
+
+    def present(self, x: Any) -> Any:
+        return PlainInteger(x) if isinstance(x, np.integer) else x
 
     def encode(self, x: Any) -> Array:
         x = jnp.asarray(x).astype(self.lower.dtype)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from evojax_pop.kernels.meshes import with_auto_axes
-from evojax_pop.support import jax_settings
+from evojax_pop.support import forks, jax_settings
 from evojax_pop.support.structs import Keyed, Struct
 
 _MOST_PROGRAMS = 256
@@ -41,6 +41,7 @@ class Program:
 
     def _of(self, structure: Any) -> Callable[..., Any]:
         """The program for a first argument of this structure; it takes the leaves instead."""
+        forks.before_using_jax()
         outline, watched = _Outline.of(structure)
         entry = self._cache.pop(outline, None) or self._new(outline, watched)
         self._cache[outline] = entry  # the most recent goes last

@@ -68,9 +68,12 @@ class Struct:
     plain function. `__post_init__` runs when a user builds or replaces, never when JAX rebuilds.
     """
 
+    _prints_itself = False
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls._prints_itself |= "__repr__" in vars(cls)  # and then so do its subclasses
+        dataclasses.dataclass(frozen=True, eq=False, repr=not cls._prints_itself)(cls)
         _register(cls)
 
     def replace(self, **changes: Any) -> Self:
@@ -88,6 +91,14 @@ class Struct:
         vars(self).update(compat.unpickled(state))
 
 
+def _field(node: Any, name: str) -> Any:
+    """The value as it is stored, even if a property presents it otherwise."""
+    try:
+        return node.__dict__[name]
+    except KeyError:
+        return getattr(node, name)
+
+
 def _register(cls: Any) -> None:
     fields = dataclasses.fields(cls)
     marked = {f.name: "static" in f.metadata for f in fields if "added" not in f.metadata}
@@ -95,7 +106,7 @@ def _register(cls: Any) -> None:
     elders = {f.name: f.metadata["added"] for f in fields if "added" in f.metadata}
 
     def is_child(node: Any, name: str) -> bool:
-        value = getattr(node, name)
+        value = _field(node, name)
         is_function = callable(value) and not isinstance(value, Struct) and name not in of_arrays
         return not (marked[name] or is_function or isinstance(value, str))
 
@@ -111,7 +122,7 @@ def _register(cls: Any) -> None:
                 elif getattr(node, name) is not None:
                     names.append(name)
             aux = tuple(names), tuple(fixed)
-        return [getattr(node, name) for name in aux[0]], aux
+        return [_field(node, name) for name in aux[0]], aux
 
     def flatten_with_keys(node: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
         children, aux = flatten(node)

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import optuna
@@ -9,7 +10,8 @@ import pytest
 from optuna.testing import pytest_samplers
 
 import evojax_pop as ep
-from evojax_pop.integrations.optuna import Sampler, columns
+from evojax_pop.integrations.optuna import Sampler, columns, constraints
+from tests.helpers import output_of, start_python
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -52,6 +54,7 @@ def settings(study):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("full_xla")
 def test_it_beats_random_search_is_repeatable_and_has_no_value_redrawn(monkeypatch):
     best = lambda kind: np.median(
         [optimized(objective, 40, kind(seed)).best_value for seed in range(5)]
@@ -83,6 +86,7 @@ def test_no_setting_is_repeated_across_workers_storage_and_pickling(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("full_xla")
 def test_enqueued_pruned_failed_and_infeasible_trials_steer_it():
     def hazardous(trial):
         x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
@@ -107,6 +111,7 @@ def test_enqueued_pruned_failed_and_infeasible_trials_steer_it():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("full_xla")
 def test_conditional_parameters_are_modelled():
     def branching(trial):
         if trial.suggest_categorical("model", ["tree", "net"]) == "tree":
@@ -129,6 +134,7 @@ def test_the_parameter_that_switches_another_on_is_found():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("full_xla")
 def test_several_directions_get_a_better_front_than_by_chance():
     def trade_off(trial):
         x = np.array([trial.suggest_float(name, -2, 2) for name in "abc"])
@@ -142,3 +148,114 @@ def test_several_directions_get_a_better_front_than_by_chance():
 
     by_chance = np.median([volume(optuna.samplers.RandomSampler(seed)) for seed in range(5)])
     assert np.median([volume(Sampler(seed)) for seed in range(5)]) > 0.8 > by_chance
+
+
+def test_options_may_be_lists_or_dicts_and_may_have_been_fewer():
+    layers, extras = [[32], [64, 32], [8]], [{"a": 1}, {"a": 2}]
+
+    def own(trial, count=3):
+        widths = trial.suggest_categorical("layers", layers[:count])
+        return sum(widths) + trial.suggest_categorical("extra", extras)["a"]
+
+    with warnings.catch_warnings(action="ignore"):  # Optuna's own, of such options
+        assert len({str(trial.params) for trial in optimized(own, 6).trials}) == 6
+        study = optuna.create_study(sampler=Sampler(0))
+        study.add_trials(optimized(lambda trial: own(trial, 2), 4).trials)
+        study.optimize(own, 4)
+    assert study.best_value == 9
+
+
+def bowl(trial):
+    return sum((trial.suggest_float(name, -2, 3) - 0.7) ** 2 for name in "abcd")
+
+
+def test_a_pickled_study_goes_on_as_the_original_does():
+    study = optimized(bowl, 9)
+    copy = pickle.loads(pickle.dumps(study))
+    for each in (study, copy):
+        each.optimize(bowl, 3)
+    assert settings(copy) == settings(study)
+
+
+def test_hyperbands_brackets_hide_no_trial():
+    pruner = optuna.pruners.HyperbandPruner(1, 27)
+
+    def pruned(trial):
+        trial.report(value := grid(trial), 1)
+        trial.should_prune()
+        return value
+
+    study = optimized(pruned, 24, Sampler(0, random_trials=99), {"pruner": pruner})
+    assert len(set(settings(study))) == 24
+
+
+def test_what_a_trial_has_not_told_of_its_constraints_is_unknown():
+    def trial(state, **told):
+        value = 0.0 if state == "COMPLETE" else None
+        own = optuna.trial.create_trial(state=optuna.trial.TrialState[state], value=value)
+        for name, number in told.items():
+            own.set_constraint(name, number)
+        return own
+
+    whole = [trial("COMPLETE", a=-1, b=2), trial("COMPLETE", a=-1, b=-1, c=-1)]
+    cut = [trial("PRUNED"), trial("PRUNED", a=-1), trial("PRUNED", a=3), trial("PRUNED", a=0, b=0)]
+    assert constraints.violations(whole + cut) == [2, 0, math.inf, math.inf, 3, 0]
+    assert constraints.violations([trial("COMPLETE"), trial("PRUNED")]) == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("full_xla")
+@pytest.mark.parametrize("is_a_function", [False, True])
+def test_it_finds_a_small_feasible_region_though_trials_are_pruned(is_a_function):
+    miss = lambda trial: [math.dist([trial.params["x"], trial.params["y"]], [0.8, 0.7]) - 0.08]
+
+    def own(trial):
+        x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
+        if x < 0.4:
+            raise optuna.TrialPruned
+        if not is_a_function:
+            trial.set_constraint("near", miss(trial)[0])
+        return x + y
+
+    function = miss if is_a_function else None
+    studies = [optimized(own, 30, Sampler(seed, constraints_func=function)) for seed in range(8)]
+    feasible = lambda study: [t.value for t in study.trials if t.value and miss(t)[0] <= 0]
+    assert sum(min(feasible(study), default=9) < 1.45 for study in studies) >= 7
+    assert studies[0].best_value == min(feasible(studies[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("full_xla")
+def test_trials_that_crash_whatever_their_settings_cost_only_themselves():
+    def best(seed):
+        rng = np.random.default_rng(seed)
+        crashing = lambda trial: bowl(trial) / int(rng.random() > 0.2)
+        return optimized(crashing, 62, Sampler(seed), catch=ZeroDivisionError).best_value
+
+    assert np.median([best(seed) for seed in range(5)]) < 5e-3
+
+
+FORKED = """
+    import multiprocessing, optuna
+    from evojax_pop.integrations.optuna import Sampler
+
+    def study(_):
+        own = optuna.create_study(sampler=Sampler(0))
+        own.optimize(lambda trial: trial.suggest_float("x", 0, 1), 7)
+
+    def run(_):
+        ep.minimize(jnp.sum, ep.Box(0, 1), ep.DE(4), generations=1)
+
+    study(0)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        for work in (study, run):
+            try:
+                pool.apply_async(work, (0,)).get(100)
+            except RuntimeError as error:
+                print(error)
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_that_was_forked_after_a_study_is_told_to_spawn():
+    assert output_of(start_python(FORKED)).count('Start workers with "spawn"') == 2

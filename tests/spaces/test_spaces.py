@@ -58,7 +58,10 @@ def test_options_arrive_as_indices_in_jax_and_as_themselves_outside():
     seen = []
     ep.minimize(ep.on_host(lambda p: seen.append(p) or 0.0), MIXED, ep.DE(30), generations=1)
     assert {p["act"] for p in seen} == {"relu", "tanh", "gelu"}
-    assert all(type(p["width"]) is int and isinstance(p["layers"], np.integer) for p in seen)
+    assert all(
+        type(p["width"]) is int and isinstance(p["layers"], int) and p["layers"].dtype.kind == "i"
+        for p in seen
+    )
 
 
 def test_any_object_can_be_an_option():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
-from evojax_pop.algorithms.surrogate import process
+from evojax_pop.algorithms.surrogate import failures, process
 from evojax_pop.algorithms.surrogate.process import Process, Readings, Shape
 from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
 from evojax_pop.core.fitness import Fitness
@@ -81,16 +81,17 @@ def usual_ranges(fitness: Fitness) -> Array:
     return jax.vmap(of_one, 1)(trade_offs.objectives(fitness))
 
 
-def _readings(fitness: Fitness, is_used: Array) -> Readings:
+def _readings(fitness: Fitness, is_seen: Array) -> Readings:
     """Those of the values; and with constraints, those of the violations, below 0 if feasible."""
+    is_used = is_seen[0]
     if fitness.objectives is None:
         found = [scores(fitness.value, is_used)]
     else:  # an objective is often at its floor, give or take a rounding error
         pairs = zip(trade_offs.objectives(fitness).T, usual_ranges(fitness), strict=True)
         found = [scores(column, is_used, _FINEST * own) for column, own in pairs]
     if fitness.violation is not None:
-        misses = is_used & (fitness.violation > 0)
-        signed = jnp.where(misses, 0.2 + 2 * _shares(fitness.violation, misses), -1)
+        misses = is_seen[-1] & (fitness.violation > 0)
+        signed = jnp.where(misses, 0.2 + 2 * _shares(fitness.violation, misses), -1) * is_seen[-1]
         found.append(Readings(along(signed, found[0].values), jnp.zeros_like(found[0].log_slopes)))
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
 
@@ -123,9 +124,15 @@ def fitted_processes(
     spreads = jnp.nan_to_num(12 * settings.var(axis=0, where=is_used[:, None]))
     units = jnp.where(variables.is_real, jnp.maximum(spreads, 1e-12), 1)
     units = jnp.where(variables.levels > 1, jnp.where(variables.is_unordered, 2, units), 0)
-    trials = process.Trials(variables, settings, is_used, units.astype(MODEL_DTYPE))
-    fit = lambda shape, values: process.fitted(shape, trials, values, steps)
-    return jax.vmap(fit)(shapes, _readings(fitness, is_used))
+    outcomes = (each for each in (fitness.value, fitness.violation) if each is not None)
+    seen = [failures.informative(variables, settings, is_used, own < jnp.inf) for own in outcomes]
+    is_seen = jnp.stack([seen[0]] * (len(shapes.offsets) - len(seen)) + seen)
+
+    def fit(shape: Shape, is_own: Array, values: Readings) -> tuple[Shape, Process]:
+        trials = process.Trials(variables, settings, is_own, units.astype(MODEL_DTYPE))
+        return process.fitted(shape, trials, values, steps)
+
+    return jax.vmap(fit)(shapes, is_seen, _readings(fitness, is_seen))
 
 
 class Belief(NamedTuple):
@@ -173,7 +180,7 @@ class Model(NamedTuple):
         )(processes, targets)
         judged = smoothed if noisy else targets
         believed = Fitness(
-            jnp.where(jnp.isnan(fitness.value), jnp.nan, judged[0]), fitness.violation
+            jnp.where(fitness.value < jnp.inf, judged[0], jnp.nan), fitness.violation
         )
         order = believed.order()
         has_feasible = is_used[order[0]] & (targets[1:, order[0]] < 0).all()

@@ -40,7 +40,7 @@ class SurrogateMemory(Struct):
 class Surrogate(Algorithm):
     """Evolution whose offspring a Gaussian process screens, for objectives that are costly.
 
-        y  = log(1 + (value - best value) / u), in the likeliest unit u; failed trials are worst
+        y  = log(1 + (value - best value) / u), in the likeliest unit u
         f  ~ GP(Matern 5/2, with a length for each variable and a mismatch distance for choices)
         x  = the untried one of 512 offspring of the best trials with the most E[max(y* - f(x), 0)]
 
@@ -48,6 +48,9 @@ class Surrogate(Algorithm):
     a second process gives each offspring's chance of being feasible. The points of a batch are
     chosen in turn, each as if the earlier ones had given what is expected, so they spread out.
     With several objectives, each has a process, and the expected gain in hypervolume decides.
+
+    A trial that fails counts as the worst if its neighbors tend to fail too, and is otherwise put
+    down to chance and ignored.
 
     No point is evaluated twice unless the objective is noisy. A discrete space of up to 262,144
     points can be used up, which ends the run; only that last batch is filled with repeats. A trial

@@ -21,6 +21,20 @@ _PASSES = 3
 _FAR, _LEAST_RATE = 1.5, 1e-4  # for `_strays`
 
 
+def signs_of(caller: str, objectives: int, maximize: Any) -> tuple[int, ...]:
+    """For each objective, 1 to minimize and -1 to maximize."""
+    flags = [maximize] * objectives if np.ndim(maximize) == 0 else list(maximize)
+    for flag in flags:
+        if not isinstance(flag, bool | np.bool_) and flag not in (0, 1):
+            raise TypeError(f"{caller}: maximize must hold True or False, got {maximize!r}.")
+    if len(flags) != objectives:
+        raise ValueError(
+            f"{caller}: maximize has {len(flags)} flags, but there are {objectives} "
+            "objectives. Give one flag for all, or one for each."
+        )
+    return tuple(-1 if flag else 1 for flag in flags)
+
+
 class Goals(Struct):
     """The direction of each objective, 1 to minimize and -1 to maximize, and the front's size."""
 
@@ -32,16 +46,7 @@ class Goals(Struct):
         """The goals for a user's arguments."""
         checks.count(caller, "objectives", objectives, 2)
         checks.count(caller, "size", size)
-        flags = [maximize] * objectives if np.ndim(maximize) == 0 else list(maximize)
-        for flag in flags:
-            if not isinstance(flag, bool | np.bool_) and flag not in (0, 1):
-                raise TypeError(f"{caller}: maximize must hold True or False, got {maximize!r}.")
-        if len(flags) != objectives:
-            raise ValueError(
-                f"{caller}: maximize has {len(flags)} flags, but there are {objectives} "
-                "objectives. Give one flag for all, or one for each."
-            )
-        return cls(tuple(-1 if flag else 1 for flag in flags), int(size))
+        return cls(signs_of(caller, objectives, maximize), int(size))
 
     def with_count(self, objectives: int) -> "Goals":
         """These goals, whose objectives all have one direction, for another number of them."""

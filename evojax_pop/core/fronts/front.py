@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_pop.core.fronts import outliers
 from evojax_pop.core.fronts.archive import Archive, Entries
 from evojax_pop.core.state import State, in_own_precision, presented
 from evojax_pop.kernels import meshes
-from evojax_pop.support import jax_settings, precision
+from evojax_pop.support import jax_settings, precision, printing
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.tracing import is_traced, is_transformed
 from evojax_pop.support.trees import map_leading, thaw
 
-_TIE_BREAKER = 1e-3
+_TIE_BREAKER, _FURTHEST = 1e-3, 1e30
 
 
 class Front(Struct):
@@ -66,8 +67,10 @@ class Front(Struct):
             raise ValueError("The front is empty, since no point has been evaluated yet.")
         weights = xp.asarray(_checked(weights, values.shape[-1]), values.dtype)
         values = xp.where(xp.isfinite(values), values / 2, 0)
-        low, high = values.min(axis=-2, keepdims=True), values.max(axis=-2, keepdims=True)
-        shortfalls = (values - low) / xp.where(high > low, high - low, 1) * weights / weights.sum()
+        low, high = outliers.usual_ends(values, self.mask, xp)
+        with np.errstate(over="ignore"):
+            shares = xp.clip((values - low) / xp.where(high > low, high - low, 1), 0, _FURTHEST)
+        shortfalls = shares * weights / weights.sum()
         return (shortfalls.max(axis=-1) + _TIE_BREAKER * shortfalls.sum(axis=-1)).argmin(axis=-1)
 
     def best(self, weights: Any = None) -> Any:
@@ -75,6 +78,7 @@ class Front(Struct):
 
         A shortfall is the distance from an objective's best value, as a share of its range on the
         front. So units do not matter, and points on hollow parts of a front can be chosen too.
+        An outlier, such as a point with a penalty, does not count toward the ranges.
 
         Args:
             weights: How much each objective matters; by default all matter alike.
@@ -92,9 +96,7 @@ class Front(Struct):
     def __repr__(self) -> str:
         if not isinstance(self.mask, jax.Array | np.ndarray) or is_traced(self):
             return f"{type(self).__name__}(<traced>)"
-        with np.printoptions(precision=6, threshold=12, edgeitems=3):
-            indented = lambda text: str(text).replace("\n", "\n" + " " * 11)
-            return "\n".join(f"{name:>9}: {indented(own)}" for name, own in self._summary().items())
+        return printing.lines(self._summary())
 
 
 def _array_module(*arrays: Any) -> Any:

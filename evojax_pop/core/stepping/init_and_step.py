@@ -73,7 +73,7 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
         own = algorithm.with_noise() if objective.noise else algorithm
         functions = {"values": objective} | functions_of(state.constraints)
         is_compiled = under_tracing(own, state, functions)
-        if is_compiled or not state.batches:
+        if state.space.has_names and (is_compiled or not state.batches):
             warn_of_unread(functions, state.space, len(state.search.candidates), once=True)
         if is_compiled:
             refuse_stateful(functions)

@@ -55,7 +55,9 @@ class SQPAndPortfolioMemory(Struct):
 
 
 class SQPAndPortfolio(BudgetedAlgorithm):
-    """Whichever has last set a record gets the longer turns.
+    """Descents along the constraints, in turns with a global search.
+
+    Whichever has last set a record gets the longer turns.
 
     A descent starts at a record that the global search has just set, or else near the record, at a
     random point, or at a member of differential evolution. That member is replaced by where the

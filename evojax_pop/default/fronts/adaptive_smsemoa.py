@@ -12,6 +12,7 @@ from evojax_pop.core.space import Space, along
 from evojax_pop.default.fronts import infeasible_members
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import in_blocks, positions, rows
+from evojax_pop.support.printing import described
 from evojax_pop.support.structs import Struct
 
 # The least budget for each population and batch. There are few, so that few budgets compile anew.
@@ -46,6 +47,9 @@ class AdaptiveSMSEMOA(ParetoAlgorithm):
         members, batch = next(sizes for least, *sizes in _SIZES if budget >= least)
         batch = parallel if parallel > 1 else min(batch, budget)
         return cls(max(members, min(batch, _MOST_MEMBERS)), offspring=batch)
+
+    def __repr__(self) -> str:
+        return described(self, pop_size=self.pop_size, offspring=self.offspring)
 
     def _first_own(self, space: Space, memory: ParetoMemory) -> Tally:
         nothing = jnp.zeros(len(_LEAST_SHARES), jnp.float32)

@@ -1,6 +1,5 @@
 """The default for real variables: a quasi-Newton descent first, and then the portfolio."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -47,7 +46,7 @@ class DescentThenPortfolioMemory(Struct):
 
 
 class DescentThenPortfolio(BudgetedAlgorithm, DefaultAlgorithm):
-    """Descends while that pays, and then runs the portfolio.
+    """A quasi-Newton descent while that pays, then CMA-ES, a coordinate search and DE in turns.
 
     One batch of random points follows each descent. The best of them starts the next descent, if
     the budget is long and the last one found a wide, smooth basin, of which there can be but few.
@@ -59,9 +58,7 @@ class DescentThenPortfolio(BudgetedAlgorithm, DefaultAlgorithm):
     """
 
     pop_size: int = static()
-    only: int | None = dataclasses.field(
-        default=None, kw_only=True, repr=False, metadata={"static": True}
-    )
+    only: int | None = static(None, kw_only=True)
 
     def batch_size(self, space: Space) -> int:
         return self.pop_size

@@ -44,7 +44,7 @@ class PortfolioMemory(Struct):
 
 
 class Portfolio(BudgetedAlgorithm):
-    """Runs of five kinds, one after another, planned for `max_evals`; see `default_algorithm`."""
+    """CMA-ES, a coordinate search and DE in turns; whichever gains gets more of the budget."""
 
     pop_size: int | None = static(None, kw_only=True)
 

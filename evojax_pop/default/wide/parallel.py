@@ -44,7 +44,7 @@ class ParallelMemory(Struct):
 
 
 class Parallel(BudgetedAlgorithm, DefaultAlgorithm):
-    """Evaluates exactly `pop_size` points in every step.
+    """The methods of the default, with exactly `pop_size` points in every step.
 
     With few, it hands out the usual default's generations in parts. With many, the portfolio's
     members run side by side.

@@ -97,14 +97,17 @@ def variables_of(columns: Sequence[Column], width: int) -> Variables:
     )
 
 
-def search_space(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
-    """Every parameter that any trial had, with a range that covers those of its latest trials."""
+def search_space(trials: Sequence[FrozenTrial], options: dict[str, Any]) -> dict[str, Any]:
+    """Every parameter that any trial had, with a range that covers those of its latest trials.
+
+    The `options` that the objective has asked for go before those of the trials.
+    """
     recent: dict[str, list[Any]] = {}
     for trial in reversed(trials):
         for name, distribution in list(trial.distributions.items()):
             if len(own := recent.setdefault(name, [])) < _RECENT:
                 own.append(distribution)
-    covering = {name: _covering(recent[name]) for name in sorted(recent)}
+    covering = {name: options.get(name) or _covering(recent[name]) for name in sorted(recent)}
     return {name: each for name, each in covering.items() if not each.single()}
 
 

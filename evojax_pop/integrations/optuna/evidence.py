@@ -12,6 +12,7 @@ from optuna.trial import FrozenTrial, TrialState
 from evojax_pop.algorithms.surrogate.surrogate import MEMORY
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.integrations.optuna import columns as coding
+from evojax_pop.integrations.optuna import constraints
 from evojax_pop.integrations.optuna.columns import Column
 from evojax_pop.integrations.optuna.proposals import MOST_PENDING, Evidence
 
@@ -63,10 +64,6 @@ def _merits(values: np.ndarray, misses: np.ndarray) -> np.ndarray:
     return np.array([beaters(*pair).sum() for pair in zip(values, misses, strict=True)])
 
 
-def _violation(trial: FrozenTrial) -> float:
-    return sum(max(value, 0) for value in getattr(trial, "constraints", {}).values())
-
-
 def evidence_of(
     study: Study,
     columns: dict[str, Column],
@@ -84,7 +81,7 @@ def evidence_of(
             table[: len(found), index] = found
         return table
 
-    values, misses = _table(study, finished), np.array(list(map(_violation, finished)), float)
+    values, misses = _table(study, finished), np.array(constraints.violations(finished), float)
     is_cut_short = np.array([each.state != TrialState.COMPLETE for each in finished])
     has_failed = np.array([each.state == TrialState.FAIL for each in finished])
     merits = np.where(has_failed, np.inf, _merits(values, misses))
@@ -103,8 +100,9 @@ def evidence_of(
             is_used, np.pad(np.asarray(values, float), (0, MEMORY - len(trials))), spare
         ).astype(np.float32)
 
+    is_unknown = has_failed | np.isinf(misses)
     has_ended = padded(~has_failed[chosen], 0) > 0
-    violations = padded(np.where(has_failed, _HUGE, np.minimum(misses, _HUGE))[chosen], np.inf)
+    violations = padded(np.where(is_unknown, np.inf, np.minimum(misses, _HUGE))[chosen], np.inf)
     objectives: Any = np.stack([padded(column, np.nan) for column in values[chosen].T], axis=1)
     governors = coding.governors(table[has_ended])
     running = [each for each in expected if each][-MOST_PENDING:]
@@ -113,7 +111,7 @@ def evidence_of(
         numbers=table,
         fitness=Fitness(
             objectives[:, 0],
-            violations if misses.any() else None,
+            violations if misses[~has_failed].any() else None,
             objectives=objectives if objectives.shape[1] > 1 else None,
         ),
         is_used=is_used,

@@ -9,11 +9,13 @@ from jax import Array
 from evojax_pop.core.fronts.front import Front, front_of
 from evojax_pop.core.status import Status
 from evojax_pop.run.results import python_values
+from evojax_pop.run.results.named_status import shown_by_name
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.support.structs import static
 from evojax_pop.support.trees import freeze, thaw
 
 
+@shown_by_name
 class ParetoResult(Front):
     """The outcome of `pareto`: a `Front`, and how the run went.
 
@@ -29,8 +31,6 @@ class ParetoResult(Front):
     success: Array
     history: History
     errors: tuple[tuple[int, str], ...] = static(())
-
-    __repr__ = Front.__repr__  # a dataclass would get its own
 
     @classmethod
     def of(cls, result: Result) -> "ParetoResult":
@@ -67,9 +67,11 @@ class ParetoResult(Front):
         """`status` as a sentence, or an array of sentences for stacked results."""
         return self._run.message
 
-    def as_python(self) -> list[Any]:
-        """The points in a list, each in plain Python numbers and lists."""
+    def as_python(self, point: Any = None) -> Any:
+        """A list of the points, or one `point` such as `best()`, in plain Python values."""
         self._run._require_one_run("as_python")
+        if point is not None:
+            return python_values.as_python(point)
         genomes = np.asarray(self.entries.genomes)[np.asarray(self.mask)]
         return list(map(python_values.as_python, python_values.points(self.state, genomes)))
 

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from evojax_pop.core.state import State, for_python
+from evojax_pop.spaces.plain_integer import PlainInteger
 from evojax_pop.support.precision import is_key
 
 _OWN_COLUMNS = ("fun", "violation", "error")
 
 
 def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_key(leaf)
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | PlainInteger) and not is_key(leaf)
 
 
 def as_python(point: Any) -> Any:

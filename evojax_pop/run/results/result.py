@@ -11,6 +11,8 @@ from evojax_pop.core.evaluation.constraint_values import ConstraintValues
 from evojax_pop.core.state import State, presented
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
+from evojax_pop.run.results.named_status import shown_by_name
+from evojax_pop.support import printing
 from evojax_pop.support.structs import Struct, added, arrays, static
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import thaw
@@ -46,6 +48,7 @@ class History(Struct):
     trials: Any = None
 
 
+@shown_by_name
 class Result(Struct):
     """The outcome of `minimize` or `maximize`, under SciPy's names. It is a pytree.
 
@@ -155,10 +158,10 @@ class Result(Struct):
                 "of a vmap, use jax.tree.map(lambda leaf: leaf[i], result)."
             )
 
-    def as_python(self) -> Any:
-        """`x` in plain Python numbers and lists, fit for JSON and for scikit-learn."""
+    def as_python(self, point: Any = None) -> Any:
+        """`x`, or a `point` such as `mean`, in plain Python: fit for JSON and for scikit-learn."""
         self._require_one_run("as_python")
-        return python_values.as_python(self.x)
+        return python_values.as_python(self.x if point is None else point)
 
     def trials(self) -> list[dict[str, Any]]:
         """A row for each evaluation, in their order; `pandas.DataFrame` takes the list.
@@ -189,22 +192,12 @@ class Result(Struct):
         shown = ["success", "fun", "x", "nfev", "nit"]
         if self.state.constraints is not None:
             shown.insert(2, "violation")
-        with np.printoptions(precision=6, threshold=12, edgeitems=3):
-            fields |= {name: _text(getattr(self, name)) for name in shown}
-        indented = lambda text: str(text).replace("\n", "\n" + " " * 11)
-        return "\n".join(f"{name:>9}: {indented(text)}" for name, text in fields.items())
+        return printing.lines(
+            fields | {name: printing.short(getattr(self, name)) for name in shown}
+        )
 
 
 def _sentence(status: int, success: bool) -> str:
     is_orderly = status != Status.RUNNING and not is_failure(status)
     missed = " The target was not reached." if is_orderly and not success else ""
     return Status(status).message + missed
-
-
-class _Shown(str):
-    __repr__ = str.__str__
-
-
-def _text(tree: Any) -> str:
-    shown = lambda leaf: _Shown(np.asarray(leaf)) if hasattr(leaf, "shape") else leaf
-    return repr(jax.tree.map(shown, tree))

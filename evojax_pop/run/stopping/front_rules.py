@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.core.fronts import trade_offs
+from evojax_pop.core.fronts import outliers, trade_offs
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.kernels import volumes
@@ -34,7 +34,7 @@ class NoGrowth(rules.NoImprovement):
         current = Fitness(fitness.value, violation, objectives=fitness.objectives)
         leads = jnp.stack([trade_offs.is_leading(each) for each in (record, current)]).ravel()
         contends, values = trade_offs.contenders(record.join(current))
-        leads &= contends
+        leads = outliers.are_usual(values, leads & contends, jnp)
         gains = jnp.where(
             leads[:, None], 1 + trade_offs.MARGIN - trade_offs.normalized(values, leads), 0
         )

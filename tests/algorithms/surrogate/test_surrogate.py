@@ -143,3 +143,18 @@ def test_settings_stand_for_the_points_of_every_kind_of_part():
         chex.assert_trees_all_close(*both(seed), rtol=1e-5, atol=1e-6)
 
     check()
+
+
+def crashing_sphere(x, rng, share):
+    return np.nan if rng.random() < share else np.sum((x - 0.7) ** 2)
+
+
+def test_trials_that_crash_whatever_their_settings_cost_only_themselves():
+    def typical(share):
+        f, evals = ep.on_host(crashing_sphere), round(50 / (1 - share))
+        options = lambda key: {"key": key, "args": (np.random.default_rng(key), share)}
+        return median(
+            [ep.minimize(f, ep.Box(-2, 3, 4), max_evals=evals, **options(k)) for k in range(9)]
+        )
+
+    assert typical(0.2) < 20 * typical(0) < 0.05  # as the worst value, they would leave about 1
