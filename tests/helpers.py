@@ -127,6 +127,14 @@ def output_of(process):
     return out
 
 
+class Drawn(ep.Unbounded):
+    """A space whose center is not tried first, so that each row is a draw, as in the papers."""
+
+    @property
+    def has_given_center(self):
+        return np.zeros(self.size, bool)
+
+
 def transitions(algorithm, space, count, x0=None, fun=None):
     """For each step, the state before, its points and values in NumPy, and the state after."""
     state = algorithm.init(1, space, x0)

@@ -77,7 +77,7 @@ def test_the_run_knows_no_algorithm_by_name():
 
 def test_no_folder_is_crowded():
     folders = collections.Counter(p.parent for p in SOURCES.values() if p.name != "__init__.py")
-    assert max(folders.values()) <= 16
+    assert max(folders.values()) <= 15
 
 
 @pytest.mark.parametrize("old", MOVED)

@@ -8,6 +8,7 @@ from evojax_pop.compat.defaults import EARLIER_DEFAULTS
 from evojax_pop.compat.methods import AlgorithmMethods, DistributionMethods, overridable_as
 from evojax_pop.compat.old_names import todays_name
 from evojax_pop.compat.pickles import forward_old_names, unpickled
+from evojax_pop.compat.pinned import expects_pinned, has_pinned, keeping_pinned
 
 __all__ = [
     "EARLIER_DEFAULTS",
@@ -16,7 +17,10 @@ __all__ = [
     "as_stored",
     "coding_as_settings",
     "data_as_settings",
+    "expects_pinned",
     "forward_old_names",
+    "has_pinned",
+    "keeping_pinned",
     "overridable_as",
     "todays_name",
     "unpickled",

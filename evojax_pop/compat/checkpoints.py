@@ -1,19 +1,47 @@
-"""What the checkpoints of 0.1.0 lack, or keep in another way."""
+"""What the checkpoints of earlier releases lack, or keep in another way."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
+from evojax_pop.compat.pinned import has_pinned
+
+_OF_THE_GENOME = "state/search", "state/best_genome", "state/archive"
+_OF_OPTAX = "/optimizer_state/", "/descent/method/"
 Describe = Callable[[str, Any], dict[str, str]]
 _NUMBERS = ".lower", ".upper", ".x0", ".scale"
 
 
-def as_stored(like: Any, arrays: Container[str]) -> Any:
-    """The state `like`, without what a file with these `arrays` never had.
+def as_stored(like: Any, arrays: Mapping[str, Any]) -> Any:
+    """The state `like`, in the form in which an earlier release wrote these `arrays`."""
+    like = _without_ledgers(like, arrays)
+    if has_pinned(arrays, like.space):
+        return _reshaped(like.replace(space=like.space.with_pinned()), arrays, _OF_THE_GENOME)
+    return _reshaped(like, arrays, ())
 
-    A constrained run of 0.1.0 goes on as it began: its search sees only the sum of the violations.
+
+def _reshaped(like: Any, arrays: Mapping[str, Any], loose: tuple[str, ...]) -> Any:
+    """`like` with the file's shapes in the `loose` fields, and with its flat states of Optax.
+
+    Up to 0.2.0 an optimizer saw one vector, so the file has an array where `like` has a tree.
     """
+    name = lambda path: "state/" + jax.tree_util.keystr(path, simple=True, separator="/")
+
+    def as_in_the_file(path: Any, node: Any) -> Any:
+        is_tree = node is not None and not hasattr(node, "shape")
+        is_loose = name(path).startswith(loose) and "key" not in str(getattr(node, "dtype", ""))
+        if not (is_loose or (is_tree and any(part in name(path) for part in _OF_OPTAX))):
+            return node
+        found = arrays.get(name(path))
+        return None if found is None else jax.ShapeDtypeStruct(found.shape, found.dtype)
+
+    is_leaf = lambda path, node: node is None or name(path) in arrays
+    return jax.tree.map_with_path(as_in_the_file, like, is_leaf=is_leaf, is_leaf_takes_path=True)
+
+
+def _without_ledgers(like: Any, arrays: Mapping[str, Any]) -> Any:
+    """A constrained run of 0.1.0 goes on as it began, with only the sum of the violations."""
     if like.best.units is None or "state/best/unrelaxed" in arrays:
         return like
     fitness, search = type(like.best), type(like.search)

@@ -16,5 +16,5 @@ def _picked_by_0_1_0(space: Any, budget: int, is_noisy: bool) -> tuple[str, int]
     return "Restart" if is_large else "Portfolio", batch
 
 
-# For each release: the name and the batch size of its choice.
-EARLIER_DEFAULTS = {"0.1.0": _picked_by_0_1_0}
+# For each release: the name and the batch size of its choice, or None where today's table applies.
+EARLIER_DEFAULTS = {"0.1.0": _picked_by_0_1_0, "0.2.0": None}

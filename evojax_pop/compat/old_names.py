@@ -86,6 +86,9 @@ MOVED: dict[str, str | tuple[str, ...]] = {
     "run.stop": "run.stopping.rules",
     "run.stretches": "run.loops.device_steps",
     "run.sweep": "study.sweep",
+    "spaces.arrays": "spaces.bounds.arrays",
+    "spaces.rounding": "spaces.bounds.rounding",
+    "spaces.window": "spaces.bounds.window",
 }
 
 RENAMED = {

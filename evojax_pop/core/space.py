@@ -141,6 +141,31 @@ class Space(Struct):
         """What gives a genome its meaning, apart from bounds, as lists, numbers and texts."""
         return [type(self).__name__, self.size]
 
+    # A run leaves the pinned variables out of its genome, so that they count in no size or rate.
+
+    def without_pinned(self) -> "Space":
+        """A space of the same points, without genes for the variables known to have one value."""
+        return self
+
+    def with_pinned(self) -> "Space":
+        """Undo `without_pinned`."""
+        return self
+
+    @property
+    def kept_genes(self) -> np.ndarray:
+        """For each gene of `with_pinned()`, whether this space has it."""
+        return np.ones(self.size, bool)
+
+    # An Optax optimizer sees vectors of genes in the structure of a point.
+
+    def as_tree(self, vectors: Array) -> Any:
+        """The last axis divided among the leaves of a point, with None for those without genes."""
+        return vectors if self.size else None
+
+    def from_tree(self, tree: Any) -> Array:
+        """Undo `as_tree`."""
+        return tree
+
     # Where a whole line of genomes means one point, a search is kept from wandering along it.
 
     @property

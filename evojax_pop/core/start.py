@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_pop import compat
 from evojax_pop.core import bounds, driver
 from evojax_pop.core.constraints import Constraints, detached, for_a_state, functions_of
 from evojax_pop.core.evaluation import constraint_values
@@ -61,6 +62,13 @@ class Start(NamedTuple):
     def detached(self) -> "Start":
         """Without the functions of the constraints, for a compiled program."""
         return self._replace(constraints=detached(self.constraints))
+
+
+def searched_space(space: Space, algorithm: Any) -> Space:
+    """The space as a run of `algorithm`, or of the default for None, holds it."""
+    free = space.without_pinned()
+    is_of_use = free is not space and free.size > 0
+    return free if is_of_use and not compat.expects_pinned(algorithm) else space
 
 
 def _check_objectives(algorithm: Hooks, goals: Goals | None) -> None:

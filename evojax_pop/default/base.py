@@ -58,6 +58,8 @@ class DefaultAlgorithm(Algorithm):
 
     def maker_of(self, name: str, batch: int) -> Algorithm | None:
         """The algorithm that goes on with a state which another default or a stand-in made."""
+        if name == type(self).__name__ and getattr(self, "pop_size", None):
+            return self.replace(pop_size=batch)
         return stand_in_maker(name, batch, self._budget) or plain_maker(name, batch, self._budget)
 
 

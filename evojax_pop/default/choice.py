@@ -10,6 +10,7 @@ from evojax_pop.algorithms.genetic import ga
 from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import as_space
+from evojax_pop.core.start import searched_space
 from evojax_pop.core.stepping.ownership import for_constraints
 from evojax_pop.default.base import GA, DefaultAlgorithm, Portfolio, Restart, Surrogate, plain_maker
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
@@ -153,13 +154,17 @@ def default_algorithm(
     checks.option("default_algorithm", "as_of", as_of, (None, *compat.EARLIER_DEFAULTS))
     checks.count("default_algorithm", "parallel", parallel)
     checks.count("default_algorithm", "objectives", objectives)
-    if objectives > 1:
-        checks.option("default_algorithm", "as_of, for several objectives,", as_of, (None,))
     flags = {"is_noisy": noisy, "has_several_objectives": objectives > 1}
-    traits = Traits.of(as_space(space), max_evals, parallel, **flags)
     if as_of is None:
+        traits = Traits.of(searched_space(as_space(space), None), max_evals, parallel, **flags)
         return rule_for(traits).pick(traits)
-    name, batch = compat.EARLIER_DEFAULTS[as_of](traits.space, traits.budget, noisy)
-    earlier = plain_maker(name, batch, float(traits.budget))
+    traits = Traits.of(as_space(space), max_evals, parallel, **flags)
+    if (choice := compat.EARLIER_DEFAULTS[as_of]) is None:
+        return compat.keeping_pinned(rule_for(traits).pick(traits))
+    if objectives > 1:
+        raise ValueError(
+            f"default_algorithm: as_of={as_of!r} had no default for several objectives."
+        )
+    earlier = plain_maker(*choice(traits.space, traits.budget, noisy), float(traits.budget))
     assert earlier is not None
-    return earlier
+    return compat.keeping_pinned(earlier)

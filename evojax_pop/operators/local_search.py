@@ -101,7 +101,7 @@ class GradientDescent(LocalSearch):
                 f"An Optax optimizer needs a real genome, but {type(space).__name__} has a "
                 f"{space.kind} genome. Leave optimizer out for a derivative-free local search."
             )
-        states = jax.vmap(functools.partial(optimizers.first_state, self.optimizer))(points)
+        states = jax.vmap(functools.partial(optimizers.first_state, self.optimizer, space))(points)
         return Descent(points, fitness, (states, jnp.zeros_like(points)))
 
     def advance(
@@ -120,7 +120,7 @@ class GradientDescent(LocalSearch):
         is_blocked = ((points <= lower) & (gradients > 0)) | ((points >= upper) & (gradients < 0))
         gradients = jnp.where(is_blocked, 0, gradients)
         old_states, old_gradients = memory.method
-        update = functools.partial(optimizers.update, self.optimizer)
+        update = functools.partial(optimizers.update, self.optimizer, space)
         moves, states = jax.vmap(update)(gradients, old_states, points, fitness.value)
         is_sound = (
             is_kept if optimizers.has_line_search(states) else jnp.isfinite(fitness.value) | is_kept

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -16,9 +17,11 @@ from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.space import as_space
 from evojax_pop.core.state import State
 from evojax_pop.run.checkpoint.files import PathLike
+from evojax_pop.run.hosts import Hosts
 from evojax_pop.run.stopping.rules import as_rule
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
+from evojax_pop.support.trees import freeze
 
 UNLIMITED = 2**62  # stands for an infinite limit
 _RECORDABLE = ("population", "values", "best_x")
@@ -109,6 +112,14 @@ class Request(Struct):
         limits = self.constraints
         others = [limits.inequality, limits.equality] if isinstance(limits, Constraints) else []
         return any(isinstance(f, Objective) and f.host is not None for f in [self.fun, *others])
+
+    @property
+    def hosts(self) -> Hosts:
+        """The processes that share the run, by its mesh or by its data."""
+        data = self.args, self.space, getattr(self.constraints, "args", ())
+        return Hosts.of(
+            self.mesh, () if self.calls_host or jax.process_count() == 1 else freeze(data)
+        )
 
     @property
     def watchers(self) -> list[str]:

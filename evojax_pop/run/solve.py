@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from evojax_pop.core.evaluation.objective import Objective
-from evojax_pop.core.start import Start
+from evojax_pop.core.start import Start, searched_space
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.derivatives.attach import closes_over_tracers, differentiable
 from evojax_pop.run.loops.compiled_loop import whole_run
@@ -29,13 +29,15 @@ _whole_run = Program(whole_run)
 def solve(request: Request) -> Result:
     """Run what `request` describes."""
     objective = request.objective
+    if (space := searched_space(request.space, request.algorithm)) is not request.space:
+        request = request.replace(space=space)
     if request.calls_host and request.mesh is not None:
         raise ValueError(
             f"{request.caller}: mesh needs JAX functions. For on_host, use its workers."
         )
     if under_tracing(objective, request.replace(args=())):
         return _traced(request, *prepared(request, objective)[1:])
-    stored = resume.stored_at(request.checkpoint)
+    stored = resume.stored_at(request.checkpoint, request.hosts)
     if objective.host and precision.can_borrow() and (stored is None or stored.is_float64):
         with precision.borrowed():
             space = request.space.in_float64()
@@ -85,7 +87,7 @@ def _driven(
     stored: files.Contents | None,
     counter: ObjectiveCounter | None,
 ) -> Result:
-    request = resume.with_its_algorithm(request, stored)
+    request = resume.as_it_began(request, stored)
     algorithm, plan, start = prepared(request, objective, is_resumed=stored is not None)
     if closes_over_tracers(plan, start):
         return _traced(request, plan, start)
@@ -97,7 +99,7 @@ def _driven(
         # A rule or a record may read traced values, which Python could not follow.
         return _attached(_trimmed(_whole_run(plan, start.detached()), plan.limit), start)
     saver = resume.Saver(request, algorithm, plan, start, stored) if request.checkpoint else None
-    return _attached(drive(plan, start, request.progress, request.callback, saver, counter), start)
+    return _attached(drive(request, plan, start, saver, counter), start)
 
 
 def _attached(result: Result, start: Start) -> Result:

@@ -11,7 +11,8 @@ from jax import Array
 
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.kernels.branching import select
-from evojax_pop.spaces import arrays, rounding, window
+from evojax_pop.spaces.bounds import arrays, rounding, window
+from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
 
@@ -223,6 +224,18 @@ class Box(Space):
         if not self.scouts:
             return genome
         return window.scout(key, genome, self._flat(*self._bounds), self._flat_limits, index)
+
+    def without_pinned(self) -> Space:
+        if is_traced(self):
+            return self
+        lower, upper = vars(self).get("_written", self._bounds)[:2]
+        return unpinned(self, np.broadcast_to(np.not_equal(lower, upper), self.shape).ravel())
+
+    def as_tree(self, vectors: Array) -> Array:
+        return vectors.reshape(vectors.shape[:-1] + self.shape)
+
+    def from_tree(self, tree: Array) -> Array:
+        return arrays.flatten_points(tree, self.shape)
 
     def in_float64(self) -> "Box":
         written = vars(self).get("_written")

@@ -15,6 +15,7 @@ from jax import Array
 from evojax_pop.core.space import Geometry, Space
 from evojax_pop.kernels import draws
 from evojax_pop.spaces.discrete import unit_geometry
+from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import digests
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
@@ -107,6 +108,9 @@ class Choice(Space):
         if not is_traced(x):
             self._index(x, name)
 
+    def without_pinned(self) -> Space:
+        return unpinned(self, np.full(self.size, self.size > 1))
+
     def for_python(self) -> Space:
         has_equals = self._are_numbers and len(set(self.options)) < self.size
         return _ByPosition(self.options) if has_equals else self
@@ -128,6 +132,7 @@ class Choice(Space):
 
     def _index(self, x: Any, name: str) -> Any:
         """The index of an option or of what a JAX objective receives for it; also of a batch."""
+        ways: list[tuple[Any, Any]]
         ways = [(self.options, _is_same), (self.options, _is_equal), (self._received, _is_equal)]
         if isinstance(x, jax.Array):  # as from `ask`, where 0 is an index and not the option 0
             ways = [(self.options, operator.is_), *ways[::-1]]

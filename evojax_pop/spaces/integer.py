@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_pop.core.space import Geometry, Space, along
-from evojax_pop.spaces import arrays
+from evojax_pop.spaces.bounds import arrays
 from evojax_pop.spaces.discrete import MIN_STEP
 from evojax_pop.spaces.plain_integer import PlainInteger
+from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
@@ -117,6 +118,12 @@ class Integer(Space):
     @property
     def coding(self) -> Any:
         return ["Integer", list(self.shape), self.log, self.step]
+
+    def without_pinned(self) -> Space:
+        if is_traced(self):
+            return self
+        is_free = np.subtract(self.upper, self.lower) >= self.step
+        return unpinned(self, np.broadcast_to(is_free, self.shape).ravel())
 
     def in_float64(self) -> "Integer":
         return self.replace()

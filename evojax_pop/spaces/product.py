@@ -122,6 +122,23 @@ class Product(Space):
         parts = list(map(change, self._spaces))
         return self if all(map(operator.is_, parts, self._spaces)) else self._of_parts(parts)
 
+    def without_pinned(self) -> "Product":
+        return self._changed(lambda part: part.without_pinned())
+
+    def with_pinned(self) -> "Product":
+        return self._changed(lambda part: part.with_pinned())
+
+    @property
+    def kept_genes(self) -> np.ndarray:
+        return np.concatenate([space.kept_genes for space in self._spaces])
+
+    def as_tree(self, vectors: Array) -> Any:
+        return self._structure.unflatten(own.as_tree(part) for own, part in self._segments(vectors))
+
+    def from_tree(self, tree: Any) -> Array:
+        pairs = zip(self._spaces, self._structure.flatten_up_to(tree), strict=True)
+        return jnp.concatenate([own.from_tree(part) for own, part in pairs if own.size], axis=-1)
+
     def for_python(self) -> "Product":
         return self._changed(lambda part: part.for_python())
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Geometry, Space
-from evojax_pop.spaces import arrays
+from evojax_pop.spaces.bounds import arrays
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced

@@ -1,5 +1,6 @@
 """Real variables without bounds, around any pytree."""
 
+import copy
 import math
 from typing import Any
 
@@ -11,7 +12,8 @@ from jax.tree_util import keystr
 
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.kernels import draws
-from evojax_pop.spaces import arrays, rounding
+from evojax_pop.spaces.bounds import arrays, rounding
+from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
@@ -39,7 +41,8 @@ class Unbounded(Space):
         x0: The center. It is the first point of a run that is given no other. Random points are
             normal around it.
         scale: The standard deviation of random points, and the unit of every `sigma`: a number,
-            or a pytree prefix of `x0` with numbers or arrays. A scale of 0 pins a variable.
+            or a pytree prefix of `x0` with numbers or arrays. A scale of 0 freezes a variable,
+            which then costs the search nothing.
 
     Example:
         >>> ep.Unbounded({"w": jnp.zeros((3, 2)), "b": 0.0}, scale={"w": 0.1, "b": 1.0}).size
@@ -49,6 +52,7 @@ class Unbounded(Space):
     x0: Any
     scale: Any = 1.0
     _searched: tuple[bool, ...] = static((), kw_only=True)
+    _frozen: tuple[int, ...] = static((), kw_only=True)  # leaves that `without_pinned` passes by
 
     def __post_init__(self) -> None:
         is_constant = lambda node: isinstance(node, Constant)
@@ -78,7 +82,7 @@ class Unbounded(Space):
                 leaf = Constant(leaf)
             leaves.append(leaf)
             scales.append(scale if is_searched else np.zeros((), dtype))
-        self._set(x0=jax.tree.unflatten(structure, leaves), _searched=tuple(searched))
+        self._set(x0=jax.tree.unflatten(structure, leaves), _searched=tuple(searched), _frozen=())
         self._set(scale=jax.tree.unflatten(structure, scales))
         if self.size == 0:
             raise ValueError(f"Unbounded: x0 holds no real number to search, got {self.x0!r}.")
@@ -137,9 +141,52 @@ class Unbounded(Space):
     def coding(self) -> Any:
         return ["Unbounded", [list(leaf.shape) for leaf in self._variables(self.x0)]]
 
+    def _searching(self, frozen: tuple[int, ...]) -> "Unbounded":
+        own, flags = copy.copy(self), enumerate(self._searched)
+        searched = ((flag or at in self._frozen) and at not in frozen for at, flag in flags)
+        own._set(_searched=tuple(searched), _frozen=frozen)
+        return own
+
+    def without_pinned(self) -> Space:
+        if is_traced(self.scale) or all(map(np.all, self._variables(self.scale))):
+            return self
+        scales = self._flattened()[1].flatten_up_to(self.scale)
+        frozen = tuple(
+            at for at, own in enumerate(scales) if self._searched[at] and not np.any(own)
+        )
+        # A leaf that is passed by is shared by all points, and never copied.
+        own = self._searching(self._frozen + frozen) if len(frozen) < sum(self._searched) else self
+        pairs = zip(own._variables(own.scale), own._variables(own.x0), strict=True)
+        flags = [
+            np.broadcast_to(np.asarray(scale) > 0, leaf.shape).ravel() for scale, leaf in pairs
+        ]
+        return unpinned(own, np.concatenate(flags))
+
+    def with_pinned(self) -> "Unbounded":
+        return self._searching(()) if self._frozen else self
+
+    @property
+    def kept_genes(self) -> np.ndarray:
+        leaves = zip(self._flattened()[0], self._searched, strict=True)
+        had_genes = (pair for at, pair in enumerate(leaves) if pair[1] or at in self._frozen)
+        return np.concatenate([np.full(math.prod(leaf.shape), flag) for leaf, flag in had_genes])
+
+    def as_tree(self, vectors: Array) -> Any:
+        leaves, structure = self._flattened()
+        ends = np.cumsum([math.prod(leaf.shape) for leaf in self._variables(self.x0)])
+        parts = iter(jnp.split(vectors, ends[:-1], axis=-1))
+        shaped = lambda leaf: next(parts).reshape(vectors.shape[:-1] + leaf.shape)
+        pairs = zip(leaves, self._searched, strict=True)
+        return structure.unflatten(shaped(leaf) if searched else None for leaf, searched in pairs)
+
+    def from_tree(self, tree: Any) -> Array:
+        pairs = zip(jax.tree.leaves(tree), self._variables(self.x0), strict=True)
+        return jnp.concatenate([arrays.flatten_points(a, own.shape) for a, own in pairs], axis=-1)
+
     def in_float64(self) -> "Unbounded":
-        written = vars(self).get("_written")
-        return self if written is None else self.replace(x0=written[0], scale=written[1])
+        if (written := vars(self).get("_written")) is None:
+            return self
+        return self.replace(x0=written[0], scale=written[1])._searching(self._frozen)
 
     def check_precision(self, name: str) -> None:
         if is_traced(self):

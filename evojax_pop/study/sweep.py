@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.start import Genomes, encoded
+from evojax_pop.core.start import Genomes, encoded, searched_space
 from evojax_pop.core.state import for_python
 from evojax_pop.kernels import draws
 from evojax_pop.run.planning import prepared
@@ -159,6 +159,7 @@ def sweep(
     axes = {name: _listed(name, values) for name, values in (grid or {}).items()}
     seeds = _listed("seeds", range(seeds) if isinstance(seeds, int | np.integer) else seeds)
     request = Request.of("sweep", fun, space, algorithm, options, maximize=maximize)
+    request = request.replace(space=searched_space(request.space, [algorithm, *axes.values()]))
     if request.watchers:
         raise ValueError(f"sweep: {request.watchers[0]} works only for one run, in minimize.")
     groups: dict[Any, dict[int, Algorithm]] = {}

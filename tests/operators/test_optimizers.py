@@ -1,6 +1,7 @@
 """Every place that calls Optax tells it the real value, and takes any of its optimizers."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -42,6 +43,7 @@ def test_polyak_steps_descend():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("user", ["Memetic", "OpenES"])
 def test_optimizers_with_values_keys_and_inner_steps_run_and_are_saved(user, tmp_path):
     inner = optax.chain(
@@ -55,3 +57,47 @@ def test_optimizers_with_values_keys_and_inner_steps_run_and_are_saved(user, tmp
     result, whole = run(200, "paused"), run(200, "whole")
     assert_identical(result, whole)
     assert result.fun < result.history.best[0] / 10
+
+
+TREE = ep.Unbounded({"w": np.ones((2, 2)), "b": np.ones(2), "n": np.arange(2)})
+ONLY_W = optax.multi_transform(
+    {"on": optax.adam(0.1), "off": optax.set_to_zero()}, {"w": "on", "b": "off", "n": "off"}
+)
+
+
+def both(model):
+    return sphere(model["w"]) + sphere(model["b"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("user", ["OpenES", "SNES"])
+def test_labels_go_by_the_names_of_the_point(user):
+    mean = ep.minimize(both, TREE, USERS[user](ONLY_W), generations=20).mean
+    assert (mean["b"] == 1).all() and sphere(mean["w"]) < 2
+
+
+@pytest.mark.slow
+def test_a_local_search_takes_a_mask_that_is_a_function_of_the_tree():
+    are_matrices = lambda tree: jax.tree.map(lambda leaf: leaf.ndim > 1, tree)
+    decay = optax.chain(optax.add_decayed_weights(0.5, are_matrices), optax.sgd(1.0))
+    memetic = USERS["Memetic"](decay)
+    first = memetic.ask(state := memetic.init(0, TREE))
+    second = memetic.ask(memetic.tell(state, np.ones(6), gradients=np.zeros((6, 6))))
+    np.testing.assert_allclose(second["w"], first["w"] / 2, rtol=1e-6)
+    np.testing.assert_array_equal(second["b"], first["b"])
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adamw(0.1, mask={"w": True, "b": False, "n": False}),
+        optax.lbfgs(),
+        optax.GradientTransformation(jnp.zeros_like, lambda g, state, params: (-g, state)),
+    ],
+    ids=["mask", "lbfgs", "for a vector"],
+)
+def test_what_is_kept_for_a_tree_has_the_shapes_of_a_flat_state(optimizer):
+    algorithm = USERS["OpenES"](optimizer)
+    state = jax.eval_shape(lambda: algorithm.step(algorithm.init(0, TREE), both))
+    shapes = {leaf.shape[-1:] for leaf in jax.tree.leaves(state.search.memory.optimizer_state)}
+    assert (6,) in shapes and (2,) not in shapes

@@ -46,7 +46,11 @@ def test_a_checkpoint_and_a_pickle_open_as_the_same_state(name, pickled, blanks)
         assert type(pickled["algorithms"][name]) is type(CASES[name].algorithm())
 
 
-def test_orbax_states_open(blanks):
+WITH_PINNED = "pinned", "frozen", "optax"  # whose states have shrunk since
+
+
+def test_orbax_states_open(blanks, pickled):
+    blanks = blanks | {name: pickled["results"][name].state for name in WITH_PINNED}
     device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
     placed = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=device)
     with ocp.StandardCheckpointer() as orbax:
@@ -54,6 +58,25 @@ def test_orbax_states_open(blanks):
     for name, state in states.items():
         narrowed = jax.device_get(jax.device_put(stored_arrays(name, "state")))  # as of a host run
         assert_identical(named("state", state), narrowed)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Sharding info")
+def test_orbax_states_with_genes_for_pinned_variables_open_through_load(blanks):
+    with ocp.StandardCheckpointer() as orbax:
+        trees = orbax.restore(FOLDER / "orbax")
+    for name in WITH_PINNED:
+        state = ep.load(trees[name], like=blanks[name])
+        assert_identical(named("state", state), stored_arrays(name, "state"))
+        step = lambda own, case=CASES[name]: case.algorithm().step(own, case.fun)
+        assert jax.tree.structure(jax.eval_shape(step, state)) == jax.tree.structure(state)
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_the_default_of_an_earlier_release_keeps_its_genes_for_pinned_variables(release):
+    space = CASES["pinned"].space
+    state = jax.eval_shape(lambda: ep.default_algorithm(space, as_of=release).init(0, space))
+    assert state.best_genome.shape == (3,)
 
 
 def test_a_pickled_result_of_a_host_function_and_a_sweep_are_whole(pickled):

@@ -121,10 +121,14 @@ HOST = """
 """
 
 
-def two_hosts(path, limit):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def two_hosts(path, limit):
+    port = free_port()
     return [start_python(HOST, port, index, path, limit) for index in range(2)]
 
 
@@ -155,3 +159,42 @@ def test_two_hosts_survive_a_kill_and_match_one_process(tmp_path):
     np.testing.assert_allclose(first, expected, rtol=1e-4, atol=1e-5)
     ours, theirs = (files.read(file).arrays for file in (path, tmp_path / "alone"))
     np.testing.assert_array_equal(ours["history/best"], theirs["history/best"])
+
+
+THREE_HOSTS = """
+    import time
+    import numpy as np
+    from evojax_pop.run.checkpoint import files, resume
+
+    port, index, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 3, index, coordinator_bind_address=address,
+                               cluster_detection_method="deactivate")
+    run = lambda steps, path, **more: ep.minimize(
+        jnp.sum, ep.Box(0, 1, 2), ep.DE(4), generations=steps, checkpoint=f"{folder}/{path}", **more
+    )
+    run(3 + index, f"own{index}")
+    if index > 0:  # the first host has no part in this run, and the disk is slow
+        write = files._replace
+        files._replace = lambda *given: time.sleep(0.5) or write(*given)
+        mesh = jax.sharding.Mesh(np.array(jax.devices()[1:]), ("devices",))
+        print("steps", [int(run(steps, "shared", mesh=mesh).nit) for steps in (10, 30)])
+        resume._LOOKS = 1
+        try:
+            run(9, f"own{index}", mesh=mesh)
+        except ep.CheckpointError as error:
+            print(error)
+"""
+
+
+def test_hosts_keep_their_own_checkpoints_and_agree_on_a_shared_one(tmp_path):
+    port = free_port()
+    hosts = [start_python(THREE_HOSTS, port, index, tmp_path) for index in range(3)]
+    try:
+        printed = [output_of(host) for host in reversed(hosts)]
+    finally:
+        for host in hosts:
+            host.kill()
+    assert all("steps [10, 30]" in own and "the same checkpoint" in own for own in printed[:2])
+    steps = {path.name: files.read(path).arrays["state/batches"] for path in tmp_path.iterdir()}
+    assert steps == {"own0": 3, "own1": 4, "own2": 5, "shared": 30}

@@ -24,15 +24,18 @@ def check_stepping(algorithm: Any) -> None:
         optimizers.check(algorithm, algorithm.optimizer)
 
 
-def first_optimizer_state(
-    optimizer: optax.GradientTransformation, space: Space, mean: Array
-) -> Any:
+def _optimizer(algorithm: Any, space: Space) -> tuple[optax.GradientTransformation, Space | None]:
+    """Our own treats all numbers alike, so only a user's needs the structure of a point."""
+    return algorithm._optimizer, None if algorithm.optimizer is None else space
+
+
+def first_optimizer_state(algorithm: Any, space: Space, mean: Array) -> Any:
     """The optimizer's state. It works in units of the space's scale."""
-    return optimizers.first_state(optimizer, mean / space.geometry.divisor)
+    return optimizers.first_state(*_optimizer(algorithm, space), mean / space.geometry.divisor)
 
 
 def descend(
-    optimizer: optax.GradientTransformation,
+    algorithm: Any,
     space: Space,
     memory: Any,
     gradient: Array,
@@ -44,5 +47,7 @@ def descend(
         is_plain = counts & (memory.overshoots == 0)
         counts = jnp.where(is_plain.any(), is_plain, counts)
     point, value = memory.mean / space.geometry.divisor, fitness.value.mean(where=counts)
-    move, state = optimizers.update(optimizer, gradient, memory.optimizer_state, point, value)
+    move, state = optimizers.update(
+        *_optimizer(algorithm, space), gradient, memory.optimizer_state, point, value
+    )
     return memory.mean + space.geometry.scale * jnp.where(jnp.isfinite(move), move, 0), state

@@ -56,7 +56,7 @@ class Mirrored(Distribution):
         return jnp.clip(jnp.asarray(sigma, space.dtype), *step_limits(space))
 
     def start_at(self, space: Space, mean: Array, fitness: Fitness) -> MirroredMemory:
-        state = gradient_steps.first_optimizer_state(self._optimizer, space, mean)
+        state = gradient_steps.first_optimizer_state(self, space, mean)
         generation = jnp.zeros((), jnp.int32)
         return MirroredMemory(mean, self._sigma_at(space, generation), state, generation)
 
@@ -78,7 +78,7 @@ class Mirrored(Distribution):
     def _moved(
         self, space: Space, memory: Any, gradient: Array, fitness: Fitness, deviations: Array
     ) -> MirroredMemory:
-        mean, state = gradient_steps.descend(self._optimizer, space, memory, gradient, fitness)
+        mean, state = gradient_steps.descend(self, space, memory, gradient, fitness)
         return MirroredMemory(mean, deviations, state, memory.generation + 1)
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:

@@ -66,7 +66,7 @@ class SNES(SelfScaling):
 
     def start_at(self, space: Space, mean: Array, fitness: Fitness) -> SNESMemory:
         noise = jnp.zeros((len(fitness), space.size), space.dtype)
-        state = gradient_steps.first_optimizer_state(self._optimizer, space, mean)
+        state = gradient_steps.first_optimizer_state(self, space, mean)
         return SNESMemory(mean, jnp.clip(self.sigma, *step_limits(space)), noise, state)
 
     def update(
@@ -77,7 +77,7 @@ class SNES(SelfScaling):
         total = sum(math.log((count / 2 + 1) / k) for k in range(1, (count + 1) // 2 + 1))
         utilities = jnp.maximum(jnp.log((count / 2 + 1) / rank), 0) / total - 1 / count
         gradient = -memory.deviations * matmul(utilities, memory.noise)
-        mean, state = gradient_steps.descend(self._optimizer, space, memory, gradient, fitness)
+        mean, state = gradient_steps.descend(self, space, memory, gradient, fitness)
         rate = self.sigma_learning_rate
         if rate is None:
             rate = (3 + math.log(size)) / (5 * math.sqrt(size))

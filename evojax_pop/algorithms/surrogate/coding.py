@@ -1,5 +1,6 @@
 """Between the genomes of any space and the surrogate's settings."""
 
+import copy
 import functools
 import math
 from typing import Any
@@ -17,6 +18,7 @@ from evojax_pop.spaces.discrete import Discrete
 from evojax_pop.spaces.integer import Integer
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.product import Product
+from evojax_pop.spaces.unpinned import Unpinned
 from evojax_pop.support.tracing import is_traced
 
 _UNBOUNDED_WIDTH = 4  # in scales
@@ -146,6 +148,19 @@ class _Orders(_Levels):
 _KINDS = {Integer: _Integers, Choice: _Options, BitGenome: _Bits, Permutation: _Orders}
 
 
+def _plain(part: Space) -> Space:
+    """For integers of which some are pinned, a space of the others, which has the same genomes."""
+    if not (isinstance(part, Unpinned) and isinstance(part.whole, Integer) and part.size):
+        return part
+    free, places = copy.copy(part.whole), np.flatnonzero(part.is_free)
+    for name in ("lower", "upper"):
+        bound = getattr(part.whole, name)
+        ends = (jnp if is_traced(bound) else np).broadcast_to(bound, part.whole.shape)
+        free._set(**{name: ends.ravel()[places]})
+    free._set(shape=places.shape)
+    return free
+
+
 class Coding:
     """The settings of one space."""
 
@@ -153,7 +168,7 @@ class Coding:
         self._space = space
         spaces = space._spaces if isinstance(space, Product) else [space]
         kind = lambda part: next((v for k, v in _KINDS.items() if isinstance(part, k)), _Reals)
-        self._parts: list[_Reals] = [kind(part)(part) for part in spaces if part.size]
+        self._parts: list[_Reals] = [kind(own)(own) for own in map(_plain, spaces) if own.size]
 
     @property
     def width(self) -> int:

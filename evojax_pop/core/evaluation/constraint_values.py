@@ -40,7 +40,7 @@ def widths(constraints: Constraints, outputs: dict[str, Any], space: Space) -> t
 
     The others may return any number of values, so they get room in proportion to the space.
     """
-    size = space.size if space.kind == "real" else min(space.size, 40)
+    size = space.with_pinned().size if space.kind == "real" else min(space.size, 40)
     spare = {"inequality": 32 + 6 * size, "equality": 8 + size}
 
     def width(kind: str) -> int:

@@ -76,6 +76,9 @@ def _read(state: State, earlier: State | None, name: str, values: Any) -> Any:
             f"tell: {name} was given, but the state has no such constraint. "
             f"Start with init(..., constraints=ep.Constraints({name}=True))."
         )
+    if name == "gradients" and not (kept := state.space.kept_genes).all():
+        values = jnp.asarray(values)
+        values = values[:, kept] if values.shape == (count, len(kept)) else values
     width = objective_count(like) if name == "fitness" else None
     expected = {"fitness": (count,), "gradients": (count, state.space.size)}.get(name)
     expected = (count, width) if width else expected

@@ -14,7 +14,7 @@ from evojax_pop.core.evaluation.unread_variables import warn_of_unread
 from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.space import as_space
-from evojax_pop.core.start import Start, first_state
+from evojax_pop.core.start import Start, first_state, searched_space
 from evojax_pop.core.state import State, in_own_precision, objective_count
 from evojax_pop.core.stepping import packed_state
 from evojax_pop.core.stepping.ownership import check_state, for_constraints, owner
@@ -55,7 +55,7 @@ def init(
     goals = None if objectives in (None, 1) else Goals.of("init", objectives, maximize, size)
     if goals is None:
         checks.flag("init", "maximize", maximize)
-    space = as_space(space)
+    space = searched_space(as_space(space), algorithm)
     algorithm = algorithm if constraints is None else for_constraints(algorithm, space)
     start = Start.checked(algorithm, key, space, x0, constraints, goals)
     algorithm, sign = as_dtype(algorithm, start.space.dtype), -1 if not goals and maximize else 1

@@ -23,9 +23,11 @@ def owner(algorithm: Hooks, state: State) -> Hooks:
     """`algorithm`, or the one that made `state` if `algorithm` is a default that knows it."""
     name = type(algorithm).__name__
     checks.instance(name, "state", state, State, "the result of init")
-    if state.algorithm_name == name or not hasattr(algorithm, "maker_of"):
+    found = state.algorithm_name, state.search.candidates.shape[-2]
+    is_its_own = found[0] == name and found[1] == algorithm.batch_size(state.space)
+    if is_its_own or not hasattr(algorithm, "maker_of"):
         return algorithm
-    return algorithm.maker_of(state.algorithm_name, state.search.candidates.shape[-2]) or algorithm
+    return algorithm.maker_of(*found) or algorithm
 
 
 def check_state(algorithm: Hooks, state: State) -> None:

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import uuid
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import safetensors.numpy
 
 from evojax_pop import compat
 from evojax_pop.core.state import State
+from evojax_pop.run.hosts import Hosts
 from evojax_pop.run.sharding import to_host
 from evojax_pop.support.precision import is_key
 
@@ -103,8 +105,8 @@ class Contents(NamedTuple):
 
     def state(self, like: State, *, skip: str = "") -> State:
         """The saved state, in NumPy arrays."""
-        self.require("state", _identity(like))
         like = compat.as_stored(like, self.arrays)
+        self.require("state", _identity(like))
         if like.archive is not None and like.archive.kept.aux is None:
             is_aux = re.compile(r"state/archive/\w+/aux\b").match  # which only `pareto` keeps
             arrays = {name: array for name, array in self.arrays.items() if not is_aux(name)}
@@ -202,13 +204,25 @@ def of_a_tree(tree: dict[str, Any]) -> Contents:
     return Contents(Path("The restored tree"), named_leaves("state", jax.tree.map(plain, tree)), {})
 
 
-def write(path: PathLike, state: State, extras: dict[str, Any], notes: dict[str, Any]) -> None:
-    """Replace the file atomically. With several hosts, all call this and the first one writes."""
+def write(
+    path: PathLike, state: State, extras: dict[str, Any], notes: dict[str, Any], hosts: Hosts
+) -> None:
+    """Replace the file atomically. Of several `hosts`, the first writes and the others wait."""
     arrays: dict[str, np.ndarray] = {}
     for prefix, tree in {"state": state, **extras}.items():
         arrays |= named_leaves(prefix, to_host(tree))
-    if jax.process_index() != 0:
-        return
+    target, is_written = local_path(path).resolve(), False
+    try:
+        if hosts.is_first:
+            _replace(target, _serialized(arrays, state, notes))
+        is_written = True
+    finally:
+        is_written = all(hosts.gathered(is_written))
+    if not is_written:
+        raise OSError(f"The first process could not write {target}; see its error.")
+
+
+def _serialized(arrays: dict[str, np.ndarray], state: State, notes: dict[str, Any]) -> bytes:
     plain = lambda array: jax.random.key_data(array) if is_key(array) else array
     arrays = {name: np.asarray(plain(array), order="C") for name, array in arrays.items()}
     foreign = {name: a.dtype.name for name, a in arrays.items() if not _is_portable(a.dtype)}
@@ -216,10 +230,12 @@ def write(path: PathLike, state: State, extras: dict[str, Any], notes: dict[str,
     arrays |= {name: arrays[name][..., None].view(np.uint8) for name in foreign}
     notes = {"state": _identity(state), "coding": state.space.coding, "dtypes": foreign, **notes}
     metadata = {"format": FORMAT, "version": str(VERSION), "checksum": _checksum(arrays)}
-    data = safetensors.numpy.save(arrays, metadata | {"notes": json.dumps(notes)})
-    target = local_path(path).resolve()
+    return safetensors.numpy.save(arrays, metadata | {"notes": json.dumps(notes)})
+
+
+def _replace(target: Path, data: bytes) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
             file.write(data)

@@ -4,6 +4,8 @@ import time
 import warnings
 from typing import Any
 
+import numpy as np
+
 from evojax_pop import compat
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.host import host_aux
@@ -12,24 +14,49 @@ from evojax_pop.default.budgeted import BudgetedAlgorithm
 from evojax_pop.default.resuming import algorithm_to_resume
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.identity import describe
+from evojax_pop.run.hosts import Hosts
 from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import History
 from evojax_pop.support.trees import freeze
 
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
+_ABSENT, _UNREADABLE = -1, -2
+_LOOKS, _SECONDS_BETWEEN_LOOKS = 60, 1.0
 _WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time
 
 
-def stored_at(path: files.PathLike | None) -> files.Contents | None:
-    """The contents of the checkpoint, if there is one."""
-    return files.read(path) if path and files.local_path(path).exists() else None
+def stored_at(path: files.PathLike | None, hosts: Hosts) -> files.Contents | None:
+    """The contents of the checkpoint, if there is one; the same on all `hosts`."""
+    if not path:
+        return None
+    file = files.local_path(path)
+    for _ in range(_LOOKS):
+        stored, batches = None, _UNREADABLE
+        try:
+            stored = files.read(file) if file.exists() else None
+            batches = (
+                _ABSENT if stored is None else int(np.max(stored.arrays.get("state/batches", 0)))
+            )
+        finally:
+            found = set(hosts.gathered(batches))
+        if len(found) == 1:
+            return stored
+        if _UNREADABLE in found:
+            break
+        time.sleep(_SECONDS_BETWEEN_LOOKS)  # a shared disk may be slow to show a new file
+    raise files.CheckpointError(
+        f"The processes that share this run do not find the same checkpoint at {file}. Give all of "
+        "them one path on a disk that they share."
+    )
 
 
-def with_its_algorithm(request: Request, stored: files.Contents | None) -> Request:
-    """The request, with the default that the stored run began with if it asks for a default."""
+def as_it_began(request: Request, stored: files.Contents | None) -> Request:
+    """The request with the genes of the stored run, and with its default if it asks for one."""
     if stored is None or stored.maker is None:
         return request
+    if compat.has_pinned(stored.arrays, request.space):
+        request = request.replace(space=request.space.with_pinned())
     members = len(stored.arrays.get("state/search/memory/population", ()))
     return request.replace(algorithm=algorithm_to_resume(request.algorithm, *stored.maker, members))
 
@@ -149,6 +176,6 @@ class Saver:
                     UserWarning,
                     stacklevel=2,
                 )
-        files.write(self.path, state, extras, notes)
+        files.write(self.path, state, extras, notes, self.request.hosts)
         self._saved, now = current, time.monotonic()
         self._next_time = now + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))

@@ -5,11 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from evojax_pop import compat
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
 from evojax_pop.default.resuming import algorithm_to_load
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.files import PathLike
+from evojax_pop.run.hosts import Hosts
 from evojax_pop.support import checks, precision
 from evojax_pop.support.trees import as_dtype
 
@@ -25,7 +27,7 @@ def save(path: PathLike, state: State) -> None:
     checks.instance("save", "state", state, State, "result.state or the result of init")
     if files.local_path(path).exists():
         files.read(path).state(state)
-    files.write(path, state, {}, {})
+    files.write(path, state, {}, {}, Hosts.of(None, state))
 
 
 def load(path: PathLike | dict[str, Any], like: State) -> State:
@@ -45,7 +47,9 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
     contents = files.of_a_tree(path) if isinstance(path, dict) else files.read(path)
     like = _like_the_stored_default(contents, like)
     state = contents.state(like)
-    identity.require_coding(contents, like.space)
+    identity.require_coding(contents, state.space)
+    if compat.has_pinned(contents.arrays, like.space):
+        like = like.replace(space=like.space.with_pinned())
     identity.warn_of_other_numbers(contents, state, like)
     if contents.is_float64 and not precision.has_float64():
         return state  # the state of a host run stays in NumPy, where it keeps its digits

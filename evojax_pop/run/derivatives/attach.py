@@ -91,6 +91,8 @@ def differentiable(run: Callable[[], Result], plan: Plan, start: Start) -> Resul
         )
     genome, center, value, outputs = found
     state = state.replace(best_genome=genome, best=state.best.replace(value=value))
+    if not start.space.is_open:  # the constants and the frozen leaves of a point lie in the space
+        state = state.replace(space=start.space)
     return result.replace(state=state, center_genome=center, outputs=outputs or result.outputs)
 
 
@@ -166,6 +168,17 @@ def _named(seen: dict[str, Any], outputs: dict[str, Any]) -> dict[str, Any]:
     return {name: jax.tree.map(alike, seen[name], kept) for name, kept in outputs.items()}
 
 
+def _just_inside(point: Array, lower: Array, upper: Array, unit: Array) -> Array:
+    """The point, off its bounds by a hair and with its own tangent.
+
+    On a bound, a function such as a root may have no finite slope or curvature.
+    """
+    eps = jnp.finfo(point.dtype).eps
+    hair = lambda end: jnp.minimum(eps * jnp.maximum(2 * jnp.abs(end), unit), (upper - lower) / 2)
+    inside = lax.stop_gradient(jnp.clip(point, lower + hair(lower), upper - hair(upper)))
+    return inside + (point - lax.stop_gradient(point))
+
+
 def _moves(
     seen: Any, sign: int, space: Space, genome: Array, parameters: Any, changes: Any
 ) -> tuple[Array, Array, optimum.Examined]:
@@ -181,9 +194,9 @@ def _moves(
 
     def problem(point: Array, parameters: Any) -> Array:
         here = reals(space, fixed[0]) + unit * point
-        found = seen(fixed[0].at[places].set(here), parameters)
         # The bounds as seen from the point that was found: an open space's do not follow `here`.
         lower, upper = (reals(space, end) for end in seen(fixed[0], parameters)["bounds"])
+        found = seen(fixed[0].at[places].set(_just_inside(here, lower, upper, unit)), parameters)
         rows = [row(name, found[name]) for name in (*KINDS, "gauge") if name in found]
         walls = jnp.clip(jnp.concatenate([lower - here, here - upper]), -1e15, 1e15)
         return jnp.concatenate([sign * row("values", found["values"]), walls, *rows])

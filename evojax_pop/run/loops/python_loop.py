@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 
 from evojax_pop.core.start import Start
 from evojax_pop.core.state import State, count_evaluations
@@ -21,6 +20,7 @@ from evojax_pop.run.loops.device_steps import DeviceStepper
 from evojax_pop.run.loops.host_steps import HostStepper
 from evojax_pop.run.loops.objective_count import ObjectiveCounter
 from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.run.sharding import to_host
 from evojax_pop.run.stopping.limits import MOST_BATCHES, is_far
@@ -58,7 +58,7 @@ class _Journal:
 
 @contextlib.contextmanager
 def _progress_bar(is_shown: bool, limit: int, state: State) -> Iterator[Callable[[State], None]]:
-    if not is_shown or jax.process_index() != 0:
+    if not is_shown:
         yield lambda state: None
         return
     from tqdm.auto import tqdm  # slow to import, and most runs show no bar
@@ -75,14 +75,14 @@ def _progress_bar(is_shown: bool, limit: int, state: State) -> Iterator[Callable
 
 
 def drive(
+    request: Request,
     plan: Plan,
     start: Start,
-    progress: bool,
-    callback: Callable[[State], Any] | None,
     saver: Saver | None,
     counter: ObjectiveCounter | None = None,
 ) -> Result:
     """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
+    progress, callback, hosts = request.progress, request.callback, request.hosts
     open_ended = plan.for_any_limit()
     # These programs must not depend on which functions the run calls.
     without_functions = open_ended.replace(functions={})
@@ -91,8 +91,7 @@ def drive(
     journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
     errors = saver.errors if saver else {}
     # Hosts must pause at the same generations, though their clocks differ.
-    spans_hosts = plan.devices is not None and plan.devices.mesh.is_multi_process
-    agree = multihost_utils.broadcast_one_to_all if spans_hosts else lambda value: value
+    agree = hosts.agreed
     stepper: HostStepper | DeviceStepper
     # A callback may keep its state, and a small copy costs less than guarding against Ctrl-C.
     donates = callback is None and not is_small(run)
@@ -104,7 +103,7 @@ def drive(
 
     ending = plan.limit_reason
     try:
-        with _progress_bar(progress, plan.limit, journal.run.state) as show:
+        with _progress_bar(progress and hosts.is_first, plan.limit, journal.run.state) as show:
             while (left := plan.limit - journal.run.steps) > 0:
                 if np.asarray(journal.run.status):
                     break
@@ -121,7 +120,7 @@ def drive(
         ending = Status.INTERRUPTED
     finally:
         # After a failure the other hosts may be gone, and a save would wait for them forever.
-        if saver and not spans_hosts and not donation.is_used_up(journal.run):
+        if saver and not hosts.are_several and not donation.is_used_up(journal.run):
             saver.save(journal.run, journal.history())
     if saver and ending != Status.INTERRUPTED:
         saver.save(journal.run, journal.history())

@@ -8,7 +8,7 @@ from evojax_pop.algorithms.cma.cma_rates import rates
 from evojax_pop.algorithms.cma.growing_cmaes import GrowingCMAES
 from tests.algorithms import references
 from tests.algorithms.references import close
-from tests.helpers import over_seeds, transitions
+from tests.helpers import Drawn, over_seeds, transitions
 
 
 def covariance(memory):
@@ -20,7 +20,7 @@ def covariance(memory):
 def test_cmaes_follows_the_tutorial_update_by_update(x64, n, size):
     reference, interval = references.CMA(np.zeros(n), 0.3, size), rates(n, size).refactor_interval
     assert (interval > 1) == (n == 200)
-    for _, xs, values, state in transitions(ep.CMAES(size), ep.Unbounded(np.zeros(n)), 30):
+    for _, xs, values, state in transitions(ep.CMAES(size), Drawn(np.zeros(n)), 30):
         reference.tell(xs, values, refactor=state.generation % interval == 0)
         memory = state.search.memory
         close(memory.mean, reference.mean)
@@ -34,7 +34,7 @@ def test_a_generation_that_spans_steps_is_that_of_the_large_population(x64):
         references.CMA(np.zeros(4), 0.3, 18),
         GrowingCMAES(6, multiple=3, max_multiple=5),
     )
-    steps = list(transitions(cmaes, ep.Unbounded(np.zeros(4)), 30))
+    steps = list(transitions(cmaes, Drawn(np.zeros(4)), 30))
     for first in range(0, 30, 3):
         _, xs, values, states = zip(*steps[first : first + 3], strict=True)
         reference.tell(np.concatenate(xs), np.concatenate(values))

@@ -9,7 +9,7 @@ import pytest
 import evojax_pop as ep
 from tests.algorithms import references
 from tests.algorithms.references import close
-from tests.helpers import transitions
+from tests.helpers import Drawn, transitions
 
 START = np.zeros(60)
 
@@ -32,7 +32,7 @@ START = np.zeros(60)
 )
 def test_updates_follow_the_papers(x64, algorithm, make_reference):
     reference = make_reference()
-    for _, xs, values, state in transitions(algorithm, ep.Unbounded(START), 25):
+    for _, xs, values, state in transitions(algorithm, Drawn(START), 25):
         reference.tell(xs, values)
         close(algorithm.mean(state), reference.mean)
         shape = np.sqrt(np.diag(reference.C)) if hasattr(reference, "C") else np.ones(60)

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -174,3 +176,14 @@ def test_functions_that_have_only_one_mode():
     assert_allclose(
         jax.jacrev(lambda t: solved(lambda x: square(x - t).sum()).x)(1.0), 1, rtol=1e-5
     )
+
+
+def test_a_variable_on_its_bound_is_masked_out_whatever_its_curvature():
+    def outputs(t, power, side):
+        f = lambda x: (x[0] - t) ** 2 + (side * x[1]) ** power + side * x[0] * x[1] / 10
+        result = solved(f, ep.Box([-3, jnp.minimum(side, 0)], [3, jnp.maximum(side, 0)]))
+        return jnp.append(result.x, result.fun)
+
+    slopes = jax.jit(jax.jacrev(outputs))
+    for power, side in itertools.product([0.5, 1.1, 1.5, 2.0], [1.0, -1.0]):
+        assert_allclose(slopes(1.0, power, side), [1, 0, 0], atol=1e-3)

@@ -1,0 +1,1 @@
+"""How spaces read their bounds, round them, and look at those that are open."""
