@@ -18,11 +18,13 @@ def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any
     `jax.closure_convert` would leave traced integers and keys behind.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    structure, closed = jax.tree.structure(shapes), traced.jaxpr
+    # From JAX 0.12 on, a jaxpr holds its constants, and `pure` would keep these tracers alive.
+    jaxpr = closed.replace(constvars=[], invars=[*closed.constvars, *closed.invars])
 
     def pure(closure: list[Any], *args: Any) -> Any:
         return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, closure, *jax.tree.leaves(args))
+            structure, jax.core.eval_jaxpr(jaxpr, [], *closure, *jax.tree.leaves(args))
         )
 
     return pure, list(traced.consts)
