@@ -35,3 +35,19 @@ def test_only_a_far_point_is_an_outlier(count, far, seed):
     np.testing.assert_array_equal(
         outliers.are_usual(values, counts, np), counts & (np.arange(70) != row)
     )
+
+
+def fenced(x, penalty):
+    distance = 1 + jnp.sum((x[1:] - 0.3) ** 2)
+    return jnp.stack([x[0], jnp.where(x[0] < 0.1, penalty, distance * (1 - x[0]))])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", [ep.MOEAD(), ep.SMSEMOA()], ids=["MOEAD", "SMSEMOA"])
+def test_a_penalty_does_not_coarsen_the_search(algorithm):
+    for penalty in np.float32([1e3, 3e38]):
+        front = ep.pareto(
+            fenced, ep.Box(0, 1, shape=5), algorithm, args=(penalty,), max_evals=10_000
+        )
+        # The whole line from (0.1, 0.9) to (1, 0) has 0.695.
+        assert ep.indicators.hypervolume(front.fun, [1.1, 1.1]) > 0.685

@@ -21,6 +21,7 @@ from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, Struct, static
 
 _LEAST_WEIGHT, _PENALTY, _END_RATE, _ALIKE = 1e-4, 5.0, 1e-3, 30
+_FAR = 100  # usual gaps, beyond which a value counts as a penalty and sets no scale
 
 
 class Extent(Struct):
@@ -153,8 +154,12 @@ def _measured(extent: Extent, both: Fitness, children: int) -> tuple[Extent, Arr
     remembered = lambda old: jnp.where(tier == extent.tier, old, jnp.inf)
     ideal = jnp.minimum(remembered(extent.ideal), contending.min(axis=0))
     known = jnp.concatenate([remembered(extent.ends), contending])
-    ends = known[trade_offs.blurred(known, *trade_offs.usual_gaps(known), _END_RATE).argmin(axis=0)]
+    low, gaps = trade_offs.usual_gaps(known)
+    is_penalty = ((known - low[None] > _FAR * gaps[None]) & (gaps[None] > 0)).any(axis=1)
+    known = jnp.where((is_penalty & ~is_penalty.all())[:, None], jnp.inf, known)
+    ends = known[trade_offs.blurred(known, low, gaps, _END_RATE).argmin(axis=0)]
     is_member = contends & ((jnp.arange(len(both)) >= children) | ~contends[children:].any())
+    is_member &= ~is_penalty[len(extent.ends) :]
     worst = jnp.max(contending, axis=0, where=is_member[:, None], initial=-jnp.inf)
     nadir = jnp.maximum(worst, ends.max(axis=0))
     ranges = jnp.where(contends.any(), nadir, 0) - jnp.where(contends.any(), ideal, 0)

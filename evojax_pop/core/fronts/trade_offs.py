@@ -13,7 +13,7 @@ from evojax_pop.kernels.indexing import first_of, rows
 
 MARGIN = 0.1  # of a front's range: how far the reference point lies beyond its worst values
 ROUNDING = 1e-5  # the least rate of exchange between objectives that counts; see `blurred`
-_SAMPLED, _USUAL_SHARE, _MOST_GAPS = 32, 0.75, 30
+_SAMPLED, _USUAL_SHARE, _MOST_GAPS, _VAST = 32, 0.75, 30, 1e9
 
 
 def objectives(fitness: Fitness) -> Array:
@@ -97,7 +97,11 @@ def normalized(values: Array, counts: Array) -> Array:
     """The values, with those that count spanning 0 to 1 in each objective that varies."""
     low = jnp.min(values, axis=0, where=counts[:, None], initial=jnp.inf)
     high = jnp.max(values, axis=0, where=counts[:, None], initial=-jnp.inf)
-    return scaled(values, low, high)
+    # Beside a penalty near the greatest float, the other values' differences would underflow.
+    gaps = usual_gaps(jnp.where(counts[:, None], values, jnp.inf))[1]
+    is_vast = (high - low > _VAST * gaps) & (gaps > 0)
+    high = jnp.where(is_vast, low + _VAST * gaps, high)
+    return scaled(jnp.where(is_vast[None], jnp.minimum(values, high[None]), values), low, high)
 
 
 def scaled(values: Array, low: Array, high: Array) -> Array:
