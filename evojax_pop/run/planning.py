@@ -20,6 +20,7 @@ from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stopping import limits, rules
 from evojax_pop.run.stopping.front_rules import for_a_front
 from evojax_pop.run.stopping.rules import Target
+from evojax_pop.run.stopping.settling import can_search_again
 from evojax_pop.support import checks
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import as_dtype
@@ -52,6 +53,7 @@ def prepared(
     if request.goals is not None:
         rule = for_a_front(rule, getattr(algorithm, "memory", getattr(algorithm, "pop_size", 1)))
     other_endings = request.max_evals, request.target, request.stop
+    heeds_verdict = request.generations is None or any(x is not None for x in other_endings)
     plan = Plan(
         algorithm=as_dtype(algorithm.with_budget(budget), space.dtype),
         functions=functions,
@@ -60,7 +62,8 @@ def prepared(
         record=request.record,
         limit=limit,
         limit_reason=reason,
-        heeds_verdict=request.generations is None or any(x is not None for x in other_endings),
+        heeds_verdict=heeds_verdict,
+        checks_verdict=heeds_verdict and can_search_again(algorithm) and not objective.noise,
         sign=-1 if request.maximize else 1,
         devices=Devices.of(request.mesh),
         keeps_trials=keeps_all or limit <= few,

@@ -146,6 +146,14 @@ class Islands(Wrapper):
         each = map_leading(lambda island: self.inner.verdict(space, island), 1, search.memory.inner)
         return None if each is None else each.min()
 
+    def _second_search(
+        self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
+    ) -> Search:
+        algorithm: Any = self.inner
+        again = lambda key, own: algorithm._second_search(key, space, own, blank, genome)
+        inner = jax.vmap(again)(self._keys(key), search.memory.inner)
+        return Search(search.memory.replace(inner=inner), _merged(inner.candidates), search.warmup)
+
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         memory = search.memory.replace(inner=split(search.memory.inner))
         return Search(memory, split(search.candidates), search.warmup)

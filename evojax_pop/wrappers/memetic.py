@@ -97,6 +97,13 @@ class Memetic(Wrapper):
         inner = self.inner.relocate(key, space, search.memory.inner, is_lost)
         return search.replace(memory=search.memory.replace(inner=inner))
 
+    def _second_search(
+        self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
+    ) -> Search:
+        algorithm: Any = self.inner
+        inner = algorithm._second_search(key, space, search.memory.inner, blank, genome)
+        return self._descending_from(space, inner, blank).replace(warmup=search.warmup)
+
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:

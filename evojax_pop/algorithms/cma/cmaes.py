@@ -55,8 +55,9 @@ class CMAES(SelfScaling):
     update is factored in the coordinates of A, where it is close to the identity, so float32
     can learn condition numbers far above 1e7.
 
-    A run that is not limited by `generations` alone ends when the steps fall below `tolerance` or
-    the precision, or when C is too ill-conditioned. `Restart` goes on from there.
+    A run that is not limited by `generations` alone ends when the steps fall below `tolerance`,
+    when rounding hides all differences around a bottom, or when C is too ill-conditioned.
+    `Restart` goes on from there.
 
     Args:
         pop_size: By default 4 + 3 ln n.

@@ -53,6 +53,15 @@ def bend(space: Space, samples: Array) -> Array:
     )
 
 
+def off_the_bounds(space: Space, genome: Array) -> Array:
+    """`genome`, with each coordinate that lies in a bend moved well clear of it."""
+    if not space.is_bounded:
+        return genome
+    (lower, upper), margin = space.geometry[:2], _margin(space.geometry)
+    genome = jnp.where(genome < lower + margin, lower + 4 * margin, genome)
+    return jnp.where(genome > upper - margin, upper - 4 * margin, genome)
+
+
 def overshoot(space: Space, samples: Array, deviations: Array) -> Array:
     """How far each sample lies beyond `unbent_range`: a sum of squared standard deviations."""
     first, last = (along(end, samples) for end in unbent_range(space))

@@ -74,7 +74,12 @@ class _Ledger(NamedTuple):
 def first_ledger(blank: Fitness) -> Array:
     """The ledger before any batch."""
     values = Ranges.of(blank).values
-    zeros = jnp.zeros_like(values, shape=values.shape[-1])
+    return wiped(jnp.zeros_like(values, shape=(1, values.shape[-1])))
+
+
+def wiped(table: Array) -> Array:
+    """A ledger for the same constraints that has learnt nothing."""
+    zeros = jnp.zeros_like(table[0])
     return jnp.stack(_Ledger(zeros, zeros, zeros, zeros + _FIRST_PENALTY, zeros, zeros))
 
 

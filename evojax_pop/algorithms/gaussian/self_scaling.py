@@ -6,13 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.gaussian.distribution import Distribution, around
+from evojax_pop.algorithms.gaussian import lagrangian
+from evojax_pop.algorithms.gaussian.bending import off_the_bounds
+from evojax_pop.algorithms.gaussian.distribution import Distribution, around, search_around
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
 from evojax_pop.kernels import draws
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, static
+
+_WIDENING, _STEPS_FROM_A_BOUND = 100, 5
 
 
 def default_pop_size(size: int) -> int:
@@ -76,3 +81,20 @@ class SelfScaling(Distribution):
         is_lost = deviations * geometry.scale < resolution
         status = jnp.where((is_small | is_lost).all(), Status.PRECISION.value, Status.RUNNING.value)
         return jnp.where(is_small.all(), Status.CONVERGED.value, status).astype(jnp.int32)
+
+    def _second_search(
+        self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
+    ) -> Search:
+        """A new search near `genome`, with wider steps than the old one and none of its shape."""
+        mean = off_the_bounds(space, genome)
+        moves = jnp.abs(mean - genome) / space.geometry.divisor
+        least = jnp.finfo(space.dtype).eps * jnp.abs(genome) / space.geometry.divisor
+        wider = _WIDENING * jnp.maximum(self.deviations(search.memory), least)
+        # Short steps keep a coordinate off its bound until the others have made up for the move.
+        step = moves.max() / _STEPS_FROM_A_BOUND
+        sigma = jnp.where(moves > 0, step, jnp.maximum(wider, step))
+        fresh = search_around(
+            self.replace(sigma=jnp.minimum(sigma, self.sigma)), key, space, blank, mean
+        )
+        ledger = None if search.ledger is None else lagrangian.wiped(search.ledger)
+        return search.replace(memory=fresh.memory, candidates=fresh.candidates, ledger=ledger)

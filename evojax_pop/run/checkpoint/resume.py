@@ -121,7 +121,9 @@ class Saver:
         run = run.replace(state=state.replace(outputs=self._outputs(stored, run.state.outputs)))
         if stored.notes["ending"] == self.ending:
             memory, status = stored.restore("ending", (run.stop_memory, run.status))
-            run = Run(run.state, memory, status)
+            run = run.replace(stop_memory=memory, status=status)
+        if run.settling is not None and "settling/bottom" in stored.arrays:
+            run = run.replace(settling=stored.restore("settling", run.settling))
         if (steps := int(run.state.generation)) > self.plan.limit:
             warnings.warn(
                 f"{stored.path} has already spent {run.state.nfev} evaluations in {steps} steps, "
@@ -158,6 +160,7 @@ class Saver:
             return
         state = run.state.replace(constraints=self.start.constraints, outputs=None)
         extras: dict[str, Any] = {"ending": (run.stop_memory, run.status), "history": history}
+        extras["settling"] = run.settling
         extras["outputs"] = outputs = dict(run.state.outputs or {})
         notes: dict[str, Any] = {
             "run": self.settings,

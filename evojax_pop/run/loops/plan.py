@@ -13,6 +13,7 @@ from evojax_pop.core.status import Status
 from evojax_pop.core.stepping import stages
 from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stopping.rules import Rule, Target
+from evojax_pop.run.stopping.settling import Settling
 from evojax_pop.support.structs import Struct, static
 
 
@@ -29,6 +30,7 @@ class Plan(Struct):
     heeds_verdict: bool = static()
     sign: int = static()
     devices: Devices | None = static()
+    checks_verdict: bool = static(False)  # by a second search
     keeps_trials: bool = static(False)
     few_trials: int | None = static(None)  # the steps up to which a run keeps them unasked
     stage: int | None = static(None)  # the only one that `algorithm` has the code for
@@ -70,6 +72,7 @@ class Run(Struct):
     state: State
     stop_memory: Any
     status: Array
+    settling: Settling | None = None
 
     @property
     def steps(self) -> int:

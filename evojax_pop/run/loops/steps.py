@@ -17,6 +17,7 @@ from evojax_pop.kernels.callbacks import in_every_lane
 from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.results.result import History
 from evojax_pop.run.stopping.rules import finite_mean
+from evojax_pop.run.stopping.settling import Settling
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.trees import is_numeric
 
@@ -39,13 +40,13 @@ def begin(plan: Plan, start: Start) -> Run:
         outputs.pop("aux", None)
     state = _placed(plan, state.replace(outputs=outputs or None))
     memory = None if plan.stop is None else plan.stop.start(state)
-    return Run(state, memory, jnp.zeros((), jnp.int32))
+    settling = Settling.start(state) if plan.checks_verdict else None
+    return Run(state, memory, jnp.zeros((), jnp.int32), settling)
 
 
 def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any, list[Array]]:
-    """The stopping rule's memory, and each possible reason to end early, the strongest last."""
-    state, memory = run.state, run.stop_memory
-    reasons = [plan.algorithm.verdict(state.space, state.search) if plan.heeds_verdict else None]
+    """The stopping rule's memory, and the user's reasons to end early, the strongest last."""
+    state, memory, reasons = run.state, run.stop_memory, []
     if plan.stop is not None:
         members = plan.algorithm.members(state.search)
         if members is None or len(members[0]) == 1:
@@ -54,7 +55,21 @@ def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any
         reasons.append(reason)
     if plan.target is not None:
         reasons.append(plan.target.status(state, points, fitness))
-    return memory, [reason for reason in reasons if reason is not None]
+    return memory, reasons
+
+
+def _after_verdict(plan: Plan, run: Run, fitness: Fitness) -> Run:
+    """The run with the algorithm's own reason to end, unless it has a stronger one."""
+    state = run.state
+    verdict = plan.algorithm.verdict(state.space, state.search) if plan.heeds_verdict else None
+    if verdict is None:
+        return run
+    if run.settling is not None:
+        settling, state, verdict = run.settling.judged(
+            plan.algorithm, state, fitness, verdict, run.status == 0
+        )
+        run = run.replace(state=state, settling=settling)
+    return run.replace(status=jnp.where(run.status != 0, run.status, verdict).astype(jnp.int32))
 
 
 def _last_batch(state: State, points: Array, fitness: Fitness) -> tuple[Array, Fitness]:
@@ -98,12 +113,14 @@ def observe(
     plan: Plan, run: Run, state: State, points: Array, fitness: Fitness
 ) -> tuple[Run, History]:
     """The run once a generation has led to `state`, and that generation's entry in the history."""
-    run = run.replace(state=_placed(plan, state))
-    memory, reasons = _reasons(plan, run, *_last_batch(state, points, fitness))
+    run, last = run.replace(state=state), _last_batch(state, points, fitness)
+    memory, reasons = _reasons(plan, run, *last)
     status = run.status
     for reason in reasons:
         status = jnp.where(reason != 0, reason, status).astype(jnp.int32)
-    return Run(run.state, memory, status), entry(plan, run.state, points, fitness)
+    run = _after_verdict(plan, run.replace(stop_memory=memory, status=status), last[1])
+    run = run.replace(state=_placed(plan, run.state))
+    return run, entry(plan, run.state, points, fitness)
 
 
 def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
@@ -145,4 +162,7 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     success = ~is_failure(status)
     if plan.target is not None:
         success &= plan.target.is_reached(state)
-    return status.astype(jnp.int32), success, generation.center(plan.algorithm, state)
+    center = generation.center(plan.algorithm, state)
+    if run.settling is not None:
+        center = jnp.where(run.settling.is_checking, state.best_genome, center)
+    return status.astype(jnp.int32), success, center

@@ -66,10 +66,7 @@ def test_float32_cmaes_says_why_it_stops_short():
     result = over_seeds(run, 128)
     is_short = np.asarray(result.fun > 1e-3)  # the valley can run into a face of the box
     assert np.isfinite(result.fun).all() and is_short.mean() < 0.2
-    # About one run in 500 stalls there with a round distribution; see docs/limits.md.
-    assert (
-        sum("ill-conditioned" not in m and "budget" not in m for m in result.message[is_short]) < 4
-    )
+    assert sum("ill-cond" not in m and "budget" not in m for m in result.message[is_short]) < 2
 
 
 @pytest.mark.parametrize(
