@@ -96,9 +96,8 @@ def test_a_plateau_is_no_bottom():
 
 def test_a_run_that_is_cut_in_its_second_search_keeps_its_answer_and_resumes(tmp_path):
     whole, path = solved(ep.CMAES()), tmp_path / "run"
-    lowest = int(np.argmax(whole.history.best <= 7 + 1e-5))
-    second = lowest + int(np.argmax(whole.history.mean[lowest:] > 7.001))
-    assert second > lowest
+    above = whole.history.mean - 7
+    (second,) = np.flatnonzero((above[:-1] < 1e-5) & (above[1:] > 1e-4))
     cut = solved(ep.CMAES(), max_evals=10 * (second + 2), checkpoint=path)
     assert cut.status == ep.Status.MAX_EVALS
     np.testing.assert_allclose(cut.mean, INSIDE, atol=5e-3)
