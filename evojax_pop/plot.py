@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -58,7 +57,7 @@ def convergence(
     Args:
         results: One result, a result vmapped over seeds, a dict of these by label, or a sweep.
         x: "nfev" or "generation".
-        y: "best" or "mean".
+        y: "best" or "mean". The best value of a noisy run is mere luck, so it shows the mean.
         band: The two quantiles.
         optimum: Plot the distance from this value instead.
         ax: The axes to draw on; by default a new figure.
@@ -66,6 +65,7 @@ def convergence(
     if x not in ("nfev", "generation") or y not in ("best", "mean"):
         raise ValueError(f'x must be "nfev" or "generation" and y "best" or "mean"; got {x}, {y}.')
     histories, ax, drawn = _labelled(results), _axes(ax), []
+    y = "mean" if any(history.is_noisy for history in histories.values()) else y
     for label, history in histories.items():
         values = np.asarray(getattr(history, y), float)
         values = values.reshape(-1, values.shape[-1])
@@ -187,13 +187,13 @@ def _values(fun: Any, box: Box, points: Any, args: tuple[Any, ...]) -> np.ndarra
 
 
 def _recorded(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The populations and the best points' path of one run."""
+    """The populations and the path of one run: of its best points, or with noise of its middle."""
     history = result.history
     if history.population is None or history.best_x is None or np.ndim(result.nit):
         raise ValueError("Drawing a run needs one result of minimize(..., record=True).")
-    return jax.tree.map(
-        lambda a: np.asarray(a)[: int(result.nit)], (history.population, history.best_x)
-    )
+    cut = lambda rows: np.asarray(rows)[: int(result.nit)]
+    populations, path = cut(history.population), cut(history.best_x)
+    return populations, np.median(populations, axis=1) if history.is_noisy else path
 
 
 def landscape(
@@ -252,7 +252,13 @@ def landscape(
             "markeredgewidth": 0.5,
         }
         ax.plot(*placed(populations[generation]), "o", label="population", **dots)
-        ax.plot(*placed(path), ".-", color="red", linewidth=1.2, label="best so far")
+        ax.plot(
+            *placed(path),
+            ".-",
+            color="red",
+            linewidth=1.2,
+            label="middle" if result.history.is_noisy else "best so far",
+        )
         ax.legend(loc="upper right")
     return ax
 
@@ -286,7 +292,9 @@ def animate(
     def draw(generation: int) -> tuple[Any, Any]:
         dots.set_data(*populations[generation].T)
         trail.set_data(*path[: generation + 1].T)
-        ax.set_title(f"generation {generation + 1}, best {result.history.best[generation]:.4g}")
+        name = "mean" if result.history.is_noisy else "best"
+        value = getattr(result.history, name)[generation]
+        ax.set_title(f"generation {generation + 1}, {name} {value:.4g}")
         return dots, trail
 
     shown = np.unique(np.linspace(0, len(path) - 1, frames).round().astype(int))

@@ -39,6 +39,8 @@ ALGORITHMS = {
     "Restart": ep.Restart(ep.CMAES(), "bipop", max_growth=8),
     "Islands": ep.Islands(ep.DE(10), n_islands=3, interval=3),
     "default": ep.default_algorithm(ep.Box(0, 1, shape=4)),
+    "noisy-default": ep.default_algorithm(ep.Box(0, 1, shape=4), 2000, noisy=True),
+    "long-noisy-default": ep.default_algorithm(ep.Box(0, 1, shape=40), 20_000, noisy=True),
 }
 
 # The same for several objectives.

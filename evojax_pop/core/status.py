@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     INVALID_SPACE = 16
     INTERRUPTED = 17
     EXHAUSTED = 18
+    OUT_OF_DATA = 19
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -65,6 +66,7 @@ _MESSAGES = {
     Status.INVALID_SPACE: "The traced bounds are not finite, or lower exceeds upper.",
     Status.INTERRUPTED: "Interrupted by the user.",
     Status.EXHAUSTED: "The space is exhausted: every point in it has been evaluated.",
+    Status.OUT_OF_DATA: "The data ran out: it has no more batches, and cannot start again.",
 }
 
 

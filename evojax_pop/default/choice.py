@@ -14,6 +14,8 @@ from evojax_pop.core.start import searched_space
 from evojax_pop.core.stepping.ownership import for_constraints
 from evojax_pop.default.base import GA, DefaultAlgorithm, Portfolio, Restart, Surrogate, plain_maker
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
+from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
+from evojax_pop.default.noisy.noisy_es import NoisyES
 from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio, wide_batch
 from evojax_pop.default.traits import Traits
 from evojax_pop.default.wide.parallel import Parallel
@@ -67,9 +69,14 @@ RULES = (
         lambda p: ga.GA(p.population_in_whole_rounds),
     ),
     Rule(
+        "Noise in many variables",
+        lambda p: p.is_noisy and not p.has_a_handful and p.has_too_many_for_noise,
+        lambda p: NoisyES(p.population_in_whole_rounds, max_evals=float(p.budget)),
+    ),
+    Rule(
         "Noise",
         lambda p: p.is_noisy and not p.has_a_handful,
-        lambda p: _cma(p, p.population_in_whole_rounds),
+        lambda p: NoisyCMAES(p.population_in_whole_rounds, max_evals=float(p.budget)),
     ),
     Rule(
         "One wide population",
@@ -133,10 +140,10 @@ def default_algorithm(
 ) -> Algorithm:
     """The algorithm that `minimize` or `pareto` picks. The choice may improve with each release.
 
-    In short, few evaluations get `Surrogate`, bits and permutations a `GA`, and noise `CMAES` with
-    a large population. Real variables get a quasi-Newton descent, and then a portfolio of CMA-ES,
-    a coordinate search and differential evolution. With constraints, `init` lets a method that
-    handles them stand in. The manual's page on choosing an algorithm has the whole table.
+    In short, few evaluations get `Surrogate`, bits and permutations a `GA`, and noise an evolution
+    strategy that averages. Real variables get a quasi-Newton descent, and then a portfolio of
+    CMA-ES, a coordinate search and differential evolution. With constraints, `init` lets a method
+    that handles them stand in. The manual's page on choosing an algorithm has the whole table.
 
     Args:
         space: The space.
@@ -159,12 +166,9 @@ def default_algorithm(
         traits = Traits.of(searched_space(as_space(space), None), max_evals, parallel, **flags)
         return rule_for(traits).pick(traits)
     traits = Traits.of(as_space(space), max_evals, parallel, **flags)
-    if (choice := compat.EARLIER_DEFAULTS[as_of]) is None:
-        return compat.keeping_pinned(rule_for(traits).pick(traits))
-    if objectives > 1:
-        raise ValueError(
-            f"default_algorithm: as_of={as_of!r} had no default for several objectives."
-        )
-    earlier = plain_maker(*choice(traits.space, traits.budget, noisy), float(traits.budget))
+    rule = rule_for(traits)
+    if (choice := compat.EARLIER_DEFAULTS[as_of](traits, rule.name)) is None:
+        return compat.keeping_pinned(rule.pick(traits))
+    earlier = plain_maker(*choice, float(traits.budget))
     assert earlier is not None
     return compat.keeping_pinned(earlier)

@@ -1,28 +1,39 @@
 """The default that a stored run began with, which need not be today's for today's budget."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from evojax_pop.algorithms.genetic.priced import PricedGA
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.state import State
 from evojax_pop.default.base import DefaultAlgorithm, Surrogate, plain_maker, stand_in_maker
 from evojax_pop.default.constrained.sqp_and_portfolio import SQPAndPortfolio
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
+from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
+from evojax_pop.default.noisy.noisy_es import NoisyES
 from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio
 from evojax_pop.default.wide.parallel import Parallel
+from evojax_pop.wrappers.reevaluating import Reevaluating
 
 _ANY_BUDGET = 1.0  # a run sets the true one
+_NOISY = NoisyCMAES, NoisyES
 _STATES_OF_DEFAULTS = {
-    kind.__name__ for kind in (DescentThenPortfolio, Surrogate, SQPAndPortfolio, PricedGA)
+    kind.__name__ for kind in (DescentThenPortfolio, Surrogate, SQPAndPortfolio, PricedGA, *_NOISY)
 }
 
 
 def algorithm_to_resume(
-    given: Algorithm | None, name: str, batch: int, members: int
+    given: Algorithm | None, name: str, batch: int, arrays: Mapping[str, Any]
 ) -> Algorithm | None:
-    """For no algorithm or a default, the one that makes states of this name and these sizes."""
+    """For no algorithm or a default, the one that makes states of this name and these arrays."""
     if not isinstance(given, DefaultAlgorithm | AdaptiveSMSEMOA | None):
         return given
     if name == AdaptiveSMSEMOA.__name__:
-        return AdaptiveSMSEMOA(members, offspring=batch)
+        return AdaptiveSMSEMOA(len(arrays["state/search/memory/population"]), offspring=batch)
+    if name == Reevaluating.__name__:  # of the defaults, only the GA is held in one
+        name, batch = "GA", len(arrays["state/search/memory/inner/candidates"])
+    if kind := {kind.__name__: kind for kind in _NOISY}.get(name):
+        return kind(batch)
     own = Surrogate(batch), DescentThenPortfolio(_ANY_BUDGET, batch), Parallel(_ANY_BUDGET, batch)
     return (
         {type(each).__name__: each for each in own}.get(name)

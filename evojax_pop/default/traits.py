@@ -73,6 +73,12 @@ class Traits:
         return size > 500 or (size > 100 and self.budget < 20 * size**2)
 
     @property
+    def has_too_many_for_noise(self) -> bool:
+        """The same for noisy values, from which a covariance is learnt more slowly."""
+        size = self.space.size
+        return size > 500 or (size > 30 and self.budget < 50 * size**2)
+
+    @property
     def has_coupled_shares(self) -> bool:
         """Whether it has shares of a whole, which are never independent, and not too many."""
         return self.space.is_redundant and self.space.size <= _MOST_SHARES
@@ -119,7 +125,11 @@ class Traits:
         if self.has_a_handful:
             return 1
         usual = default_pop_size(self.space.size)
-        return max(usual, min(self.budget // 50, 32 * usual)) if self.is_noisy else usual
+        if not self.is_noisy:
+            return usual
+        if self.has_too_many_for_noise:
+            return max(usual, min(self.budget // 1000, 256)) // 2 * 2
+        return max(usual, min(self.budget // 50, 2 * usual), min(self.budget // 150, 32 * usual))
 
     @property
     def population_in_whole_rounds(self) -> int:

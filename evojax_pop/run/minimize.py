@@ -35,6 +35,8 @@ def minimize(
     mesh: Mesh | None = None,
     parallel: int | None = None,
     has_aux: bool = False,
+    data: Any = None,
+    retest: int | None = None,
 ) -> Result:
     """Find a low value of `fun` in `space`.
 
@@ -66,6 +68,11 @@ def minimize(
         parallel: So many points cost no more than one, and the default should ask for as many in
             each step. `mesh` and the `workers` of `on_host` imply it.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is the best point's.
+        data: Mini-batches, one for each step: the call is `fun(x, batch, *args)`, with any key
+            before the batch. Give arrays whose first axis counts the batches; or, outside `jit`,
+            any iterable of batches, such as a list, a generator or a data loader.
+        retest: For a noisy objective, so many of the evaluations choose `result.x` among a few
+            finalists, and measure `result.fun` and `result.stderr` on fresh draws.
 
     Example:
         >>> f = lambda x: jnp.sum((x - 1) ** 2)
@@ -92,6 +99,8 @@ def minimize(
         mesh=mesh,
         parallel=parallel,
         has_aux=has_aux,
+        data=data,
+        retest=retest,
     )
     return solve(request)
 

@@ -41,6 +41,7 @@ def pareto(
     mesh: Mesh | None = None,
     parallel: int | None = None,
     has_aux: bool = False,
+    retest: int | None = None,
 ) -> ParetoResult:
     """Find the best trade-offs among the several values that `fun` returns.
 
@@ -63,6 +64,8 @@ def pareto(
             `Evaluations`; or a JAX function of the state.
         record: More history: "population", "values", "trials" or a function of the state.
         has_aux: `fun` returns `(values, aux)`, and the result's `aux` has each point's.
+        retest: For a noisy objective, so many of the evaluations choose the points and measure them
+            on fresh draws. Each point of the result takes 20 of them.
 
     Example:
         >>> f = lambda x: (jnp.sum(x**2), jnp.sum((x - 1) ** 2))
@@ -90,6 +93,7 @@ def pareto(
         mesh=mesh,
         parallel=parallel,
         has_aux=has_aux,
+        retest=retest,
         goals=Goals.of("pareto", given or 2, maximize, size),
         counts_objectives=given is None,
     )

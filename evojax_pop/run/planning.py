@@ -14,8 +14,9 @@ from evojax_pop.core.evaluation.unread_variables import warn_of_unread
 from evojax_pop.core.start import Start
 from evojax_pop.default.choice import algorithm_for
 from evojax_pop.default.traits import Traits
+from evojax_pop.run.data import Loader, Stacked
 from evojax_pop.run.loops.plan import Plan
-from evojax_pop.run.request import Request
+from evojax_pop.run.request import UNLIMITED, Request
 from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stopping import limits, rules
 from evojax_pop.run.stopping.front_rules import for_a_front
@@ -24,18 +25,30 @@ from evojax_pop.run.stopping.settling import can_search_again
 from evojax_pop.support import checks
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import as_dtype
+from evojax_pop.wrappers.reevaluating import for_changing_data
 
 _FEW_GENES, _FEW_TRIALS = 100, 1000
 
 
 def prepared(
-    request: Request, objective: Objective, *, is_resumed: bool = False
+    request: Request,
+    objective: Objective,
+    data: Stacked | Loader | None,
+    *,
+    is_resumed: bool = False,
 ) -> tuple[Algorithm, Plan, Start]:
     """The algorithm before it learns the budget, the plan and the start."""
     space, given = request.space, request.algorithm
+    if data is not None:
+        objective = objective.with_batch(data.at(0))
+    is_noisy, retest = objective.is_noisy or bool(request.retest), request.retest or 0
+    glance = 0 if data is None else 2 if request.constraints else int(request.has_aux)
+    request = _without_retest(request, retest or glance)
     if given is not None:
         checks.instance(request.caller, "algorithm", given, Algorithm, "ep.CMAES()")
-    algorithm = algorithm_for(_traits(request, objective), given, is_resumed=is_resumed)
+    algorithm = algorithm_for(_traits(request, is_noisy), given, is_resumed=is_resumed)
+    if data is not None:
+        algorithm = for_changing_data(algorithm, space)
     start = Start.checked(
         algorithm, request.key, space, request.x0, request.constraints, request.goals
     )
@@ -44,7 +57,7 @@ def prepared(
     warn_of_unread(functions, space, algorithm.batch_size(space))
     aux = blank_outputs({"values": objective}, space, algorithm.batch_size(space))
     start = start._replace(outputs=(start.outputs or {}) | aux)
-    algorithm = as_dtype(algorithm.with_noise() if objective.noise else algorithm, space.dtype)
+    algorithm = as_dtype(algorithm.with_noise() if is_noisy else algorithm, space.dtype)
     limit, reason = limits.step_limit(request, algorithm)
     cost = algorithm.batch_size(space) * algorithm.batches_per_generation
     budget, keeps_all = limit * cost, _keeps_all_trials(request, algorithm)
@@ -63,7 +76,12 @@ def prepared(
         limit=limit,
         limit_reason=reason,
         heeds_verdict=heeds_verdict,
-        checks_verdict=heeds_verdict and can_search_again(algorithm) and not objective.noise,
+        checks_verdict=heeds_verdict and can_search_again(algorithm) and not is_noisy,
+        data=data if isinstance(data, Stacked) else None,
+        takes_data=data is not None,
+        is_noisy=is_noisy,
+        retest=retest,
+        glance=glance,
         sign=-1 if request.maximize else 1,
         devices=Devices.of(request.mesh),
         keeps_trials=keeps_all or limit <= few,
@@ -73,12 +91,24 @@ def prepared(
     return algorithm, plan, start
 
 
-def _traits(request: Request, objective: Objective) -> Traits:
+def _without_retest(request: Request, count: int) -> Request:
+    """The request for the search alone, which leaves `count` of the evaluations to the answer."""
+    if not count or request.max_evals in (None, UNLIMITED):
+        return request
+    if count >= request.max_evals:
+        raise ValueError(
+            f"{request.caller}: retest={count} is a part of max_evals={request.max_evals}, and "
+            "leaves nothing for the search. Lower retest, or raise max_evals."
+        )
+    return request.replace(max_evals=request.max_evals - count)
+
+
+def _traits(request: Request, is_noisy: bool) -> Traits:
     return Traits.of(
         request.space,
         request.max_evals,
         request.at_once,
-        is_noisy=objective.noise is not None,
+        is_noisy=is_noisy,
         has_several_objectives=request.goals is not None,
         has_constraints=request.constraints is not None,
         has_equalities=getattr(request.constraints, "equality", None) is not None,

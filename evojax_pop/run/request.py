@@ -49,6 +49,8 @@ class Request(Struct):
     mesh: Mesh | None = static(None)
     parallel: int | None = static(None)
     has_aux: bool = static(False)
+    data: Any = None
+    retest: int | None = static(None)
     goals: Goals | None = None  # if there are several objectives
     counts_objectives: bool = static(False)  # their number is a guess until a trial has succeeded
 
@@ -61,6 +63,7 @@ class Request(Struct):
             space=as_space(self.space),
             generations=_whole(self.caller, "generations", self.generations),
             max_evals=_whole(self.caller, "max_evals", self.max_evals),
+            retest=_retest(self.caller, self.retest, 2 if self.goals is None else 20),
             stop=None if self.stop is None else as_rule(self.stop),
             record=_recorded(self.caller, self.record),
         )
@@ -135,6 +138,14 @@ def _whole(caller: str, name: str, value: Any) -> int | None:
         value = int(min(value, UNLIMITED))  # such as 1e5
     checks.count(caller, name, value, optional=True)
     return None if value is None else min(int(value), UNLIMITED)
+
+
+def _retest(caller: str, value: Any, least: int) -> int | None:
+    if value is None or (value == 0 and not isinstance(value, bool)):
+        return value and 0
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    checks.count(caller, "retest", value, least)
+    return int(value)
 
 
 def _recorded(caller: str, record: Any) -> tuple[Any, ...]:

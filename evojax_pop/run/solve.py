@@ -8,6 +8,7 @@ import numpy as np
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.start import Start, searched_space
 from evojax_pop.run.checkpoint import files, resume
+from evojax_pop.run.data import Loader, Stacked, opened
 from evojax_pop.run.derivatives.attach import closes_over_tracers, differentiable
 from evojax_pop.run.loops.compiled_loop import whole_run
 from evojax_pop.run.loops.objective_count import ObjectiveCounter, WrongCount
@@ -36,7 +37,7 @@ def solve(request: Request) -> Result:
             f"{request.caller}: mesh needs JAX functions. For on_host, use its workers."
         )
     if under_tracing(objective, request.replace(args=())):
-        return _traced(request, *prepared(request, objective)[1:])
+        return _traced(request, *prepared(request, objective, data_of(request, is_traced=True))[1:])
     stored = resume.stored_at(request.checkpoint, request.hosts)
     if objective.host and precision.can_borrow() and (stored is None or stored.is_float64):
         with precision.borrowed():
@@ -45,6 +46,16 @@ def solve(request: Request) -> Result:
                 result = _from_python(request.replace(space=space), objective, stored)
                 return precision.for_user(result)
     return _from_python(request, objective, stored)
+
+
+def data_of(request: Request, *, is_traced: bool) -> Stacked | Loader | None:
+    """The request's data, ready for one run."""
+    if request.data is None:
+        return None
+    is_for_host = request.objective.host is not None
+    return opened(
+        request.data, is_traced=is_traced, is_for_host=is_for_host, calls_host=request.calls_host
+    )
 
 
 def _traced(request: Request, plan: Plan, start: Start) -> Result:
@@ -88,18 +99,23 @@ def _driven(
     counter: ObjectiveCounter | None,
 ) -> Result:
     request = resume.as_it_began(request, stored)
-    algorithm, plan, start = prepared(request, objective, is_resumed=stored is not None)
+    data = data_of(request, is_traced=False)
+    algorithm, plan, start = prepared(request, objective, data, is_resumed=stored is not None)
+    loader = data if isinstance(data, Loader) else None
     if closes_over_tracers(plan, start):
+        if loader:
+            _, plan, start = prepared(request, objective, data_of(request, is_traced=True))
         return _traced(request, plan, start)
     lacks_trials = stored is not None and "history/trials/genomes" not in stored.arrays
     if lacks_trials and "trials" not in request.record:
         plan = plan.replace(keeps_trials=False)
     limits.check_it_can_end(request, plan, start)
-    if is_transformed() and not (request.watchers or plan.calls_host or limits.is_far(plan, start)):
+    needs_python = request.watchers or plan.calls_host or loader
+    if is_transformed() and not (needs_python or limits.is_far(plan, start)):
         # A rule or a record may read traced values, which Python could not follow.
         return _attached(_trimmed(_whole_run(plan, start.detached()), plan.limit), start)
     saver = resume.Saver(request, algorithm, plan, start, stored) if request.checkpoint else None
-    return _attached(drive(request, plan, start, saver, counter), start)
+    return _attached(drive(request, plan, start, saver, counter, loader), start)
 
 
 def _attached(result: Result, start: Start) -> Result:

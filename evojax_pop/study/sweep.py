@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,17 +13,20 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.start import Genomes, encoded, searched_space
 from evojax_pop.core.state import for_python
 from evojax_pop.kernels import draws
+from evojax_pop.run.data import is_stacked
 from evojax_pop.run.planning import prepared
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.run.sharding import Devices, to_host
-from evojax_pop.run.solve import solve
+from evojax_pop.run.solve import data_of, solve
 from evojax_pop.run.stopping import limits
 from evojax_pop.support import checks, jax_settings
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import as_dtype, freeze, is_numeric
+
+_MOST_RETESTS = 200
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -85,7 +88,9 @@ class Sweep:
 
 def _outcome(result: Result) -> Any:
     is_array = lambda leaf: is_numeric(leaf) and not is_key(leaf)
-    x = jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, for_python(result.state).best_x)
+    genome = result.state.best_genome if result.answer is None else result.answer.genome
+    point = for_python(result.state).decode(genome)
+    x = jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, point)
     history = result.history.replace(trials=None)
     return (x, result.fun, result.violation, result.nfev, result.success), history
 
@@ -135,6 +140,9 @@ def sweep(
     `strategy`, compiles its own. The run for seed s is `minimize(..., key=s)`. Runs of a host
     function, and runs whose limit is far beyond any likely end, take place one after another.
 
+    The runs of a noisy objective have a `retest`, so that luck ranks no setting. Unless you give
+    one, it is a tenth of `max_evals`, and at most 200. `retest=0` leaves it out.
+
     Args:
         fun: The objective.
         space: The space.
@@ -162,6 +170,16 @@ def sweep(
     request = request.replace(space=searched_space(request.space, [algorithm, *axes.values()]))
     if request.watchers:
         raise ValueError(f"sweep: {request.watchers[0]} works only for one run, in minimize.")
+    if isinstance(request.data, Iterator):
+        raise TypeError(
+            "sweep: each run reads data from its start, which a generator cannot do. "
+            "Pass a list of its batches."
+        )
+    if request.retest is None and (request.objective.is_noisy or request.data is not None):
+        request = request.replace(retest=_usual_retest(request.max_evals))
+    needs_python = request.calls_host or not (request.data is None or is_stacked(request.data))
+    if request.data is not None and not needs_python:
+        request = request.replace(data=getattr(data_of(request, is_traced=True), "arrays", None))
     groups: dict[Any, dict[int, Algorithm]] = {}
     for index, setting in enumerate(_combinations(axes)):
         variant = algorithm
@@ -171,7 +189,7 @@ def sweep(
     outcomes: dict[int, Any] = {}
     for group in groups.values():
         variants = list(group.values())
-        if request.calls_host or _has_far_limit(request.replace(algorithm=variants[0])):
+        if needs_python or _has_far_limit(request.replace(algorithm=variants[0])):
             found = [_one_by_one(request.replace(algorithm=each), seeds) for each in variants]
         else:
             found = _side_by_side(request, variants, seeds, chunk_size, Devices.of(mesh))
@@ -190,6 +208,12 @@ def sweep(
     )  # type: ignore[call-arg,arg-type]
 
 
+def _usual_retest(max_evals: int | None) -> int:
+    """A tenth of the budget, up to a count whose error is small beside that between seeds."""
+    count = min((max_evals or _MOST_RETESTS * 10) // 10, _MOST_RETESTS)
+    return count if count > 1 else 0
+
+
 def _listed(name: str, values: Any) -> list[Any]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, str) or not isinstance(values, Sequence) or not values:
@@ -198,7 +222,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _has_far_limit(request: Request) -> bool:
-    _, plan, start = prepared(request, request.objective)
+    _, plan, start = prepared(request, request.objective, data_of(request, is_traced=True))
     return limits.is_far(plan.replace(record=(), keeps_trials=False), start)
 
 

@@ -43,13 +43,15 @@ def test_a_checkpoint_and_a_pickle_open_as_the_same_state(name, pickled, blanks)
     assert result.state.algorithm_name == loaded.algorithm_name
     assert result.nit == CASES[name].steps and result.message in repr(result)
     if name in pickled["algorithms"]:
-        assert type(pickled["algorithms"][name]) is type(CASES[name].algorithm())
+        assert type(pickled["algorithms"][name]) is type(CASES[name].algorithm(as_of="0.2.0"))
 
 
 WITH_PINNED = "pinned", "frozen", "optax"  # whose states have shrunk since
 
 
 def test_orbax_states_open(blanks, pickled):
+    old = lambda case: jax.eval_shape(lambda: case.first_state(case.algorithm(as_of="0.2.0")))
+    blanks = blanks | {name: old(case) for name, case in CASES.items() if "noisy" in name}
     blanks = blanks | {name: pickled["results"][name].state for name in WITH_PINNED}
     device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
     placed = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=device)

@@ -31,6 +31,7 @@ class Objective(Struct):
     has_aux: bool = static(False)
     aux_like: tuple[Any, tuple[Any, ...]] | None = static(None)  # a host's structure and shapes
     width: int | None = static(None)  # the number of objectives, if there are several
+    takes_data: bool = static(False)  # the first of `args` is then a batch of it
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fun(*args, **kwargs)
@@ -38,6 +39,18 @@ class Objective(Struct):
     def with_args(self, args: tuple[Any, ...]) -> "Objective":
         """The objective with the extra arguments of its calls."""
         return self.replace(args=freeze(args) if self.host is None else Arguments.of(args))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether one point may have other values at other times."""
+        return self.noise is not None or self.takes_data
+
+    def with_batch(self, batch: Any) -> "Objective":
+        """The objective on this batch of data."""
+        first = int(self.takes_data)
+        if self.host is None:
+            return self.replace(args=(batch, *self.args[first:]), takes_data=True)
+        return self.replace(args=Arguments.of((batch, *self.args.given()[first:])), takes_data=True)
 
     def without_function(self) -> "Objective":
         """What a program must know of an objective whose values it is handed."""
@@ -69,8 +82,7 @@ def batched(fun: Callable[..., Any]) -> Objective:
 def stochastic(fun: Callable[..., Any], *, common: bool = False) -> Objective:
     """Mark `fun` as noisy: it is called as `fun(x, key, *args)` with a fresh JAX key.
 
-    The best value of a noisy run is the luckiest draw, so it is optimistic. Prefer
-    `result.mean`, and evaluate it again on new keys.
+    Give `minimize` a `retest` too. Without one, `result.x` and `result.fun` are the luckiest draw.
 
     Args:
         fun: The objective. If it is also `batched`, it gets one key per point.

@@ -48,7 +48,7 @@ def slopes(algorithm: Any, state: State, functions: Functions) -> dict[str, Slop
     """The entry for what was measured. It is computed only while the algorithm `wants_slopes`."""
     is_wanted = algorithm.wants_slopes(state.search) if hasattr(algorithm, "wants_slopes") else None
     kinds = ["values", *(state.constraints.kinds if state.constraints else [])]
-    is_traceable = lambda function: function.host is None and function.noise is None
+    is_traceable = lambda function: function.host is None and not function.is_noisy
     if is_wanted is None or not all(k in functions and is_traceable(functions[k]) for k in kinds):
         return {}
     widths = dict(zip(("values", "inequality", "equality"), (1, *state.widths), strict=True))

@@ -134,8 +134,13 @@ def front_of(state: State) -> Front:
         )
     lanes = state.batches.ndim
     entries, mask = in_own_precision(lambda own: _select(own.archive, lanes=lanes), state)
-    if lanes or is_transformed():
-        return Front(state, entries, mask)
+    return Front(state, *real_rows(state, mask, (entries, mask)))
+
+
+def real_rows(state: State, mask: Array, tree: Any) -> Any:
+    """`tree` without the rows that only repeat, unless shapes must stay static."""
+    if state.batches.ndim or is_transformed():
+        return tree
     # Cut on the host, since a slice of each new length would compile.
     count = int(np.asarray(mask).sum())
 
@@ -144,4 +149,4 @@ def front_of(state: State) -> Front:
             return leaf[:count]
         return jax.device_put(np.asarray(leaf)[:count])
 
-    return Front(state, *jax.tree.map(cut, (entries, mask)))
+    return jax.tree.map(cut, tree)

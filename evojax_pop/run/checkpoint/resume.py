@@ -21,6 +21,7 @@ from evojax_pop.run.results.result import History
 from evojax_pop.support.trees import freeze
 
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
+_BOOKS = "settling", "evidence"
 _ABSENT, _UNREADABLE = -1, -2
 _LOOKS, _SECONDS_BETWEEN_LOOKS = 60, 1.0
 _WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time
@@ -57,8 +58,8 @@ def as_it_began(request: Request, stored: files.Contents | None) -> Request:
         return request
     if compat.has_pinned(stored.arrays, request.space):
         request = request.replace(space=request.space.with_pinned())
-    members = len(stored.arrays.get("state/search/memory/population", ()))
-    return request.replace(algorithm=algorithm_to_resume(request.algorithm, *stored.maker, members))
+    algorithm = algorithm_to_resume(request.algorithm, *stored.maker, stored.arrays)
+    return request.replace(algorithm=algorithm)
 
 
 class Saver:
@@ -77,6 +78,10 @@ class Saver:
         self.stored = stored
         self._aux_name = "aux" if start.goals is None else "aux_by_origin"  # of a host function
         self.errors: dict[int, str] = dict(stored.notes.get("errors", [])) if stored else {}
+        # What host functions have returned in a retest.
+        arrays = stored.arrays if stored else {}
+        self.retested = {k[7:]: rows for k, rows in arrays.items() if k.startswith("retest/")}
+        self._saved_draws = len(self.retested)
         parts = start.detached()._asdict() | {"space": request.space, "algorithm": algorithm}
         del parts["outputs"]
         self.settings = identity.describe_x0(parts.pop("x0"), request.space)
@@ -94,7 +99,11 @@ class Saver:
             is_for_jax = function.host is None
             args = function.args if is_for_jax else function.args.given()
             label = "args" if name == "values" else "constraints.args"
-            data |= identity.data_digests(label, args, is_for_jax=is_for_jax)
+            data |= identity.data_digests(label, args[function.takes_data :], is_for_jax=is_for_jax)
+        if self.plan.data is not None:
+            data["data"] = identity.data_digests("data", [self.plan.data.arrays], is_for_jax=True)[
+                "data[0]"
+            ]
         return data
 
     def _require_same_run(self, stored: files.Contents) -> None:
@@ -122,8 +131,10 @@ class Saver:
         if stored.notes["ending"] == self.ending:
             memory, status = stored.restore("ending", (run.stop_memory, run.status))
             run = run.replace(stop_memory=memory, status=status)
-        if run.settling is not None and "settling/bottom" in stored.arrays:
-            run = run.replace(settling=stored.restore("settling", run.settling))
+        for name in _BOOKS:  # a run with other limits keeps other ones
+            saved = {own for own in stored.arrays if own.startswith(f"{name}/")}
+            if saved and saved == set(files.named_leaves(name, getattr(run, name))):
+                run = run.replace(**{name: stored.restore(name, getattr(run, name))})
         if (steps := int(run.state.generation)) > self.plan.limit:
             warnings.warn(
                 f"{stored.path} has already spent {run.state.nfev} evaluations in {steps} steps, "
@@ -156,11 +167,16 @@ class Saver:
         """Write the run, unless the file has it already."""
         started = time.monotonic()
         data = self._data() if self.plan.calls_host else self._saved[1]
-        if (current := (int(run.state.generation), data)) == self._saved:
+        if (current := (int(run.state.generation), data)) == self._saved and len(
+            self.retested
+        ) == self._saved_draws:
             return
+        self._saved_draws = len(self.retested)
         state = run.state.replace(constraints=self.start.constraints, outputs=None)
         extras: dict[str, Any] = {"ending": (run.stop_memory, run.status), "history": history}
-        extras["settling"] = run.settling
+        extras |= {name: getattr(run, name) for name in _BOOKS}
+        is_current = lambda label: label.startswith(f"{int(run.state.generation)}/")
+        extras["retest"] = {k: rows for k, rows in self.retested.items() if is_current(k)}
         extras["outputs"] = outputs = dict(run.state.outputs or {})
         notes: dict[str, Any] = {
             "run": self.settings,

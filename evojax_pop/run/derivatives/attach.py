@@ -74,23 +74,29 @@ def differentiable(run: Callable[[], Result], plan: Plan, start: Start) -> Resul
     result = pure_run(
         [lax.stop_gradient(each) if is_traced_float(each) else each for each in inputs]
     )
-    state = result.state
+    state, answer = result.state, result.answer
     if state.archive is not None:
-        archive = _never_differentiable(_NO_FRONT_GRADIENT, state.archive, inputs)
-        return result.replace(state=state.replace(archive=archive))
-    found = state.best_genome, result.center_genome, state.best.value, result.outputs or {}
+        archive, answer = _never_differentiable(_NO_FRONT_GRADIENT, (state.archive, answer), inputs)
+        return result.replace(state=state.replace(archive=archive), answer=answer)
+    best = (
+        (state.best_genome, state.best.value) if answer is None else (answer.genome, answer.value)
+    )
+    found = best[0], result.center_genome, best[1], result.outputs or {}
     if plan.calls_host:
         found = _never_differentiable(
             NO_HOST_GRADIENT, found, jax.tree.leaves(plan.functions) + jax.tree.leaves(start.space)
         )
     else:
         view, closure = hoisted(_viewer(plan, start), state.best_genome)
-        is_noisy = any(function.noise for function in plan.functions.values())
+        is_noisy = plan.is_noisy or any(function.noise for function in plan.functions.values())
         found = _at_the_optimum(
             (view, plan.sign, is_noisy), found, (state.best.violation, state.space), closure
         )
     genome, center, value, outputs = found
-    state = state.replace(best_genome=genome, best=state.best.replace(value=value))
+    if answer is None:
+        state = state.replace(best_genome=genome, best=state.best.replace(value=value))
+    else:
+        result = result.replace(answer=answer.replace(genome=genome, value=value))
     if not start.space.is_open:  # the constants and the frozen leaves of a point lie in the space
         state = state.replace(space=start.space)
     return result.replace(state=state, center_genome=center, outputs=outputs or result.outputs)

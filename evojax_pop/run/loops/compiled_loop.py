@@ -13,6 +13,8 @@ from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import any_lane, own_lane, select
 from evojax_pop.run.loops import steps
 from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.noise import answers
+from evojax_pop.run.noise.fresh_draws import in_a_scan
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.support import jax_settings
 
@@ -74,4 +76,12 @@ def whole_run(plan: Plan, start: Start) -> Result:
             step = lambda run, _: steps.one_step(plan, run)
             run, history = loops.scan(step, run, length=plan.limit)
         status, success, center = steps.conclude(plan, run)
-    return Result.of(run.state, status, success, _completed(history, run.state), center)
+        history = _completed(history, run.state).replace(is_noisy=plan.is_noisy)
+        result = Result.of(run.state, status, success, history, center)
+        if not plan.seeks_an_answer:
+            return result
+        draw = lambda genomes, rounds, before, has_own_keys: in_a_scan(
+            plan, run.state, genomes, before, rounds, has_own_keys
+        )
+        genomes, batches = answers.finalists(plan, run, center), getattr(plan.data, "count", None)
+        return answers.answered(plan, run, result, genomes, draw, lambda: batches)

@@ -13,6 +13,7 @@ from evojax_pop.core.evaluation import measure
 from evojax_pop.core.space import Space
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.packing import Packing, packed_step
+from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import donation, steps
 from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
 from evojax_pop.run.loops.objective_count import ObjectiveCounter, called
@@ -54,6 +55,8 @@ def _told(own: _HostPlan, buffers: list[Any], given: dict[str, Any]) -> tuple[An
 
 
 def _absorbed(plan: Plan, run: Run, given: dict[str, Any]) -> tuple[Run, Any]:
+    if "batch" in (given := dict(given)):  # of data, for a JAX objective with host constraints
+        plan = plan.with_batch(given.pop("batch"))
     measured = measure.measure(run.state, plan.functions, given, plan.algorithm.needs_gradient)
     state, fitness = generation.absorb(plan.algorithm, run.state, measured)
     observed, entry = steps.observe(plan, run, state, run.state.search.candidates, fitness)
@@ -88,8 +91,9 @@ class HostStepper:
         errors: dict[int, str],
         donates: bool,
         counter: ObjectiveCounter | None,
+        loader: Loader | None,
     ) -> None:
-        self.counter = counter
+        self.counter, self.loader = counter, loader
         self.errors = errors  # by the number of the evaluation
         self.functions = {name: f for name, f in measure.in_order(plan.functions) if f.host}
         self.kept_names = [name for name in self.functions if name != "values"]
@@ -134,7 +138,7 @@ class HostStepper:
         entries: list[Any] = []  # one for each batch, packed
         by_origin = list(kept.get("aux_by_origin", []))
         try:
-            while True:
+            while self.loader is None or self.loader.has(batches // self.rounds):
                 given, aux = self._outputs(inputs, batches)
                 with donation.uninterrupted(self.donates):
                     buffers, other, (news_packing, news), entry = self._teller(stage)(
@@ -145,7 +149,8 @@ class HostStepper:
                     signals, inputs = news_packing.unpack_on_host(news)
                     must_pause, record = signals.tolist()
                     if record >= 0:
-                        best = {"aux": aux.get(record)} | {k: v[record] for k, v in given.items()}
+                        best = {name: given[name][record] for name in self.functions}
+                        best["aux"] = aux.get(record)
                         kept = kept | {name: best[name] for name in self.kept_names if name in best}
                     if "aux_by_origin" in self.kept_names:
                         by_origin += [((batches, row), own) for row, own in aux.items()]
@@ -181,7 +186,14 @@ class HostStepper:
         """What each function returned, and the aux of each point whose trial did not fail."""
         given: dict[str, Any] = {}
         aux: dict[int, Any] = {}
-        for name, function in self.functions.items():
+        functions = dict(self.functions)
+        if self.loader is not None:
+            batch = self.loader.at(batches // self.rounds)
+            if "values" in functions:
+                functions["values"] = functions["values"].with_batch(batch)
+            else:
+                given["batch"] = batch
+        for name, function in functions.items():
             call = name, function, self.space, inputs[name]
             outputs, caught, own = (
                 self.counter.called(*call, batches) if self.counter else called(*call)

@@ -11,6 +11,8 @@ from evojax_pop.core.evaluation.measure import Functions
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.core.stepping import stages
+from evojax_pop.run.data import Stacked
+from evojax_pop.run.noise.evidence import Evidence
 from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stopping.rules import Rule, Target
 from evojax_pop.run.stopping.settling import Settling
@@ -31,6 +33,11 @@ class Plan(Struct):
     sign: int = static()
     devices: Devices | None = static()
     checks_verdict: bool = static(False)  # by a second search
+    data: Stacked | None = None  # unless Python reads it
+    takes_data: bool = static(False)
+    is_noisy: bool = static(False)
+    retest: int = static(0)
+    glance: int = static(0)  # without a retest: the finalists whose aux or constraints are needed
     keeps_trials: bool = static(False)
     few_trials: int | None = static(None)  # the steps up to which a run keeps them unasked
     stage: int | None = static(None)  # the only one that `algorithm` has the code for
@@ -39,6 +46,20 @@ class Plan(Struct):
     def calls_host(self) -> bool:
         """Whether the objective or a constraint is plain Python."""
         return any(function.host is not None for function in self.functions.values())
+
+    @property
+    def seeks_an_answer(self) -> bool:
+        """Whether the result's point is another than the one with the best draw."""
+        return bool(self.retest) or self.takes_data
+
+    def with_batch(self, batch: Any) -> "Plan":
+        """The plan whose objective reads this batch of data."""
+        objective = self.functions["values"].with_batch(batch)
+        return self.replace(functions=self.functions | {"values": objective})
+
+    def at_step(self, step: Any) -> "Plan":
+        """The plan whose objective reads the batch for this step, if the plan holds the data."""
+        return self if self.data is None else self.with_batch(self.data.at(step))
 
     def can_end_early(self, state: State) -> bool:
         """Whether anything but the limit can end a run that has a state like this."""
@@ -73,6 +94,7 @@ class Run(Struct):
     stop_memory: Any
     status: Array
     settling: Settling | None = None
+    evidence: Evidence | None = None
 
     @property
     def steps(self) -> int:

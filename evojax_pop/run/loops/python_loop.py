@@ -15,11 +15,15 @@ from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.core.status import Status
 from evojax_pop.kernels.packing import is_small
 from evojax_pop.run.checkpoint.resume import Saver
+from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import donation, steps
 from evojax_pop.run.loops.device_steps import DeviceStepper
 from evojax_pop.run.loops.host_steps import HostStepper
+from evojax_pop.run.loops.loader_steps import LoaderStepper
 from evojax_pop.run.loops.objective_count import ObjectiveCounter
 from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.noise import answers
+from evojax_pop.run.noise.fresh_draws import RoundByRound, on_the_device
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.run.sharding import to_host
@@ -35,6 +39,8 @@ def _begun(plan: Plan, start: Start) -> tuple[Run, History]:
 
 
 _begin, _conclude = Program(_begun), Program(steps.conclude)
+_finalists = Program(answers.finalists)
+_SHOWN_STEPS = 10
 
 
 class _Journal:
@@ -51,24 +57,35 @@ class _Journal:
         self._blocks.append(block)
         self._latest = run, len(self._blocks)
 
+    def recent_mean(self) -> Any:
+        """The mean value of the last few steps."""
+        blocks = self._blocks[: self._latest[1]][-_SHOWN_STEPS:]
+        means = np.concatenate([block.mean[-_SHOWN_STEPS:] for block in blocks])[-_SHOWN_STEPS:]
+        return np.ma.masked_invalid(means).mean(axis=0, keepdims=True).filled(np.nan)
+
     def history(self) -> History:
         joined = lambda *parts: (jnp if precision.is_key(parts[0]) else np).concatenate(parts)
         return jax.tree.map(joined, *self._blocks[: self._latest[1]])
 
 
 @contextlib.contextmanager
-def _progress_bar(is_shown: bool, limit: int, state: State) -> Iterator[Callable[[State], None]]:
+def _progress_bar(is_shown: bool, plan: Plan, journal: _Journal) -> Iterator[Callable[[], None]]:
     if not is_shown:
-        yield lambda state: None
+        yield lambda: None
         return
     from tqdm.auto import tqdm  # slow to import, and most runs show no bar
 
+    limit, state = plan.limit, journal.run.state
     total = limit if limit < MOST_BATCHES // state.batches_per_generation else None
     with tqdm(total=total, initial=int(state.generation), unit="step") as bar:
 
-        def show(state: State) -> None:
-            best = " ".join(f"{value:.6g}" for value in np.ravel(state.best_fun))
-            bar.set_postfix_str(f"best={best}", refresh=False)
+        def show() -> None:
+            state = journal.run.state
+            name, values = (
+                ("mean", journal.recent_mean()) if plan.is_noisy else ("best", state.best_fun)
+            )
+            text = " ".join(f"{value:.6g}" for value in np.ravel(values))
+            bar.set_postfix_str(f"{name}={text}", refresh=False)
             bar.update(int(state.generation) - bar.n)
 
         yield show
@@ -79,36 +96,44 @@ def drive(
     plan: Plan,
     start: Start,
     saver: Saver | None,
-    counter: ObjectiveCounter | None = None,
+    counter: ObjectiveCounter | None,
+    loader: Loader | None,
 ) -> Result:
     """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
     progress, callback, hosts = request.progress, request.callback, request.hosts
     open_ended = plan.for_any_limit()
     # These programs must not depend on which functions the run calls.
-    without_functions = open_ended.replace(functions={})
+    without_functions = open_ended.replace(functions={}, data=None)
     run, empty = _begin(without_functions, start.detached())
     empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
     journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
     errors = saver.errors if saver else {}
     # Hosts must pause at the same generations, though their clocks differ.
     agree = hosts.agreed
-    stepper: HostStepper | DeviceStepper
+    stepper: HostStepper | DeviceStepper | LoaderStepper
     # A callback may keep its state, and a small copy costs less than guarding against Ctrl-C.
     donates = callback is None and not is_small(run)
     is_watched = bool(progress or callback or saver or plan.calls_host or is_far(plan, start))
     if plan.calls_host:
-        stepper = HostStepper(open_ended, start.space, run, empty, errors, donates, counter)
+        stepper = HostStepper(open_ended, start.space, run, empty, errors, donates, counter, loader)
+    elif loader:
+        stepper = LoaderStepper(
+            open_ended, empty, loader, agree if hosts.are_several else None, donates
+        )
     else:
         stepper = DeviceStepper(open_ended, empty, agree if is_watched else None, donates)
 
     ending = plan.limit_reason
     try:
-        with _progress_bar(progress and hosts.is_first, plan.limit, journal.run.state) as show:
+        with _progress_bar(progress and hosts.is_first, plan, journal) as show:
             while (left := plan.limit - journal.run.steps) > 0:
                 if np.asarray(journal.run.status):
                     break
+                if loader and not loader.has(journal.run.steps):
+                    ending = Status.OUT_OF_DATA
+                    break
                 stepper.advance(journal.run, 1 if callback else left, journal.keep)
-                show(journal.run.state)
+                show()
                 if saver and agree(saver.is_due()):
                     saver.save(journal.run, journal.history())
                 if callback and _asks_to_stop(callback, journal.run.state, start):
@@ -125,12 +150,44 @@ def drive(
     if saver and ending != Status.INTERRUPTED:
         saver.save(journal.run, journal.history())
     result = _result(without_functions, journal, ending)
+    if plan.seeks_an_answer and (
+        ending != Status.INTERRUPTED or (plan.takes_data and journal.run.steps)
+    ):
+        own = open_ended.replace(retest=0, glance=0) if ending == Status.INTERRUPTED else open_ended
+        try:
+            result = _answered(
+                own, journal.run, result, loader, errors, saver.retested if saver else {}
+            )
+        finally:
+            if saver and saver.retested and not hosts.are_several:
+                saver.save(journal.run, journal.history())
     if not is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
         history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
         result = result.replace(history=history.replace(nfev=result.history.nfev))
     if not errors:
         return result
     return result.replace(errors=tuple(sorted(e for e in errors.items() if e[0] < result.nfev)))
+
+
+def _answered(
+    plan: Plan,
+    run: Run,
+    result: Result,
+    loader: Loader | None,
+    errors: dict[int, str],
+    known: dict[str, np.ndarray],
+) -> Result:
+    bare = run.replace(state=run.state.replace(outputs=None))
+    genomes = _finalists(plan.replace(functions={}, data=None), bare, result.center_genome)
+    draw = on_the_device(plan, run.state)
+    if loader or plan.calls_host:
+        draw = RoundByRound(plan, run.state, loader, errors, known)
+    source = loader or plan.data
+    is_out = bool(plan.retest and loader and not loader.has(run.steps))
+    found = answers.answered(
+        plan, run, result, genomes, draw, lambda: source.count if source else None, is_out
+    )
+    return found.replace(outputs=found.outputs and {k: freeze(v) for k, v in found.outputs.items()})
 
 
 def _for_user(state: State) -> State:
@@ -168,4 +225,6 @@ def _result(plan: Plan, journal: _Journal, ending: Status) -> Result:
     batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
     nfev = count_evaluations(batches, len(state.search.candidates))
     state = state.replace(outputs=outputs and {name: freeze(own) for name, own in outputs.items()})
-    return Result.of(state, status, success, history.replace(nfev=nfev), center)
+    return Result.of(
+        state, status, success, history.replace(nfev=nfev, is_noisy=plan.is_noisy), center
+    )

@@ -15,8 +15,9 @@ from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.kernels.callbacks import in_every_lane
 from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.noise.evidence import Evidence
 from evojax_pop.run.results.result import History
-from evojax_pop.run.stopping.rules import finite_mean
+from evojax_pop.run.stopping.rules import Rule, Target, finite_mean, parts_of, without_luck
 from evojax_pop.run.stopping.settling import Settling
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.trees import is_numeric
@@ -41,7 +42,29 @@ def begin(plan: Plan, start: Start) -> Run:
     state = _placed(plan, state.replace(outputs=outputs or None))
     memory = None if plan.stop is None else plan.stop.start(state)
     settling = Settling.start(state) if plan.checks_verdict else None
-    return Run(state, memory, jnp.zeros((), jnp.int32), settling)
+    return Run(state, memory, jnp.zeros((), jnp.int32), settling, _first_evidence(plan, state))
+
+
+def _first_evidence(plan: Plan, state: State) -> Evidence | None:
+    if not plan.is_noisy or state.archive is not None:
+        return None
+    has_a_center = plan.algorithm.center(state.space, state.search) is not None
+    keeps_a_point = bool(plan.retest) or state.constraints is not None or not has_a_center
+    return Evidence.start(
+        state, keeps_a_point=keeps_a_point, has_a_target=_target_value(plan) is not None
+    )
+
+
+def _target_value(plan: Plan) -> Any:
+    """The value to be reached, as one that is minimized."""
+    rules = (rule for rule in (plan.target, *parts_of(plan.stop)) if isinstance(rule, Target))
+    return next((plan.sign * rule.value for rule in rules), None)
+
+
+def _as_judged(rule: Rule, run: Run) -> Rule:
+    if run.evidence is None:
+        return rule
+    return without_luck(rule, run.evidence.proven, run.evidence.recent_mean)
 
 
 def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any, list[Array]]:
@@ -51,10 +74,10 @@ def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any
         members = plan.algorithm.members(state.search)
         if members is None or len(members[0]) == 1:
             members = points, fitness
-        memory, reason = plan.stop.update(memory, state, *members)
+        memory, reason = _as_judged(plan.stop, run).update(memory, state, *members)
         reasons.append(reason)
     if plan.target is not None:
-        reasons.append(plan.target.status(state, points, fitness))
+        reasons.append(_as_judged(plan.target, run).update(None, state, points, fitness)[1])
     return memory, reasons
 
 
@@ -114,6 +137,9 @@ def observe(
 ) -> tuple[Run, History]:
     """The run once a generation has led to `state`, and that generation's entry in the history."""
     run, last = run.replace(state=state), _last_batch(state, points, fitness)
+    if run.evidence is not None:
+        evidence, state = run.evidence.after(plan.algorithm, state, *last, _target_value(plan))
+        run = run.replace(state=state, evidence=evidence)
     memory, reasons = _reasons(plan, run, *last)
     status = run.status
     for reason in reasons:
@@ -125,6 +151,7 @@ def observe(
 
 def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
     """The run after a step of JAX functions or of callbacks, and the entry in the history."""
+    plan = plan.at_step(run.state.generation)
     devices = plan.devices and plan.devices.holding(plan.algorithm, run.state)
     functions = {name: each.replace(devices=devices) for name, each in plan.functions.items()}
     active = run.status == 0
@@ -160,9 +187,13 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     for has_failed, reason in failures:
         status = jnp.where(has_failed, reason.value, status)
     success = ~is_failure(status)
+    center = generation.center(plan.algorithm, state)
+    if run.evidence is not None:
+        own = plan.algorithm.center(space, state.search)
+        center = run.evidence.favorite(own, state, _target_value(plan))
+        state = state.replace(best=state.best.replace(value=run.evidence.proven))
     if plan.target is not None:
         success &= plan.target.is_reached(state)
-    center = generation.center(plan.algorithm, state)
     if run.settling is not None:
         center = jnp.where(run.settling.is_checking, state.best_genome, center)
     return status.astype(jnp.int32), success, center

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.fronts.front import Front, front_of
+from evojax_pop.core.fronts.front import Front, front_of, real_rows
 from evojax_pop.core.status import Status
 from evojax_pop.run.results import python_values
 from evojax_pop.run.results.named_status import shown_by_name
-from evojax_pop.run.results.result import History, Result
-from evojax_pop.support.structs import static
+from evojax_pop.run.results.result import LUCKIEST, FrontAnswer, History, Result
+from evojax_pop.support.structs import added, static
 from evojax_pop.support.trees import freeze, thaw
 
 
@@ -31,31 +31,51 @@ class ParetoResult(Front):
     success: Array
     history: History
     errors: tuple[tuple[int, str], ...] = static(())
+    answer: FrontAnswer | None = added()  # of a retest, without its entries
 
     @classmethod
     def of(cls, result: Result) -> "ParetoResult":
         """The outcome for the `result` of the driver."""
-        front, state = front_of(result.state), result.state
-        entries, of_host = front.entries, (result.outputs or {}).get("aux_by_origin")
-        if of_host is not None:
+        state, answer = result.state, result.answer
+        of_host = (result.outputs or {}).get("aux_by_origin")
+        if answer is None:
+            front = front_of(state)
+            entries, mask = front.entries, front.mask
+        else:
+            own = answer.entries if of_host is None else answer.entries.replace(aux=None)
+            entries, mask, stderr = real_rows(state, answer.mask, (own, answer.mask, answer.stderr))
+            entries = entries if of_host is None else entries.replace(aux=answer.entries.aux)
+            answer = answer.replace(entries=None, mask=None, stderr=stderr)
+        if of_host is not None and answer is None:
             known = dict(thaw(of_host))
             origins = map(tuple, np.asarray(entries.origins).tolist())
             entries = entries.replace(aux=freeze([known.get(origin) for origin in origins]))
         assert state.archive is not None
         state = state.replace(archive=state.archive.without_aux())  # which `step` would not supply
         ending = result.status, result.success, result.history, result.errors
-        return cls(state, entries, front.mask, *ending)
+        return cls(state, entries, mask, *ending, answer=answer)
 
     @property
     def _run(self) -> Result:
         return Result(
-            self.state, self.status, self.success, self.history, self.state.best_genome, self.errors
+            self.state,
+            self.status,
+            self.success,
+            self.history,
+            self.state.best_genome,
+            self.errors,
+            answer=self.answer,
         )
 
     @property
     def nfev(self) -> Any:
-        """The number of evaluations."""
-        return self.state.nfev
+        """The number of evaluations, with those of a `retest`."""
+        return self._run.nfev
+
+    @property
+    def stderr(self) -> Array | None:
+        """With `retest`, the standard error of each value in `fun`; else None."""
+        return None if self.answer is None else self.answer.stderr
 
     @property
     def nit(self) -> Array:
@@ -84,4 +104,5 @@ class ParetoResult(Front):
         ending = {"status": ", ".join(names), "success": np.asarray(self.success)}
         told = {} if np.ndim(self.status) else {"message": self.message}
         counts = jax.tree.map(np.asarray, {"nfev": self.nfev, "nit": self.nit})
-        return told | ending | super()._summary() | counts
+        note = {"note": LUCKIEST} if self.history.is_noisy and self.answer is None else {}
+        return told | ending | super()._summary() | counts | note

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.evaluation.constraint_values import ConstraintValues
+from evojax_pop.core.fronts.archive import Entries
 from evojax_pop.core.state import State, presented
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
@@ -16,6 +17,9 @@ from evojax_pop.support import printing
 from evojax_pop.support.structs import Struct, added, arrays, static
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import thaw
+
+LUCKIEST = "x and fun are the luckiest draw of a noisy objective. Pass retest= for a true answer."
+_AVERAGED = "fun is the mean of the last steps' values. Pass retest= for the value at x."
 
 
 class History(Struct):
@@ -35,6 +39,7 @@ class History(Struct):
         best_x: With `record`, the best point so far.
         recorded: What a function given as `record` returned for the state.
         trials: What `Result.trials` reads.
+        is_noisy: Whether the objective was noisy, so that `best` is merely the luckiest draw.
     """
 
     best: Any
@@ -46,6 +51,28 @@ class History(Struct):
     best_x: Any = arrays()
     recorded: Any = arrays()
     trials: Any = None
+    is_noisy: bool = static(False)
+
+
+class Answer(Struct):
+    """The point to use after a noisy run, with its value as one that is minimized."""
+
+    genome: Array
+    value: Array
+    stderr: Array | None
+    violation: Array | None
+    nfev: Array  # beyond those of the search
+    trials: dict[str, Any] | None
+
+
+class FrontAnswer(Struct):
+    """The same for several objectives."""
+
+    entries: Entries
+    mask: Array
+    stderr: Array
+    nfev: Array
+    trials: dict[str, Any] | None
 
 
 @shown_by_name
@@ -68,6 +95,7 @@ class Result(Struct):
     center_genome: Array
     errors: tuple[tuple[int, str], ...] = static(())
     outputs: dict[str, Any] | None = added()
+    answer: Any = added()
 
     @classmethod
     def of(
@@ -80,23 +108,37 @@ class Result(Struct):
 
     @property
     def x(self) -> Any:
-        """The best point, in the user's structure."""
-        return presented(self.state, self.state.best_genome)
+        """The best point, in the user's structure. With `retest` or `data`, the point to use."""
+        genome = self.state.best_genome if self.answer is None else self.answer.genome
+        return presented(self.state, genome)
 
     @property
     def mean(self) -> Any:
-        """The center of the final search. With a noisy objective, trust it more than `x`."""
+        """The center of the final search. With noise and no `retest`, trust it more than `x`."""
         return presented(self.state, self.center_genome)
 
     @property
     def fun(self) -> Array:
-        """The objective's value at `x`."""
-        return self.state.best_fun
+        """The objective's value at `x`. With `retest`, the mean of its fresh draws.
+
+        With `data` and no `retest`, it is the mean of all values in the last tenth of the steps,
+        or in the last hundred.
+        """
+        if self.answer is None:
+            return self.state.best_fun
+        return self.answer.value if self.state.sign == 1 else -self.answer.value
+
+    @property
+    def stderr(self) -> Array | None:
+        """With `retest`, the standard error of `fun`; else None."""
+        return None if self.answer is None else self.answer.stderr
 
     @property
     def violation(self) -> Array:
         """The constraint violation at `x`; 0 if it is feasible."""
-        return self.state.best_violation
+        if self.answer is None or self.answer.violation is None:
+            return self.state.best_violation
+        return self.answer.violation
 
     @property
     def aux(self) -> Any:
@@ -133,8 +175,13 @@ class Result(Struct):
 
     @property
     def nfev(self) -> Any:
-        """The number of evaluations."""
-        return self.state.nfev
+        """The number of evaluations, with those of a `retest`."""
+        if self.answer is None:
+            return self.state.nfev
+        if not is_traced(self.state.batches, self.answer.nfev):
+            return self.state.nfev + np.asarray(self.answer.nfev)
+        searched = jnp.asarray(self.state.nfev)
+        return jnp.maximum(searched + self.answer.nfev.astype(searched.dtype), searched)  # no wrap
 
     @property
     def nit(self) -> Array:
@@ -175,10 +222,11 @@ class Result(Struct):
         self._require_one_run("trials")
         if self.history.trials is None:
             raise ValueError('This run did not keep its trials. Pass record="trials" to minimize.')
-        flat = lambda rows: np.asarray(rows).reshape(-1, *rows.shape[2:])[: self.nfev]
-        return python_values.rows(
-            self.state, jax.tree.map(flat, self.history.trials), dict(self.errors)
-        )
+        flat = lambda rows: np.asarray(rows).reshape(-1, *rows.shape[2:])[: self.state.nfev]
+        trials = jax.tree.map(flat, self.history.trials)
+        if self.answer is not None and self.answer.trials is not None:
+            trials = jax.tree.map(lambda *own: np.concatenate(own), trials, self.answer.trials)
+        return python_values.rows(self.state, trials, dict(self.errors))
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
@@ -192,12 +240,17 @@ class Result(Struct):
         shown = ["success", "fun", "x", "nfev", "nit"]
         if self.state.constraints is not None:
             shown.insert(2, "violation")
-        return printing.lines(
-            fields | {name: printing.short(getattr(self, name)) for name in shown}
-        )
+        if self.stderr is not None:
+            shown.insert(2, "stderr")
+        fields |= {name: printing.short(getattr(self, name)) for name in shown}
+        if self.history.is_noisy and self.stderr is None:
+            fields["note"] = LUCKIEST if self.answer is None else _AVERAGED
+        return printing.lines(fields)
 
 
 def _sentence(status: int, success: bool) -> str:
+    if status == Status.TARGET and not success:
+        return "The search seemed to reach the target, but the retest did not bear that out."
     is_orderly = status != Status.RUNNING and not is_failure(status)
     missed = " The target was not reached." if is_orderly and not success else ""
     return Status(status).message + missed

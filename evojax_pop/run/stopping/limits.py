@@ -1,5 +1,7 @@
 """How many steps a run may take, and whether one compiled program can hold their history."""
 
+from collections.abc import Iterator
+
 import jax
 
 from evojax_pop.core.algorithm import Algorithm
@@ -32,6 +34,7 @@ def step_limit(request: Request, algorithm: Algorithm) -> tuple[int, Status]:
         raise ValueError(
             f"{request.caller}: max_evals={request.max_evals or request.stop} is below the {cost} "
             f"evaluations of one step of {type(algorithm).__name__}. Raise it, or lower pop_size."
+            + (f" It is what retest={request.retest} leaves." if request.retest else "")
         )
     return min(limit, MOST_BATCHES // algorithm.batches_per_generation), reason
 
@@ -71,9 +74,15 @@ def is_far(plan: Plan, start: Start) -> bool:
 
 def check_it_can_end(request: Request, plan: Plan, start: Start) -> None:
     """Refuse a run without a limit that nothing would ever end."""
+    may_run_out = isinstance(request.data, Iterator)
     limits = {request.max_evals, request.generations} - {None}
     is_unlimited = limits == {UNLIMITED} and _is_endless(plan)
-    if is_unlimited and not request.watchers and not _can_end_early(plan, start):
+    if (
+        is_unlimited
+        and not request.watchers
+        and not may_run_out
+        and not _can_end_early(plan, start)
+    ):
         raise ValueError(
             f"{request.caller}: with an infinite limit, nothing would end this run. Give a "
             "target, a stop rule or a finite max_evals; or pass progress=True and use Ctrl-C."

@@ -86,6 +86,30 @@ def with_parts(rule: Rule, change: Callable[[Rule], Rule]) -> Rule:
     return change(rule)
 
 
+class _Shown(Rule):
+    """A rule that is shown `value` in place of the best one."""
+
+    rule: Rule
+    value: Array
+
+    def update(
+        self, memory: Any, state: State, genomes: Array, fitness: Fitness
+    ) -> tuple[Any, Array]:
+        shown = state.replace(best=state.best.replace(value=self.value))
+        return self.rule.update(memory, shown, genomes, fitness)
+
+
+def without_luck(rule: Rule, proven: Array, recent_mean: Array) -> Rule:
+    """The rule for one step of a noisy run, whose best value is merely the luckiest."""
+
+    def shown(part: Rule) -> Rule:
+        if isinstance(part, Target | NoImprovement):
+            return _Shown(part, proven if isinstance(part, Target) else recent_mean)
+        return part
+
+    return with_parts(rule, shown)
+
+
 def counts_steps(rule: Rule | None) -> bool:
     """Whether the rule's meaning depends on how many points a step evaluates."""
     return not all(isinstance(part, Evaluations | Target) for part in parts_of(rule))

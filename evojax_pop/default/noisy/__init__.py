@@ -1,0 +1,1 @@
+"""The defaults for a noisy objective of real or mixed variables."""

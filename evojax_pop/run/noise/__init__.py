@@ -1,0 +1,1 @@
+"""True answers from a noisy objective."""
