@@ -45,11 +45,13 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
 	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
-		speed.limits speed.communication quality.efficiency quality.constrained quality.choosing; do \
+		speed.limits speed.loaders speed.communication quality.policies quality.efficiency \
+		quality.constrained quality.choosing; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.quality.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save
 	$(BIN)/python -m bench.quality.coco scipy-de minionpy-lshade evosax-cma --save
 	$(BIN)/python -m bench.quality.small_budgets evojax_pop pycma-lq scipy-slsqp
+	$(BIN)/python -m bench.quality.noise evojax_pop large-cmaes lra-cma
 	$(BIN)/python -m bench.quality.tuning
 	$(BIN)/python -m bench.quality.coco_constrained evojax_pop scipy-slsqp pycma-al
 	$(BIN)/python -m bench.quality.rounds evojax_pop cmaes restarts

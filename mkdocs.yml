@@ -7,6 +7,7 @@ nav:
   - choosing.md
   - spaces.md
   - objectives.md
+  - training.md
   - tuning.md
   - operators.md
   - constraints.md
@@ -27,6 +28,7 @@ nav:
       - benchmarks/latency.md
       - benchmarks/memory.md
       - benchmarks/quality.md
+      - benchmarks/noise.md
       - benchmarks/tuning.md
       - benchmarks/constraints.md
       - benchmarks/fronts.md

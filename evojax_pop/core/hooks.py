@@ -111,7 +111,7 @@ class Hooks(Struct):
         return self
 
     def with_noise(self) -> Self:
-        """This algorithm, for an objective that is `stochastic`."""
+        """This algorithm, for an objective that is noisy."""
         return self
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:

@@ -46,6 +46,13 @@ def test_a_checkpoint_and_a_pickle_open_as_the_same_state(name, pickled, blanks)
         assert type(pickled["algorithms"][name]) is type(CASES[name].algorithm(as_of="0.2.0"))
 
 
+@pytest.mark.parametrize("name", ["noisy", "noisy-long"])
+def test_todays_default_for_noise_steps_the_state_of_the_old_one(name, pickled):
+    case, state = CASES[name], pickled["results"][name].state
+    following = jax.eval_shape(lambda own: case.algorithm().step(own, case.fun), state)
+    assert jax.tree.structure(following) == jax.tree.structure(state)
+
+
 WITH_PINNED = "pinned", "frozen", "optax"  # whose states have shrunk since
 
 

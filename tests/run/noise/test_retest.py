@@ -46,8 +46,9 @@ def many(algorithm):
     return functools.partial(jax.jit(jax.vmap(run, (0, None))), jnp.arange(400))
 
 
+@slow
 @pytest.mark.parametrize("kind", [GROWING, HEAVY])
-@pytest.mark.parametrize("algorithm", [ep.CMAES(100), pytest.param(None, marks=slow)], ids=str)
+@pytest.mark.parametrize("algorithm", [ep.CMAES(100), None], ids=["CMAES", "default"])
 def test_the_answer_is_good_and_its_error_is_honest(full_xla, algorithm, kind):
     results = many(algorithm)(kind)
     assert_honest((results.fun - truth(results.x)) / results.stderr)
