@@ -42,17 +42,21 @@ def begin(plan: Plan, start: Start) -> Run:
     state = _placed(plan, state.replace(outputs=outputs or None))
     memory = None if plan.stop is None else plan.stop.start(state)
     settling = Settling.start(state) if plan.checks_verdict else None
-    return Run(state, memory, jnp.zeros((), jnp.int32), settling, _first_evidence(plan, state))
+    return Run(
+        state, memory, jnp.zeros((), jnp.int32), settling, _first_evidence(plan, start, state)
+    )
 
 
-def _first_evidence(plan: Plan, state: State) -> Evidence | None:
+def _first_evidence(plan: Plan, start: Start, state: State) -> Evidence | None:
     if not plan.is_noisy or state.archive is not None:
         return None
     has_a_center = plan.algorithm.center(state.space, state.search) is not None
     keeps_a_point = bool(plan.retest) or state.constraints is not None or not has_a_center
-    return Evidence.start(
+    evidence = Evidence.start(
         state, keeps_a_point=keeps_a_point, has_a_target=_target_value(plan) is not None
     )
+    is_given = start.x0 is not None or start.space.has_given_center.all()
+    return evidence.replace(given=state.search.candidates[0] if plan.retest and is_given else None)
 
 
 def _target_value(plan: Plan) -> Any:

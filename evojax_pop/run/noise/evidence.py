@@ -98,6 +98,7 @@ class Evidence(Struct):
     best_level: Array
     typical: Array | None  # the genome in the middle of the better half of a batch
     probe: _Probe | None
+    given: Array | None = None  # the user's own first point, for a retest
 
     @classmethod
     def start(cls, state: State, *, keeps_a_point: bool, has_a_target: bool) -> "Evidence":

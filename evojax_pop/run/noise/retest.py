@@ -50,6 +50,8 @@ def finalists(plan: Plan, run: Run, favorite: Array) -> Array:
     """The genomes that may be the answer, the most trusted first."""
     assert run.evidence is not None
     rows = [favorite, run.evidence.typical_or_best(run.state), run.state.best_genome]
+    if run.evidence.given is not None:
+        rows.insert(1, run.evidence.given)
     if (members := plan.algorithm.members(run.state.search)) is not None:
         rows += list(members[0][members[1].top(min(_MEMBERS, len(members[0])))])
     return jnp.stack(rows)

@@ -169,6 +169,16 @@ def test_a_sweep_ranks_on_fresh_draws_and_plots_no_luck():
     assert min(line.get_ydata().min() for line in lines) > -1
 
 
+@slow
+def test_a_given_model_is_among_the_finalists():
+    f = ep.stochastic(lambda x, key: x @ x + 0.1 * jax.random.normal(key))
+    run = lambda key: ep.minimize(
+        f, ep.Unbounded(jnp.zeros(50)), ep.SNES(sigma=1.0), key=key, generations=3, retest=60
+    )
+    results = over_seeds(run, 10)
+    assert (truth(results.mean) > 1).all() and not results.x.any()
+
+
 def test_the_progress_bar_shows_the_mean(capsys):
     ep.minimize(noisy, BOX, ep.DE(), max_evals=2000, progress=True)
     shown = capsys.readouterr().err
