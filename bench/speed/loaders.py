@@ -44,11 +44,11 @@ def milliseconds(width, rows):
         return es.mean(state)
 
     ours = lambda: ep.minimize(loss, space, es, data=loader, generations=STEPS).x
-    return [1e3 * each / STEPS for each in timing.race([ours, by_hand], least_rounds=5)]
+    return [1e3 * each / STEPS for each in timing.race([ours, by_hand], least_rounds=9)]
 
 
 if __name__ == "__main__":
     timing.print_header("Weights", "Rows", "`minimize`, ms", "By hand, ms", "Ratio")
-    for width, rows in ((16, 32), (64, 64), (128, 64), (256, 128)):
+    for width, rows in ((16, 32), (32, 32), (64, 64), (256, 128)):
         ours, by_hand = milliseconds(width, rows)
         timing.print_row(33 * width, rows, ours, by_hand, ours / by_hand)

@@ -12,9 +12,12 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
+from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.support import jax_settings
+from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
+from evojax_pop.support.trees import freeze
 from evojax_pop.wrappers.base import Wrapper, chosen_points
 
 
@@ -74,6 +77,15 @@ class Reevaluating(Wrapper):
         return search
 
 
+@Program  # which is traced once, and not in each run
+def _empty_parts(algorithm: Algorithm, space: Space) -> tuple[Array, ...]:
+    """The candidates and the members without their columns; nothing if it keeps no values."""
+    search = driver.first_search(algorithm, draws.key_words(0), space, Fitness(jnp.zeros(())))
+    if not (hasattr(search.memory, "population") and hasattr(search.memory, "fitness")):
+        return ()
+    return search.candidates[:, :0], search.memory.population[:, :0]
+
+
 def for_changing_data(algorithm: Algorithm, space: Space) -> Algorithm:
     """`algorithm`, made to compare its members and its candidates on the same batch of data."""
     if isinstance(algorithm, Wrapper):
@@ -81,10 +93,5 @@ def for_changing_data(algorithm: Algorithm, space: Space) -> Algorithm:
     if algorithm.keeps_trials:  # it models them all, and takes the batches for noise
         return algorithm
     algorithm.check(space)
-    blank = lambda: Fitness(jnp.zeros(()))
-    key = jax.ShapeDtypeStruct((2,), jnp.uint32)
-    search = jax.eval_shape(lambda key: driver.first_search(algorithm, key, space, blank()), key)
-    if not (hasattr(search.memory, "population") and hasattr(search.memory, "fitness")):
-        return algorithm
-    counts = len(search.candidates), len(search.memory.population)
-    return Reevaluating(algorithm, *counts)
+    parts = _empty_parts(algorithm, freeze(space))
+    return Reevaluating(algorithm, *map(len, parts)) if parts else algorithm

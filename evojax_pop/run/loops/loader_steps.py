@@ -19,14 +19,18 @@ from evojax_pop.support.programs import Program
 _AHEAD = 1  # steps that the device may still be taking while Python reads the next batch
 
 
-def _one_step(plan: Plan, run: Run, batch: Any) -> tuple[Run, Any, Packing, list[Any]]:
-    """A step, unless the run has ended; whether it goes on; and its entry, in few arrays."""
+def _one_step(plan: Plan, leaves: list[Any], batch: Any, structure: Any) -> tuple[Any, ...]:
+    """A step, unless the run has ended; whether it goes on; and its entry, in few arrays.
+
+    The run goes in and out as its leaves, which spares Python building it for each step.
+    """
+    run = jax.tree.unflatten(structure, leaves)
     run, entry = compiled_loop.run_while(plan.with_batch(batch), run, 1, 1)
     packing = Packing.of(entry)
-    return run, plan.goes_on(run), packing, packing.pack(entry)
+    return jax.tree.leaves(run), plan.goes_on(run), packing, packing.pack(entry)
 
 
-_step = {flag: Program(_one_step, donates=flag) for flag in (False, True)}
+_step = {flag: Program(_one_step, "structure", donates=flag) for flag in (False, True)}
 
 
 class LoaderStepper:
@@ -50,12 +54,14 @@ class LoaderStepper:
         deadline, before = time.monotonic() + STRETCH_SECONDS, run.steps
         step = _step[self.donates].bound(self.plan.in_stage(self.plan.stage_of(run)))
         flags, entries = [], []
+        leaves, structure = jax.tree.flatten(run)
         with donation.uninterrupted(self.donates):
             try:
                 for index in range(before, before + most):
                     if not self.loader.has(index):
                         break
-                    run, goes_on, packing, entry = step(run, self.loader.at(index))
+                    batch = self.loader.at(index)
+                    leaves, goes_on, packing, entry = step(leaves, batch, structure=structure)
                     flags.append(goes_on)
                     entries.append(entry)
                     if len(flags) > _AHEAD and not np.asarray(flags[-1 - _AHEAD]):
@@ -64,6 +70,7 @@ class LoaderStepper:
                     if self.agree(is_late) if self.agree else is_late:
                         break
             finally:
+                run = jax.tree.unflatten(structure, leaves)
                 if entries and not donation.is_used_up(run):
                     rows = [
                         packing.unpack_on_host(own)
