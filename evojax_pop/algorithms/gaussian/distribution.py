@@ -32,6 +32,12 @@ def step_limits(space: Space) -> tuple[Array, Array]:
     return least, jnp.clip(reach / 2, 0.5, 1e-3 / tiny)
 
 
+def is_boxed(space: Space) -> Array:
+    """For each coordinate, whether its scale is that of its bounds."""
+    geometry = space.geometry
+    return geometry.upper - geometry.lower <= 2 * geometry.scale
+
+
 def around(space: Space, mean: Array, steps: Array) -> Array:
     """The samples for steps from `mean` in units of the space's scale."""
     return along(mean, steps) + along(space.geometry.scale, steps) * steps
@@ -100,8 +106,7 @@ class Distribution(Algorithm, compat.DistributionMethods):
         if chosen:
             mean = points[0] + (points[:chosen] - points[:1]).mean(axis=0)
         elif space.is_bounded:
-            is_boxed = geometry.upper - geometry.lower <= 2 * geometry.scale
-            mean = jnp.where(is_boxed, points[0], geometry.center)
+            mean = jnp.where(is_boxed(space), points[0], geometry.center)
         else:
             mean = geometry.center
         search = search_around(self, key, space, fitness, mean)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.algorithms.gaussian.distribution import around, step_limits
+from evojax_pop.algorithms.gaussian.distribution import around, is_boxed, step_limits
 from evojax_pop.core import bounds
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
@@ -135,8 +135,8 @@ class NoisyES(Averaging):
         growth = jnp.where(is_too_wide, -0.3, 0.2 * (_FELT - correlation))
         # A variable that must keep moving, as an integer does, says nothing of the others.
         is_free = memory.deviations > limits[0]
-        is_boxed = space.geometry.upper - space.geometry.lower <= 2 * space.geometry.scale
-        widest = jnp.where(is_boxed, _IN_A_BOX, _WIDEST * jnp.maximum(memory.rate / _FASTEST, 1))
+        lifted = _WIDEST * jnp.maximum(memory.rate / _FASTEST, 1)
+        widest = jnp.where(is_boxed(space), _IN_A_BOX, lifted)
         room = jnp.log(widest / memory.deviations).mean(where=is_free | ~is_free.any())
         growth = jnp.minimum(growth, room)
         # The rate for each variable is half that of SNES, at the population that it was found for.

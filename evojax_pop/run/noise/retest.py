@@ -120,9 +120,9 @@ def answered(
     plan: Plan, result: Result, genomes: Array, draw: Draw, batches: Any, is_out_of_data: bool
 ) -> Result:
     """`result` with its answer among the `genomes`. `batches()` counts those of a pass of data."""
-    state, nothing = result.state, NOTHING
+    state = result.state
     shares = Shares.of(plan, len(genomes), len(state.search.candidates), is_out_of_data)
-    genomes, index, first, second = genomes[: shares.finalists], 0, nothing, nothing
+    genomes, index, first, second = genomes[: shares.finalists], 0, NOTHING, NOTHING
     if shares.choosing:  # a mere glance needs no fresh batch, so it takes the last step's
         first = draw(genomes, shares.choosing, 0 if shares.measuring else -1, False)
         index = _chosen(first.fitness) if first.rounds else 0
