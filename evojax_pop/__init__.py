@@ -8,6 +8,7 @@ from evojax_pop.algorithms.differential.de import DE
 from evojax_pop.algorithms.differential.lshade import LSHADE
 from evojax_pop.algorithms.differential.shade import SHADE
 from evojax_pop.algorithms.genetic.ga import GA
+from evojax_pop.algorithms.gradient.low_rank_es import LowRankES
 from evojax_pop.algorithms.gradient.open_es import OpenES
 from evojax_pop.algorithms.gradient.pgpe import PGPE
 from evojax_pop.algorithms.gradient.snes import SNES
@@ -93,6 +94,7 @@ __all__ = [
     "History",
     "Integer",
     "Islands",
+    "LowRankES",
     "Memetic",
     "OnePlusOneES",
     "OpenES",

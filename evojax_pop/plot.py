@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core.evaluation.host import host_calls
-from evojax_pop.core.evaluation.objective import as_objective, evaluate
+from evojax_pop.core.evaluation.objective import as_objective
+from evojax_pop.core.evaluation.traced_calls import evaluate
 from evojax_pop.core.fronts import outliers
 from evojax_pop.core.fronts.front import Front
 from evojax_pop.core.space import as_space

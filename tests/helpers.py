@@ -34,6 +34,7 @@ ALGORITHMS = {
     "SNES": ep.SNES(),
     "OpenES": ep.OpenES(),
     "PGPE": ep.PGPE(),
+    "LowRankES": ep.LowRankES(),
     "Surrogate": ep.Surrogate(3, memory=32),
     "Memetic": ep.Memetic(ep.DE(), optax.adam(0.01), steps=2),
     "Restart": ep.Restart(ep.CMAES(), "bipop", max_growth=8),

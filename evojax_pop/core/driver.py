@@ -45,6 +45,15 @@ def first_search(
     return search.replace(candidates=pool[:batch], warmup=warmup)
 
 
+def outermost_search(
+    algorithm: Hooks, key: Array, space: Space, blank: Fitness, x0: Array | None = None
+) -> Search:
+    """`first_search` where no wrapper reads the candidates, so that they need not be stored."""
+    start = getattr(algorithm, "_unstored_search", None)
+    search = start and start(key, space, as_read(algorithm, blank), x0)
+    return search or first_search(algorithm, key, space, blank, x0)
+
+
 @compat.overridable_as("advance")
 def next_search(
     algorithm: Hooks,

@@ -12,8 +12,9 @@ from evojax_pop.core import driver
 from evojax_pop.core.constraints import next_slack
 from evojax_pop.core.evaluation.constraint_values import in_units
 from evojax_pop.core.evaluation.measure import Functions, measure, to_fitness
-from evojax_pop.core.evaluation.objective import Objective, at_one_point
+from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.slopes import slopes
+from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.fitness import Fitness, relax
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.space import Space, along

@@ -166,6 +166,17 @@ class Space(Struct):
         """Undo `as_tree`."""
         return tree
 
+    # In a space of free reals, such a tree can stand in for the genome altogether.
+
+    @property
+    def leaf_scales(self) -> list[Any] | None:
+        """For each leaf of `as_tree`, a scale that broadcasts against it; None in other spaces."""
+        return None if self.size else []
+
+    def decode_tree(self, tree: Any) -> Any:
+        """The point for a genome that is given `as_tree`."""
+        return self.decode(jnp.zeros(0, self.dtype) if tree is None else self.from_tree(tree))
+
     # Where a whole line of genomes means one point, a search is kept from wandering along it.
 
     @property

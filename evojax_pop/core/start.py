@@ -13,6 +13,7 @@ from evojax_pop.core.evaluation.placeholders import blank_outputs
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.archive import Archive, Goals
 from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.perturbations import Perturbations, tree_of
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.kernels import draws
@@ -114,6 +115,13 @@ def _may_be_a_point(space: Space, item: Any) -> bool:
     return True
 
 
+def _first_row(space: Space, candidates: Any) -> Array:
+    if not isinstance(candidates, Perturbations):
+        return candidates[0]
+    own = candidates.starts  # or else the mean comes first
+    return space.from_tree(tree_of(space, candidates.mean)) if own is None else own[0]
+
+
 def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
     """The state before any evaluation."""
     key, space, x0, constraints, outputs, goals = start
@@ -137,13 +145,13 @@ def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
     if goals is not None:
         blank = blank.replace(objectives=jnp.full(len(goals.signs), infinity))
     blank = driver.as_read(algorithm, blank)
-    search = driver.first_search(algorithm, draws.split(root)[0], space, blank, x0)
+    search = driver.outermost_search(algorithm, draws.split(root)[0], space, blank, x0)
     aux = (outputs or {}).get("aux")
     return State(
         key=draws.key_words(draws.fold(root, -1)),
         space=space,
         search=search,
-        best_genome=search.candidates[0],
+        best_genome=_first_row(space, search.candidates),
         best=best,
         batches=jnp.zeros((), jnp.int32),
         constraints=constraints,

@@ -12,6 +12,7 @@ from jax import Array, lax
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.archive import Archive
+from evojax_pop.core.perturbations import Perturbations, formed, tree_of
 from evojax_pop.core.space import Space
 from evojax_pop.core.warmup import Warmup
 from evojax_pop.kernels import draws
@@ -28,7 +29,10 @@ T = TypeVar("T")
 
 
 class Search(Struct):
-    """One algorithm's own memory and the genomes that await evaluation."""
+    """One algorithm's own memory and the genomes that await evaluation.
+
+    The search of a state itself may hold `Perturbations` in place of the array of genomes.
+    """
 
     memory: Any
     candidates: Array
@@ -163,7 +167,11 @@ class State(Struct):
         leader = self.best.replace(value=fitness.value[index])
         if fitness.violation is not None:
             leader = leader.replace(violation=fitness.violation[index])
-        genome = one_row(self.search.candidates, index, is_split)
+        candidates, best_genome = self.search.candidates, self.best_genome
+        if isinstance(candidates, Perturbations):
+            genome = best_genome = candidates.genome(self.space, index, (~is_record, best_genome))
+        else:
+            genome = one_row(candidates, index, is_split)
         theirs = self.outputs and {
             name: jax.tree.map(
                 lambda new, old: lax.convert_element_type(new[index], old.dtype),
@@ -173,12 +181,12 @@ class State(Struct):
             for name, kept in self.outputs.items()
         }
         best_genome, best, kept = select(
-            is_record, (genome, leader, theirs), (self.best_genome, self.best, self.outputs)
+            is_record, (genome, leader, theirs), (best_genome, self.best, self.outputs)
         )
         archive = self.archive and self.archive.after(
             self.batches, self.search.candidates, fitness, (outputs or {}).get("aux"), self.best
         )
-        if self.space.kind == "real":
+        if self.space.kind == "real" and not isinstance(search.candidates, Perturbations):
             search = search.replace(candidates=written_after(search.candidates, best_genome))
         return self.replace(
             key=draws.key_words(draws.fold(self.key, self.batches)),
@@ -213,6 +221,30 @@ def concrete_points(space: Space, genomes: Array, lanes: int) -> Any:
         return genomes
     points = _decode_arrays(space, genomes, lanes=lanes)
     return _decoded(space, genomes, lanes) if points is None else points
+
+
+def _formed(state: State) -> Array:
+    one_lane = lambda own: formed(own.space, own.search.candidates)
+    return map_leading(one_lane, state.batches.ndim, state)
+
+
+_form = Program(_formed)
+
+
+def candidates_of(state: State) -> Array:
+    """The genomes that await evaluation, as an array."""
+    if not isinstance(state.search.candidates, Perturbations):
+        return state.search.candidates
+    return in_own_precision(_form, state.replace(constraints=None))
+
+
+def mean_point(state: State) -> Any:
+    """The mean of a state's `Perturbations`. It shares their arrays where the dtypes agree."""
+    candidates: Any = state.search.candidates
+    one_lane = lambda space, mean: space.decode_tree(tree_of(space, mean))
+    if not state.batches.ndim:
+        return one_lane(state.space, candidates.mean)
+    return map_leading(one_lane, state.batches.ndim, state.space, candidates.mean)
 
 
 def for_python(state: State) -> State:

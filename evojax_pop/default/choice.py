@@ -1,6 +1,6 @@
 """The algorithm that a run gets when it is given none: the first row of `RULES` that applies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from evojax_pop import compat
@@ -14,6 +14,7 @@ from evojax_pop.core.start import searched_space
 from evojax_pop.core.stepping.ownership import for_constraints
 from evojax_pop.default.base import GA, DefaultAlgorithm, Portfolio, Restart, Surrogate, plain_maker
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
+from evojax_pop.default.large_models import LowRankES
 from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
 from evojax_pop.default.noisy.noisy_es import NoisyES
 from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio, wide_batch
@@ -62,6 +63,11 @@ RULES = (
         "Several objectives",
         lambda p: p.has_several_objectives,
         lambda p: AdaptiveSMSEMOA.of(p.budget, p.parallel),
+    ),
+    Rule(
+        "Large model",
+        lambda p: p.is_a_large_model and not p.has_constraints,
+        lambda p: LowRankES(p.in_whole_rounds(min(max(p.budget // 400 * 2, 32), 256))),
     ),
     Rule(
         "Noisy bits or order",
@@ -116,9 +122,9 @@ RULES = (
 )
 
 
-def rule_for(traits: Traits) -> Rule:
+def rule_for(traits: Traits, without: Collection[str] = ()) -> Rule:
     """The first row that applies."""
-    return next(rule for rule in RULES if rule.applies(traits))
+    return next(rule for rule in RULES if rule.name not in without and rule.applies(traits))
 
 
 def algorithm_for(traits: Traits, given: Algorithm | None, *, is_resumed: bool) -> Algorithm:
@@ -141,9 +147,10 @@ def default_algorithm(
     """The algorithm that `minimize` or `pareto` picks. The choice may improve with each release.
 
     In short, few evaluations get `Surrogate`, bits and permutations a `GA`, and noise an evolution
-    strategy that averages. Real variables get a quasi-Newton descent, and then a portfolio of
-    CMA-ES, a coordinate search and differential evolution. With constraints, `init` lets a method
-    that handles them stand in. The manual's page on choosing an algorithm has the whole table.
+    strategy that averages. A large model gets `LowRankES`. Real variables get a quasi-Newton
+    descent, and then a portfolio of CMA-ES, a coordinate search and differential evolution. With
+    constraints, `init` lets a method that handles them stand in. The manual's page on choosing an
+    algorithm has the whole table.
 
     Args:
         space: The space.
@@ -166,7 +173,7 @@ def default_algorithm(
         traits = Traits.of(searched_space(as_space(space), None), max_evals, parallel, **flags)
         return rule_for(traits).pick(traits)
     traits = Traits.of(as_space(space), max_evals, parallel, **flags)
-    rule = rule_for(traits)
+    rule = rule_for(traits, compat.LATER_ROWS)
     if (choice := compat.EARLIER_DEFAULTS[as_of](traits, rule.name)) is None:
         return compat.keeping_pinned(rule.pick(traits))
     earlier = plain_maker(*choice, float(traits.budget))

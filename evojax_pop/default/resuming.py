@@ -9,6 +9,7 @@ from evojax_pop.core.state import State
 from evojax_pop.default.base import DefaultAlgorithm, Surrogate, plain_maker, stand_in_maker
 from evojax_pop.default.constrained.sqp_and_portfolio import SQPAndPortfolio
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
+from evojax_pop.default.large_models import LowRankES
 from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
 from evojax_pop.default.noisy.noisy_es import NoisyES
 from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio
@@ -16,9 +17,10 @@ from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.wrappers.reevaluating import Reevaluating
 
 _ANY_BUDGET = 1.0  # a run sets the true one
-_NOISY = NoisyCMAES, NoisyES
+_BY_BATCH = NoisyCMAES, NoisyES, LowRankES  # which its size alone sets apart
 _STATES_OF_DEFAULTS = {
-    kind.__name__ for kind in (DescentThenPortfolio, Surrogate, SQPAndPortfolio, PricedGA, *_NOISY)
+    kind.__name__
+    for kind in (DescentThenPortfolio, Surrogate, SQPAndPortfolio, PricedGA, *_BY_BATCH)
 }
 
 
@@ -32,7 +34,7 @@ def algorithm_to_resume(
         return AdaptiveSMSEMOA(len(arrays["state/search/memory/population"]), offspring=batch)
     if name == Reevaluating.__name__:  # of the defaults, only the GA is held in one
         name, batch = "GA", len(arrays["state/search/memory/inner/candidates"])
-    if kind := {kind.__name__: kind for kind in _NOISY}.get(name):
+    if kind := {kind.__name__: kind for kind in _BY_BATCH}.get(name):
         return kind(batch)
     own = Surrogate(batch), DescentThenPortfolio(_ANY_BUDGET, batch), Parallel(_ANY_BUDGET, batch)
     return (
@@ -46,4 +48,6 @@ def algorithm_to_resume(
 def algorithm_to_load(like: State, name: str, batch: int) -> Algorithm | None:
     """If `like` is a default's state, the other default that makes states of this name."""
     is_of_a_default = like.algorithm_name in _STATES_OF_DEFAULTS and like.archive is None
+    if like.algorithm_name == LowRankES.__name__ and name == Parallel.__name__:
+        return Parallel(_ANY_BUDGET, batch)
     return plain_maker(name, batch, _ANY_BUDGET) if is_of_a_default else None

@@ -8,11 +8,13 @@ from typing import Any
 from evojax_pop.algorithms.gaussian.self_scaling import default_pop_size
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.algorithms.surrogate.surrogate import RANDOM_TRIALS
+from evojax_pop.core.perturbations import is_matrix, leaf_shapes
 from evojax_pop.core.space import Space
 
 # The greatest budgets for which a model's milliseconds for each trial are taken to pay.
 _FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
 _MOST_MODELLED, _MOST_SHARES = 50, 500  # variables
+_LARGE_MODEL, _LEAST_TRAINING = 8000, 320  # weights, and evaluations
 _USUAL_ROUNDS, _LEAST_ROUNDS = 300, 4  # for points that go in parallel
 
 
@@ -79,6 +81,15 @@ class Traits:
         return size > 500 or (size > 30 and self.budget < 50 * size**2)
 
     @property
+    def is_a_large_model(self) -> bool:
+        """Whether it is several free leaves, mostly matrices, with a budget to train them."""
+        size = self.space.size
+        if size < _LARGE_MODEL or self.budget < _LEAST_TRAINING or self.space.leaf_scales is None:
+            return False
+        shapes = leaf_shapes(self.space)
+        return len(shapes) > 1 and 2 * sum(map(math.prod, filter(is_matrix, shapes))) > size
+
+    @property
     def has_coupled_shares(self) -> bool:
         """Whether it has shares of a whole, which are never independent, and not too many."""
         return self.space.is_redundant and self.space.size <= _MOST_SHARES
@@ -134,7 +145,11 @@ class Traits:
     @property
     def population_in_whole_rounds(self) -> int:
         """`population`, rounded up to a multiple of `parallel`."""
-        return -(-self.population // self.parallel) * self.parallel
+        return self.in_whole_rounds(self.population)
+
+    def in_whole_rounds(self, count: int) -> int:
+        """`count`, rounded up to a multiple of `parallel`."""
+        return -(-count // self.parallel) * self.parallel
 
     @property
     def is_wide(self) -> bool:

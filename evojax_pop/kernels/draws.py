@@ -161,9 +161,11 @@ def normal(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array
 
 def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.float32) -> Array:
     """Standard normal rows in adjacent pairs z, -z; with an odd count the last has no partner."""
-    # Each row is drawn on its own, so any split of the rows over devices stays local.
-    row = jnp.arange(shape[0])
-    noise = jax.vmap(lambda pair: normal(pair, shape[1:], dtype))(fold(key, row // 2))
+    row, of_pairs = jnp.arange(shape[0]), jax.vmap(lambda pair: normal(pair, shape[1:], dtype))
+    if shape[0] % 128 == 0:  # so many that no usual split over devices parts a pair
+        noise = jnp.repeat(of_pairs(fold(key, row[: shape[0] // 2])), 2, axis=0)
+    else:  # each row is drawn on its own, so any split stays local
+        noise = of_pairs(fold(key, row // 2))
     # A choice between noise and -noise would use it twice, and XLA would store it whole.
     return noise * (1 - 2 * (row[:, None] % 2)).astype(noise.dtype)
 

@@ -139,6 +139,17 @@ class Product(Space):
         pairs = zip(self._spaces, self._structure.flatten_up_to(tree), strict=True)
         return jnp.concatenate([own.from_tree(part) for own, part in pairs if own.size], axis=-1)
 
+    @property
+    def leaf_scales(self) -> list[Any] | None:
+        parts = [space.leaf_scales for space in self._spaces]
+        if any(part is None for part in parts):
+            return None
+        return [scale.astype(self.dtype) for part in parts for scale in part or ()]
+
+    def decode_tree(self, tree: Any) -> Any:
+        pairs = zip(self._spaces, self._structure.flatten_up_to(tree), strict=True)
+        return self._structure.unflatten(own.decode_tree(part) for own, part in pairs)
+
     def for_python(self) -> "Product":
         return self._changed(lambda part: part.for_python())
 

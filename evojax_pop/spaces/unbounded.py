@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import keystr
 
 from evojax_pop.core.space import Geometry, Space, along
@@ -17,7 +17,9 @@ from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
-from evojax_pop.support.trees import Constant
+from evojax_pop.support.trees import Constant, thaw
+
+_MANY = 2**16  # numbers in a leaf
 
 
 def _is_float_array(leaf: Any) -> bool:
@@ -28,6 +30,12 @@ def _is_python_number(path: tuple[Any, ...], leaf: Any) -> bool:
     """A Python int counts as a variable, except as a field of a class, where it is a size."""
     is_field = bool(path) and isinstance(path[-1], jax.tree_util.GetAttrKey)
     return type(leaf) is float or (type(leaf) is int and not is_field)
+
+
+def _joined(parts: list[Array]) -> Array:
+    """Along the last axis, in one operation: `jnp.concatenate` copies many parts twice."""
+    dtype = jnp.result_type(*parts)
+    return lax.concatenate([jnp.asarray(part, dtype) for part in parts], parts[0].ndim - 1)
 
 
 class Unbounded(Space):
@@ -181,7 +189,19 @@ class Unbounded(Space):
 
     def from_tree(self, tree: Any) -> Array:
         pairs = zip(jax.tree.leaves(tree), self._variables(self.x0), strict=True)
-        return jnp.concatenate([arrays.flatten_points(a, own.shape) for a, own in pairs], axis=-1)
+        return _joined([arrays.flatten_points(a, own.shape) for a, own in pairs])
+
+    @property
+    def leaf_scales(self) -> list[Any]:
+        pairs = zip(self._variables(self.scale), self._variables(self.x0), strict=True)
+        return [scale.reshape(()) if scale.ndim > leaf.ndim else scale for scale, leaf in pairs]
+
+    def decode_tree(self, tree: Any) -> Any:
+        (leaves, structure), parts = self._flattened(), iter(jax.tree.leaves(tree))
+        return structure.unflatten(
+            next(parts).astype(leaf.dtype) if searched else thaw(leaf)
+            for leaf, searched in zip(leaves, self._searched, strict=True)
+        )
 
     def in_float64(self) -> "Unbounded":
         if (written := vars(self).get("_written")) is None:
@@ -195,6 +215,8 @@ class Unbounded(Space):
         named = self._variables(self._flattened()[1].unflatten(keystr(path) for path, _ in paths))
         parts = zip(named, self._variables(self.x0), self._variables(self.scale), strict=True)
         for path, center, scale in parts:
+            if np.size(scale) == 1 and center.size > _MANY:  # the largest value is the coarsest
+                center = np.abs(np.asarray(center)).max()
             center, reach = np.broadcast_arrays(np.asarray(center, float), 5 * np.asarray(scale))
             with np.errstate(over="ignore"):
                 values = np.where(
@@ -224,7 +246,7 @@ class Unbounded(Space):
     def encode(self, x: Any) -> Array:
         pairs = zip(self._variables(x), self._variables(self.x0), strict=True)
         parts = [arrays.flatten_points(jnp.asarray(a, self.dtype), own.shape) for a, own in pairs]
-        return jnp.concatenate(parts, axis=-1)
+        return _joined(parts)
 
     def check_points(self, x: Any, name: str) -> None:
         try:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -93,6 +94,16 @@ class Unpinned(Space):
 
     def from_tree(self, tree: Any) -> Array:
         return self._free(self.whole.from_tree(tree))
+
+    @property
+    def leaf_scales(self) -> list[Any] | None:
+        return self.whole.leaf_scales if self.size else []
+
+    def decode_tree(self, tree: Any) -> Any:
+        if self.leaf_scales is None or not self.size:
+            return super().decode_tree(tree)
+        pinned = self.whole.as_tree(self._filled(jnp.zeros(self.size, self.dtype)))
+        return self.whole.decode_tree(jax.tree.map(jnp.add, tree, pinned))
 
     def check_points(self, x: Any, name: str) -> None:
         self.whole.check_points(x, name)

@@ -28,7 +28,10 @@ def number(
         raise TypeError(f"{_label(owner, name)} must be a number, got {value!r}.")
     if is_traced(value):
         return
-    given = np.asarray(value, float)
+    given = np.asarray(value)
+    if given.size > 2:  # which spares a large array its copy; NaN shows in both
+        given = np.array([given.min(), given.max()])
+    given = given.astype(float)
     above = given > low if exclusive else given >= low
     if not np.all(np.isfinite(given) & above & (given <= high)):
         limits = ["finite"]

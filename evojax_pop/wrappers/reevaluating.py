@@ -80,7 +80,7 @@ class Reevaluating(Wrapper):
 @Program  # which is traced once, and not in each run
 def _empty_parts(algorithm: Algorithm, space: Space) -> tuple[Array, ...]:
     """The candidates and the members without their columns; nothing if it keeps no values."""
-    search = driver.first_search(algorithm, draws.key_words(0), space, Fitness(jnp.zeros(())))
+    search = driver.outermost_search(algorithm, draws.key_words(0), space, Fitness(jnp.zeros(())))
     if not (hasattr(search.memory, "population") and hasattr(search.memory, "fitness")):
         return ()
     return search.candidates[:, :0], search.memory.population[:, :0]

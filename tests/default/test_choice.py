@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 
 import evojax_pop as ep
@@ -14,6 +15,7 @@ TEN, BITS, MIXED = ep.Box(0, 1, shape=10), ep.Bits(50), {"a": ep.Integer(0, 99),
 PAGE = (ROOT / "docs/choosing.md").read_text().partition("## What the default picks")[2]
 _ROWS = re.findall(r"^\| (.*) \| .* \| (.*) \|$", PAGE.partition("\n## ")[0], re.MULTILINE)
 MANUAL = dict(_ROWS[1:])
+model = lambda width: ep.Unbounded({"w": np.zeros((79, width)), "b": np.zeros(width)})
 
 # The row, the algorithm and the problem. Most come in pairs, on both sides of a threshold.
 EXAMPLES = [
@@ -26,6 +28,11 @@ EXAMPLES = [
     ("Few evaluations", "Surrogate", MIXED, 1000, {}),
     ("Mixed space", "Portfolio", MIXED, 1001, {}),
     ("Several objectives", "AdaptiveSMSEMOA", TEN, 251, {"has_several_objectives": True}),
+    ("Large model", "LowRankES", model(100), 320, {}),
+    ("Large model", "LowRankES", model(100), 10**6, {"is_noisy": True, "parallel": 1000}),
+    ("Many variables", "Restart", model(100), 319, {}),
+    ("Many variables", "Restart", model(100), 1000, {"has_constraints": True}),
+    ("Noise in many variables", "NoisyES", model(98), 1000, {"is_noisy": True}),
     ("Noisy bits or order", "GA", BITS, 1000, {"is_noisy": True}),
     ("Noise", "NoisyCMAES", TEN, 1000, {"is_noisy": True}),
     ("Noise", "NoisyCMAES", ep.Box(0, 1, shape=40), 80_000, {"is_noisy": True}),

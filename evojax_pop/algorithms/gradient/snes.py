@@ -14,6 +14,7 @@ from evojax_pop.algorithms.gradient import gradient_steps
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
+from evojax_pop.kernels import draws
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, static
@@ -84,6 +85,11 @@ class SNES(SelfScaling):
         growth = jnp.exp(rate / 2 * matmul(utilities, jnp.square(memory.noise) - 1))
         deviations = jnp.clip(memory.deviations * growth, *step_limits(space))
         return SNESMemory(mean, deviations, memory.noise, state)
+
+    def sample(self, key: Array, space: Space, memory: SNESMemory) -> tuple[SNESMemory, Array]:
+        # The new noise waits until the old has been read, or XLA would copy both.
+        is_broken = jnp.isnan(memory.mean[0] + memory.deviations[0])
+        return super().sample(draws.key_words(key) ^ is_broken.astype(jnp.uint32), space, memory)
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         memory = search.memory.replace(noise=split(search.memory.noise))

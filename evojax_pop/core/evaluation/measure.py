@@ -10,8 +10,11 @@ from jax import Array
 from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.constraint_values import KINDS, ConstraintValues, read
 from evojax_pop.core.evaluation.host import host_aux, host_calls, parsing
-from evojax_pop.core.evaluation.objective import Objective, evaluate, scalar_values
+from evojax_pop.core.evaluation.low_rank import members
+from evojax_pop.core.evaluation.objective import Objective, scalar_values
+from evojax_pop.core.evaluation.traced_calls import evaluate
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.perturbations import Perturbations, formed
 from evojax_pop.core.state import State
 from evojax_pop.support import jax_settings
 from evojax_pop.support.tracing import is_traced
@@ -26,7 +29,10 @@ def in_order(functions: Functions) -> list[tuple[str, Objective]]:
 
 def host_inputs(state: State, function: Objective) -> tuple[Any, ...]:
     """What a host function needs of the candidates."""
-    return host_calls.host_inputs(function, state.space, state.search.candidates, state.keys()[1])
+    if isinstance(candidates := state.search.candidates, Perturbations):
+        members.warn_if_all_are_formed(function.fun, candidates, None)
+    genomes = formed(state.space, candidates)
+    return host_calls.host_inputs(function, state.space, genomes, state.keys()[1])
 
 
 def for_state(name: str, outputs: np.ndarray, dtype: Any, batches: Any) -> np.ndarray:

@@ -1,20 +1,17 @@
-"""The kinds of objective, and their evaluation over a population of genomes."""
+"""The kinds of objective, and what they must return."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core.evaluation.host.arguments import Arguments
 from evojax_pop.core.evaluation.host.parsing import SEVERAL_OBJECTIVES
-from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws, meshes
-from evojax_pop.support import checks, jax_settings
+from evojax_pop.kernels import draws
+from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
-from evojax_pop.support.trees import freeze, map_leading, thaw
+from evojax_pop.support.trees import freeze
 
 
 class Objective(Struct):
@@ -133,69 +130,3 @@ def checked_pair(objective: Objective, output: Any) -> Any:
             f"With has_aux=True, the objective must return a pair (value, aux), got {output!r}."
         )
     return tuple(output)
-
-
-def at_one_point(objective: Objective, space: Space, genome: Array, count: int) -> Any:
-    """The outputs for `genome`, in the first of the rows of a batch that may need `count` rows."""
-    genomes = jnp.broadcast_to(genome, (count if objective.is_batched else 1, space.size))
-    return evaluate(objective.replace(devices=None), space, genomes, draws.as_key(0))[0]
-
-
-def evaluate(
-    objective: Objective, space: Space, genomes: Array, key: Array, with_gradient: bool = False
-) -> tuple[Any, Array | None]:
-    """The stacked outputs of a traceable objective and, on request, each genome's gradient."""
-
-    def outputs(shared: Any, rows: Array, *keys: Array) -> Any:
-        space, args = shared[0], thaw(shared[1])
-
-        def call(x: Any, *key: Array) -> Any:
-            with jax_settings.users_promotion():
-                return checked_pair(objective, objective.fun(x, *key, *args))
-
-        if objective.is_batched:
-            return call(map_leading(space.decode, 1, rows), *keys)
-        return jax.vmap(lambda row, *key: call(space.decode(row), *key))(rows, *keys)
-
-    def chunk(shared: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array | None]:
-        rows, *keys = inputs
-        if not with_gradient:
-            return meshes.or_explicit(outputs, shared, rows, *keys), None
-
-        def real(rows: Array) -> tuple[Array, Any]:
-            found = meshes.or_explicit(outputs, shared, rows, *keys)
-            values = found[0] if objective.has_aux else found
-            return scalar_values(values, len(rows)).astype(float), found
-
-        values, pull_back, found = jax.vjp(real, rows, has_aux=True)
-        return found, pull_back(jnp.ones_like(values))[0]
-
-    def all_rows(shared: Any, inputs: tuple[Array, ...]) -> Any:
-        return _in_chunks(functools.partial(chunk, shared), inputs, objective.chunk_size)
-
-    run = all_rows if objective.devices is None else objective.devices.spread(all_rows)
-    try:
-        return run((space, objective.args), (genomes, *noise_keys(objective, key, len(genomes))))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        name = getattr(objective.fun, "__name__", type(objective.fun).__name__)
-        raise TypeError(
-            f"JAX cannot trace the function {name!r}: it uses NumPy, math or a Python `if` on its "
-            f"argument ({type(error).__name__}). Write it with jax.numpy, or wrap it in ep.on_host."
-        ) from error
-
-
-def _in_chunks(function: Callable[..., Any], inputs: tuple[Array, ...], size: int | None) -> Any:
-    count = len(inputs[0])
-    if size is None or size >= count:
-        return function(inputs)
-
-    def one_chunk(start: Any, length: int = size) -> Any:
-        return function(tuple(lax.dynamic_slice_in_dim(part, start, length) for part in inputs))
-
-    whole = count - count % size
-    stacked = lax.map(one_chunk, jnp.arange(0, whole, size))
-    outputs = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), stacked)
-    if whole == count:
-        return outputs
-    rest = one_chunk(whole, count - whole)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, rest)

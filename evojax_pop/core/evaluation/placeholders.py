@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.constraint_values import side_by_side
 from evojax_pop.core.evaluation.measure import Functions
-from evojax_pop.core.evaluation.objective import Objective, evaluate
+from evojax_pop.core.evaluation.objective import Objective
+from evojax_pop.core.evaluation.traced_calls import evaluate
 from evojax_pop.core.space import Space
 from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program

@@ -9,7 +9,8 @@ from jax import Array
 
 from evojax_pop.core.evaluation.constraint_values import side_by_side
 from evojax_pop.core.evaluation.measure import Functions, in_order
-from evojax_pop.core.evaluation.objective import Objective, at_one_point
+from evojax_pop.core.evaluation.objective import Objective
+from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.state import State
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.support.structs import Struct

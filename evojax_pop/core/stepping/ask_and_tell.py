@@ -14,6 +14,7 @@ from evojax_pop.core.evaluation.measure import for_state, measure
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.state import (
     State,
+    candidates_of,
     concrete_points,
     in_own_precision,
     objective_count,
@@ -28,7 +29,7 @@ from evojax_pop.support.tracing import is_traced, is_transformed
 def ask(state: State) -> Any:
     """See `Algorithm.ask`."""
     if (packed := packed_state.packed_in(state)) is None:
-        return state.decode(state.search.candidates)
+        return state.decode(candidates_of(state))
     return concrete_points(state.space, packed.candidates, 0)
 
 
@@ -97,7 +98,7 @@ def _read(state: State, earlier: State | None, name: str, values: Any) -> Any:
     if is_in_jax or name == "gradients":
         return values
     kind, source = "values" if name == "fitness" else name, f"tell: the source of {name}"
-    point = lambda index: presented(state, state.search.candidates[index])
+    point = lambda index: presented(state, candidates_of(state)[index])
     parser: Any = several_objectives.RowParser(width) if width else parsing
     outputs = parser.of_a_batch(kind, list(values) if has_rows else values, count, source, point)
     batches = 1 if earlier or is_traced(state.batches) else state.batches

@@ -11,6 +11,7 @@ from jax.sharding import get_abstract_mesh
 from evojax_pop.core import generation
 from evojax_pop.core.constraints import detached
 from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.state import State
 from evojax_pop.core.stepping import stages
 from evojax_pop.kernels import meshes
@@ -116,7 +117,8 @@ def after(algorithm: Hooks, state: State, measured: dict[str, Any]) -> State:
     packed = packed_in(state)
     if packed is None or packed.teller.algorithm is not algorithm:
         bare = state.replace(constraints=detached(state.constraints))
-        if state.archive is not None or not _suits_packing((bare, measured)):
+        is_plain = state.archive is None and not isinstance(state.search.candidates, Perturbations)
+        if not is_plain or not _suits_packing((bare, measured)):
             following = _absorb(as_dtype(algorithm, state.space.dtype), bare, measured)
             return following.replace(constraints=state.constraints)
         teller = _PackedTell(algorithm, jax.device_put(bare))

@@ -8,6 +8,7 @@ from jax import Array
 
 from evojax_pop.core import bounds, driver, generation
 from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.start import encoded
 from evojax_pop.core.state import Search, State, in_own_precision
 from evojax_pop.core.stepping.ownership import check_state, owner
@@ -21,7 +22,9 @@ def _injected(algorithm: Hooks, state: State, genomes: Array) -> Search:
     space, count = state.space, len(state.search.candidates)
     if space.kind == "real":  # traced points could not be checked
         genomes = space.loosened(draws.fold(state.key, -1), bounds.clip(space, genomes))
-    points = state.search.candidates.at[-len(genomes) :].set(genomes)
+    if isinstance(candidates := state.search.candidates, Perturbations):
+        return state.search.replace(candidates=candidates.with_injected(genomes))
+    points = candidates.at[-len(genomes) :].set(genomes)
     changed = jnp.arange(count) >= count - len(genomes)
     with generation.on_a_manual_mesh((algorithm, state, genomes), {}, space, algorithm):
         return meshes.varied(driver.substitute(algorithm, space, state.search, points, changed))

@@ -15,6 +15,7 @@ import safetensors
 import safetensors.numpy
 
 from evojax_pop import compat
+from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.state import State
 from evojax_pop.run.hosts import Hosts
 from evojax_pop.run.sharding import to_host
@@ -34,6 +35,7 @@ _DTYPES = {
     **{f"I{bits}": f"int{bits}" for bits in (8, 16, 32, 64)},
     **{f"U{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)},
 }
+_CANDIDATES = "state/search/candidates"
 PathLike = str | os.PathLike[str]
 
 
@@ -65,10 +67,11 @@ class Contents(NamedTuple):
     @property
     def maker(self) -> tuple[str, int] | None:
         """The name of the algorithm that made the state, and the size of its batch."""
-        name, batch = self.notes.get("state", {}).get("algorithm"), "state/search/candidates"
-        if not name or batch not in self.arrays:
-            return None
-        return compat.todays_name(name), self.arrays[batch].shape[-2]
+        name = self.notes.get("state", {}).get("algorithm")
+        for path, axis in (_CANDIDATES, -2), (f"{_CANDIDATES}/signs", -1):
+            if name and path in self.arrays:
+                return compat.todays_name(name), self.arrays[path].shape[axis]
+        return None
 
     def restore(self, prefix: str, like: Any, *, any_length: bool = False, skip: str = "") -> Any:
         """The tree saved under `prefix`, which must have the structure and shapes of `like`.
@@ -106,6 +109,11 @@ class Contents(NamedTuple):
     def state(self, like: State, *, skip: str = "") -> State:
         """The saved state, in NumPy arrays."""
         like = compat.as_stored(like, self.arrays)
+        if isinstance(own := like.search.candidates, Perturbations):  # its room for points varies
+            room = {
+                name: self.arrays.get(f"{_CANDIDATES}/{name}") for name in ("starts", "injected")
+            }
+            like = like.replace(search=like.search.replace(candidates=own.replace(**room)))
         self.require("state", _identity(like))
         if like.archive is not None and like.archive.kept.aux is None:
             is_aux = re.compile(r"state/archive/\w+/aux\b").match  # which only `pareto` keeps

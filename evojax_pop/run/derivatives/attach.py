@@ -14,7 +14,7 @@ from evojax_pop.algorithms.local.probe import reals
 from evojax_pop.core.evaluation.constraint_values import KINDS, side_by_side
 from evojax_pop.core.evaluation.host.parsing import NO_HOST_GRADIENT
 from evojax_pop.core.evaluation.measure import Functions
-from evojax_pop.core.evaluation.objective import at_one_point
+from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
 from evojax_pop.kernels import meshes

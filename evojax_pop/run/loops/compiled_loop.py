@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.core import generation
+from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
 from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import any_lane, own_lane, select
 from evojax_pop.run.loops import steps
-from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.noise import answers
 from evojax_pop.run.noise.fresh_draws import in_a_scan
 from evojax_pop.run.results.result import History, Result
@@ -48,6 +49,14 @@ def run_while(
         return index + 1, run, jax.tree.map(write, history, row)
 
     return loops.while_loop(goes_on, body, (jnp.zeros((), jnp.int32), run, empty))[1:]
+
+
+def run_in_space(
+    plan: Plan, run: Run, space: Space | None, count: Any, **room: Any
+) -> tuple[Run, History]:
+    """`run_while` for a run that is lent its space, and so makes no copy of a model in it."""
+    run, history = run_while(plan, with_space(run, space), count, **room)
+    return without_space(run, space), history
 
 
 def _completed(history: History, state: State) -> History:

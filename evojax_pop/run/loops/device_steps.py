@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_pop.core.space import Space
 from evojax_pop.run.loops import compiled_loop, donation
-from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.results.result import History
 from evojax_pop.run.sharding import to_host
 from evojax_pop.support.programs import Program
@@ -18,7 +19,7 @@ STRETCH_SECONDS = 0.4  # short enough for Ctrl-C and the progress bar, long enou
 _MOST_STEPS, _MOST_HISTORY_BYTES = 16_384, 2**20
 
 _run_while = {
-    flag: Program(compiled_loop.run_while, "capacity", "trial_capacity", donates=flag)
+    flag: Program(compiled_loop.run_in_space, "capacity", "trial_capacity", donates=flag)
     for flag in (False, True)
 }
 
@@ -32,9 +33,10 @@ class DeviceStepper:
         empty: History,
         agree: Callable[[Any], Any] | None,
         donates: bool,
+        space: Space | None,
     ) -> None:
         """With `agree`, which gives all hosts one value, the stretches go by the clock."""
-        self.plan, self.agree, self.donates = plan, agree, donates
+        self.plan, self.agree, self.donates, self.space = plan, agree, donates, space
         self.keeps_trials = empty.trials is not None
         counted = empty.replace(trials=None) if plan.few_trials else empty
         entry_bytes = sum(
@@ -49,7 +51,10 @@ class DeviceStepper:
         plan, count = self.plan.in_stage(self.plan.stage_of(run)), min(self.length, most)
         room = {"capacity": self.capacity, "trial_capacity": plan.few_trials}
         with donation.uninterrupted(self.donates):
-            run, history = _run_while[self.donates](plan, run, np.int32(count), **room)
+            run, history = _run_while[self.donates](
+                plan, without_space(run, self.space), self.space, np.int32(count), **room
+            )
+            run = with_space(run, self.space)
             done = run.steps - before
             history = to_host(history if self.keeps_trials else history.replace(trials=None))
             keep(run, jax.tree.map(lambda rows: rows[:done].copy(), history))

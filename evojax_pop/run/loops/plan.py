@@ -8,6 +8,7 @@ from jax import Array
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.measure import Functions
+from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.core.stepping import stages
@@ -100,3 +101,13 @@ class Run(Struct):
     def steps(self) -> int:
         """The finished steps of a run whose values are known."""
         return int(np.asarray(self.state.batches)) // self.state.batches_per_generation
+
+
+def without_space(run: Run, space: Space | None) -> Run:
+    """The run for a program that is lent this `space`, or for one that is lent none."""
+    return run if space is None else run.replace(state=run.state.replace(space=None))
+
+
+def with_space(run: Run, space: Space | None) -> Run:
+    """Undo `without_space`."""
+    return run if space is None else run.replace(state=run.state.replace(space=space))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.start import Start
 from evojax_pop.core.state import State, count_evaluations
 from evojax_pop.core.status import Status
@@ -21,7 +22,7 @@ from evojax_pop.run.loops.device_steps import DeviceStepper
 from evojax_pop.run.loops.host_steps import HostStepper
 from evojax_pop.run.loops.loader_steps import LoaderStepper
 from evojax_pop.run.loops.objective_count import ObjectiveCounter
-from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.noise import answers
 from evojax_pop.run.noise.fresh_draws import RoundByRound, on_the_device
 from evojax_pop.run.request import Request
@@ -33,12 +34,20 @@ from evojax_pop.support.programs import Program
 from evojax_pop.support.trees import freeze
 
 
-def _begun(plan: Plan, start: Start) -> tuple[Run, History]:
+def _begun(plan: Plan, start: Start, may_lend: bool) -> tuple[Run, History]:
+    """The space of a large model is left out, so that it can be lent and need not be copied."""
     run = steps.begin(plan, start)
-    return run, steps.empty_history(plan, run.state)
+    lends = may_lend and isinstance(run.state.search.candidates, Perturbations)
+    empty = steps.empty_history(plan, run.state)
+    return without_space(run, start.space if lends else None), empty
 
 
-_begin, _conclude = Program(_begun), Program(steps.conclude)
+def _concluded(plan: Plan, run: Run, needs_center: bool) -> tuple[Any, ...]:
+    status, success, center = steps.conclude(plan, run)
+    return status, success, center if needs_center else None
+
+
+_begin, _conclude = Program(_begun, "may_lend"), Program(_concluded, "needs_center")
 _finalists = Program(answers.finalists)
 _SHOWN_STEPS = 10
 
@@ -104,7 +113,10 @@ def drive(
     open_ended = plan.for_any_limit()
     # These programs must not depend on which functions the run calls.
     without_functions = open_ended.replace(functions={}, data=None)
-    run, empty = _begin(without_functions, start.detached())
+    may_lend = not (plan.calls_host or plan.devices or is_small(start.space))
+    run, empty = _begin(without_functions, start.detached(), may_lend=may_lend)
+    space = jax.device_put(start.space) if run.state.space is None else None
+    run = with_space(run, space)
     empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
     journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
     errors = saver.errors if saver else {}
@@ -118,10 +130,11 @@ def drive(
         stepper = HostStepper(open_ended, start.space, run, empty, errors, donates, counter, loader)
     elif loader:
         stepper = LoaderStepper(
-            open_ended, empty, loader, agree if hosts.are_several else None, donates
+            open_ended, empty, loader, agree if hosts.are_several else None, donates, space
         )
     else:
-        stepper = DeviceStepper(open_ended, empty, agree if is_watched else None, donates)
+        stepper = DeviceStepper(open_ended, empty, agree if is_watched else None, donates, space)
+    del run  # which may be large
 
     ending = plan.limit_reason
     try:
@@ -149,7 +162,7 @@ def drive(
             saver.save(journal.run, journal.history())
     if saver and ending != Status.INTERRUPTED:
         saver.save(journal.run, journal.history())
-    result = _result(without_functions, journal, ending)
+    result = _result(without_functions, journal, ending, is_lent=space is not None)
     if plan.seeks_an_answer and (
         ending != Status.INTERRUPTED or (plan.takes_data and journal.run.steps)
     ):
@@ -215,12 +228,12 @@ def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) 
     return bool(answer)
 
 
-def _result(plan: Plan, journal: _Journal, ending: Status) -> Result:
+def _result(plan: Plan, journal: _Journal, ending: Status, *, is_lent: bool) -> Result:
     run, history, outputs = journal.run, journal.history(), journal.run.state.outputs
     run = run.replace(state=run.state.replace(outputs=None))
-    status, success, center = _conclude(
-        plan, run.replace(status=np.int32(int(np.asarray(run.status)) or ending))
-    )
+    ended = run.replace(status=np.int32(int(np.asarray(run.status)) or ending))
+    needs_center = bool(plan.retest or plan.glance) or not is_lent
+    status, success, center = _conclude(plan, ended, needs_center=needs_center)
     state = _for_user(run.state)
     batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
     nfev = count_evaluations(batches, len(state.search.candidates))

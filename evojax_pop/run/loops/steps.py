@@ -10,6 +10,7 @@ from evojax_pop.core import generation
 from evojax_pop.core.evaluation.host import host_aux
 from evojax_pop.core.evaluation.measure import blank_constraint_values
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.perturbations import Perturbations, formed
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
@@ -17,7 +18,14 @@ from evojax_pop.kernels.callbacks import in_every_lane
 from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.noise.evidence import Evidence
 from evojax_pop.run.results.result import History
-from evojax_pop.run.stopping.rules import Rule, Target, finite_mean, parts_of, without_luck
+from evojax_pop.run.stopping.rules import (
+    Rule,
+    Target,
+    finite_mean,
+    parts_of,
+    reads_genomes,
+    without_luck,
+)
 from evojax_pop.run.stopping.settling import Settling
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.trees import is_numeric
@@ -52,11 +60,14 @@ def _first_evidence(plan: Plan, start: Start, state: State) -> Evidence | None:
         return None
     has_a_center = plan.algorithm.center(state.space, state.search) is not None
     keeps_a_point = bool(plan.retest) or state.constraints is not None or not has_a_center
+    has_rows = not isinstance(state.search.candidates, Perturbations)  # to compare, or to replace
     evidence = Evidence.start(
-        state, keeps_a_point=keeps_a_point, has_a_target=_target_value(plan) is not None
+        state,
+        keeps_a_point=has_rows and keeps_a_point,
+        has_a_probe=has_rows and _target_value(plan) is not None,
     )
-    is_given = start.x0 is not None or start.space.has_given_center.all()
-    return evidence.replace(given=state.search.candidates[0] if plan.retest and is_given else None)
+    is_given = plan.retest and (start.x0 is not None or start.space.has_given_center.all())
+    return evidence.replace(given=state.best_genome if is_given else None)
 
 
 def _target_value(plan: Plan) -> Any:
@@ -77,7 +88,7 @@ def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any
     if plan.stop is not None:
         members = plan.algorithm.members(state.search)
         if members is None or len(members[0]) == 1:
-            members = points, fitness
+            members = formed(state.space, points) if reads_genomes(plan.stop) else points, fitness
         memory, reason = _as_judged(plan.stop, run).update(memory, state, *members)
         reasons.append(reason)
     if plan.target is not None:
@@ -101,7 +112,7 @@ def _after_verdict(plan: Plan, run: Run, fitness: Fitness) -> Run:
 
 def _last_batch(state: State, points: Array, fitness: Fitness) -> tuple[Array, Fitness]:
     size = len(state.search.candidates)
-    return points[-size:], fitness[-size:]
+    return (points, fitness) if len(points) == size else (points[-size:], fitness[-size:])
 
 
 def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
@@ -109,7 +120,7 @@ def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
     trials = None
     if plan.keeps_trials:
         trials = {
-            "genomes": points,
+            "genomes": formed(state.space, points),
             "values": state.in_users_sign(fitness),
             "violation": fitness.violation,
         }
@@ -118,7 +129,7 @@ def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
         lambda a: a if is_numeric(a) and not is_key(a) else None, tree
     )
     makers = {
-        "population": lambda: arrays_of(state.decode(points)),
+        "population": lambda: arrays_of(state.decode(formed(state.space, points))),
         "values": lambda: state.in_users_sign(fitness),
         "best_x": lambda: arrays_of(state.best_x),
     }
@@ -174,7 +185,9 @@ def blank_history(entry: History, capacity: int) -> History:
 
 def empty_history(plan: Plan, state: State) -> History:
     """A history of no steps."""
-    points = jnp.tile(state.search.candidates, (state.batches_per_generation, 1))
+    points = state.search.candidates
+    if state.batches_per_generation > 1:
+        points = jnp.tile(points, (state.batches_per_generation, 1))
     return blank_history(entry(plan, state, points, state.blank(len(points))), 0)
 
 

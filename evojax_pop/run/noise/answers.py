@@ -10,7 +10,7 @@ from evojax_pop.run.noise.fresh_draws import Draw
 from evojax_pop.run.results.result import Result
 
 
-def finalists(plan: Plan, run: Run, favorite: Array) -> Array:
+def finalists(plan: Plan, run: Run, favorite: Array) -> Array | None:
     """The genomes among which the answer is chosen; `favorite` is the center of the search."""
     if run.state.archive is None:
         return retest.finalists(plan, run, favorite)
@@ -21,7 +21,7 @@ def answered(
     plan: Plan,
     run: Run,
     result: Result,
-    genomes: Array,
+    genomes: Array | None,
     draw: Draw,
     batches: Callable[[], int | None],
     is_out_of_data: bool = False,
@@ -29,4 +29,5 @@ def answered(
     """`result` with its answer. `batches()` is the number in one pass of the data, if known."""
     if run.state.archive is None:
         return retest.answered(plan, result, genomes, draw, batches, is_out_of_data)
+    assert genomes is not None
     return front_retest.answered(plan, run, result, genomes, draw)

@@ -101,10 +101,10 @@ class Evidence(Struct):
     given: Array | None = None  # the user's own first point, for a retest
 
     @classmethod
-    def start(cls, state: State, *, keeps_a_point: bool, has_a_target: bool) -> "Evidence":
+    def start(cls, state: State, *, keeps_a_point: bool, has_a_probe: bool) -> "Evidence":
         """Before the first step."""
         zero, genome = jnp.zeros_like(state.best.value), state.best_genome
-        probe = _Probe.of(genome, zero, zero) if has_a_target else None
+        probe = _Probe.of(genome, zero, zero) if has_a_probe else None
         return cls(jnp.stack([zero] * 5), zero + jnp.inf, genome if keeps_a_point else None, probe)
 
     @property

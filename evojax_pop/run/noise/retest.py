@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.kernels.branching import select
 from evojax_pop.run.loops.plan import Plan, Run
@@ -46,15 +47,19 @@ class Shares(NamedTuple):
         return max(map(with_rounds, near), key=lambda shares: shares.rows)
 
 
-def finalists(plan: Plan, run: Run, favorite: Array) -> Array:
-    """The genomes that may be the answer, the most trusted first."""
+def finalists(plan: Plan, run: Run, favorite: Array) -> Array | None:
+    """The genomes that may be the answer, the most trusted first; None if none is drawn again."""
     assert run.evidence is not None
-    rows = [favorite, run.evidence.typical_or_best(run.state), run.state.best_genome]
+    if not (plan.retest or plan.glance):
+        return None
+    rows = [favorite, run.state.best_genome]
+    if run.evidence.typical is not None:
+        rows.insert(1, run.evidence.typical_or_best(run.state))
     if run.evidence.given is not None:
         rows.insert(1, run.evidence.given)
     if (members := plan.algorithm.members(run.state.search)) is not None:
         rows += list(members[0][members[1].top(min(_MEMBERS, len(members[0])))])
-    return jnp.stack(rows)
+    return jnp.stack(rows if plan.retest else rows[: plan.glance])
 
 
 def mean_and_stderr(values: Array, most: Any = jnp.inf) -> tuple[Array, Array]:
@@ -117,11 +122,23 @@ def with_trials(result: Result, state: Any, *phases: tuple[Array, Drawn]) -> dic
 
 
 def answered(
-    plan: Plan, result: Result, genomes: Array, draw: Draw, batches: Any, is_out_of_data: bool
+    plan: Plan,
+    result: Result,
+    genomes: Array | None,
+    draw: Draw,
+    batches: Any,
+    is_out_of_data: bool,
 ) -> Result:
     """`result` with its answer among the `genomes`. `batches()` counts those of a pass of data."""
     state = result.state
-    shares = Shares.of(plan, len(genomes), len(state.search.candidates), is_out_of_data)
+    if genomes is None:
+        value = _recent_mean(result.history.mean, state.generation, state.sign)
+        answer = Answer(result.center_genome, value, None, state.best.violation, jnp.int32(0), None)
+        return _concluded(plan, result.replace(answer=answer), is_short=False)
+    candidates = state.search.candidates
+    is_stored = not isinstance(candidates, Perturbations)
+    batch = len(candidates) if is_stored else candidates.rows_that_fit(state.space.size)  # type: ignore[attr-defined]
+    shares = Shares.of(plan, len(genomes), batch, is_out_of_data)
     genomes, index, first, second = genomes[: shares.finalists], 0, NOTHING, NOTHING
     if shares.choosing:  # a mere glance needs no fresh batch, so it takes the last step's
         first = draw(genomes, shares.choosing, 0 if shares.measuring else -1, False)
@@ -146,9 +163,13 @@ def answered(
     trials = with_trials(result, state, (genomes, first), (copies, second))
     answer = Answer(copies[0], value, stderr, violation, nfev, trials)
     is_short = is_out_of_data or second.rounds < shares.measuring
-    target = None if plan.target is None else state.sign * plan.target.value
-    status, success = _ending(result.status, result.success, answer, target, is_short)
-    return result.replace(answer=answer, outputs=outputs, status=status, success=success)
+    return _concluded(plan, result.replace(answer=answer, outputs=outputs), is_short=is_short)
+
+
+def _concluded(plan: Plan, result: Result, *, is_short: Any) -> Result:
+    target = None if plan.target is None else result.state.sign * plan.target.value
+    status, success = _ending(result.status, result.success, result.answer, target, is_short)
+    return result.replace(status=status, success=success)
 
 
 @jax.jit

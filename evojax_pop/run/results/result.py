@@ -9,7 +9,7 @@ from jax import Array
 
 from evojax_pop.core.evaluation.constraint_values import ConstraintValues
 from evojax_pop.core.fronts.archive import Entries
-from evojax_pop.core.state import State, presented
+from evojax_pop.core.state import State, mean_point, presented
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
 from evojax_pop.run.results.named_status import shown_by_name
@@ -57,7 +57,7 @@ class History(Struct):
 class Answer(Struct):
     """The point to use after a noisy run, with its value as one that is minimized."""
 
-    genome: Array
+    genome: Array | None  # None for the center
     value: Array
     stderr: Array | None
     violation: Array | None
@@ -92,14 +92,14 @@ class Result(Struct):
     status: Array
     success: Array
     history: History
-    center_genome: Array
+    center_genome: Array | None  # None where it would only be a copy of the candidates' mean
     errors: tuple[tuple[int, str], ...] = static(())
     outputs: dict[str, Any] | None = added()
     answer: Any = added()
 
     @classmethod
     def of(
-        cls, state: State, status: Array, success: Array, history: History, center: Array
+        cls, state: State, status: Array, success: Array, history: History, center: Array | None
     ) -> "Result":
         """The result for the last state of a run, which hands over its `outputs`."""
         return cls(
@@ -110,11 +110,13 @@ class Result(Struct):
     def x(self) -> Any:
         """The best point, in the user's structure. With `retest` or `data`, the point to use."""
         genome = self.state.best_genome if self.answer is None else self.answer.genome
-        return presented(self.state, genome)
+        return self.mean if genome is None else presented(self.state, genome)
 
     @property
     def mean(self) -> Any:
         """The center of the final search. With noise and no `retest`, trust it more than `x`."""
+        if self.center_genome is None:
+            return mean_point(self.state)
         return presented(self.state, self.center_genome)
 
     @property

@@ -121,6 +121,12 @@ def reads_population(rule: Rule | None) -> bool:
     return not all(isinstance(part, blind) for part in parts_of(rule))
 
 
+def reads_genomes(rule: Rule) -> bool:
+    """Whether the rule may look at the points themselves, as a user's own may."""
+    is_ours = lambda part: type(part).__module__ == __name__
+    return any(isinstance(part, Collapsed) or not is_ours(part) for part in parts_of(rule))
+
+
 def _status(holds: Any, reason: Status) -> Array:
     return jnp.where(holds, reason.value, Status.RUNNING.value).astype(jnp.int32)
 

@@ -1,0 +1,1 @@
+"""Runs an unchanged objective on weights that are a shared array plus low-rank noise."""

@@ -1,0 +1,134 @@
+"""Carrying factors into loops and branches."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn, Var
+
+from evojax_pop.core.evaluation.low_rank.factored import Factored
+from evojax_pop.kernels import loops
+from evojax_pop.kernels.branching import any_lane
+
+
+class Plain(NamedTuple):
+    """An array without factors, and whether it may differ between the members."""
+
+    array: Any
+    varies: bool
+
+
+Value = Factored | Plain
+
+
+class Interpreter(Protocol):
+    """What a loop or a branch needs to run its body."""
+
+    def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+        """The outputs of a jaxpr."""
+
+    def formed(self, value: Value, operation: str) -> Plain:
+        """The value as an array, which this operation needs."""
+
+
+def varies(value: Value) -> bool:
+    """Whether the members may differ in it."""
+    return isinstance(value, Factored) or value.varies
+
+
+def _carried(
+    body: Any, before: Sequence[Value], carry: Sequence[Value], after: Sequence[Value]
+) -> list[bool]:
+    """Which parts of a loop's carry come to vary. A counter that picks a layer must not."""
+    jaxpr, flags = getattr(body, "jaxpr", body), list(map(varies, carry))
+    while True:
+        inputs = zip(jaxpr.invars, [*map(varies, before), *flags, *map(varies, after)], strict=True)
+        reached = {variable for variable, flag in inputs if flag}
+        is_reached = lambda atom, own=reached: isinstance(atom, Var) and atom in own
+        for equation in jaxpr.eqns:
+            if any(map(is_reached, equation.invars)):
+                reached.update(equation.outvars)
+        found = [flag or is_reached(atom) for flag, atom in zip(flags, jaxpr.outvars, strict=False)]
+        if found == flags:
+            return flags
+        flags = found
+
+
+def _layers(value: Value) -> tuple[Any, Callable[[Any], Value]]:
+    """The arrays that a scan goes through, and the value for one entry of them."""
+    if isinstance(value, Plain):
+        return value.array, lambda entry: Plain(entry, value.varies)
+    moving = lambda factor: factor.swapaxes(0, 1) if factor.shape[1] > 1 else None
+
+    def one(entry: Any) -> Factored:
+        pick = lambda whole, own: whole[:, 0] if own is None else own
+        terms = (tuple(map(pick, *pair)) for pair in zip(value.terms, entry[1], strict=True))
+        return dataclasses.replace(value, base=entry[0], terms=tuple(terms))
+
+    return (value.base, [list(map(moving, term)) for term in value.terms]), one
+
+
+def _scan(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value]) -> list[Value]:
+    own, body = equation.params, equation.params["jaxpr"]
+    # The parameters that count these differ between the versions of JAX, but the shapes do not.
+    unstacked = lambda outer, inner: sum(
+        len(atom.aval.shape) == len(aval.shape) for atom, aval in zip(outer, inner, strict=True)
+    )
+    last, carried = (
+        unstacked(equation.invars, body.in_avals),
+        unstacked(equation.outvars, body.out_avals),
+    )
+    fixed, first, stacked = values[: last - carried], values[last - carried : last], values[last:]
+    flags, layers = _carried(body, fixed, first, stacked), list(map(_layers, stacked))
+    arrays = lambda values: [interpreter.formed(value, "scan").array for value in values]
+
+    def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
+        layer = (one(entry) for (_, one), entry in zip(layers, entries, strict=True))
+        outputs = arrays(interpreter.run(body, [*fixed, *map(Plain, carry, flags), *layer]))
+        return outputs[:carried], outputs[carried:]
+
+    options = {name: own[name] for name in ("length", "reverse", "unroll")}
+    carry, rows = loops.scan(step, arrays(first), [pair[0] for pair in layers], **options)
+    return [*map(Plain, carry, flags), *(Plain(row, True) for row in rows)]
+
+
+def _while(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value]) -> list[Value]:
+    own = equation.params
+    start, end = own["cond_nconsts"], own["cond_nconsts"] + own["body_nconsts"]
+    flags = _carried(own["body_jaxpr"], values[start:end], values[end:], [])
+    arrays = lambda values: [interpreter.formed(value, "while").array for value in values]
+    run = lambda name, fixed, carry: arrays(
+        interpreter.run(own[name], [*fixed, *map(Plain, carry, flags)])
+    )
+    carry = loops.while_loop(
+        lambda carry: run("cond_jaxpr", values[:start], carry)[0],
+        lambda carry: run("body_jaxpr", values[start:end], carry),
+        arrays(values[end:]),
+    )
+    return [Plain(each, True) for each in carry]
+
+
+def _cond(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value]) -> list[Value]:
+    """Where members disagree, `vmap` would give each a copy of all that the branches read."""
+    index, operands = interpreter.formed(values[0], "cond"), values[1:]
+
+    def run(branch: Any) -> Callable[[], list[Any]]:
+        outputs = lambda: interpreter.run(branch, operands)
+        return lambda: [interpreter.formed(value, "cond").array for value in outputs()]
+
+    branches = list(map(run, equation.params["branches"]))
+    if not index.varies:
+        return [Plain(each, True) for each in lax.switch(index.array, branches)]
+    blank = [jnp.zeros(atom.aval.shape, atom.aval.dtype) for atom in equation.outvars]  # type: ignore[attr-defined]
+    cases = [
+        loops.cond(any_lane(index.array == at), branch, lambda: blank)
+        for at, branch in enumerate(branches)
+    ]
+    chosen = jax.tree.map(lambda *own: lax.select_n(index.array, *own), *cases)
+    return [Plain(each, True) for each in chosen]
+
+
+RULES = {"cond": _cond, "scan": _scan, "while": _while}

@@ -1,0 +1,122 @@
+"""Evaluates a jaxpr for one member, and forms a matrix only where no rule carries its factors."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax.extend.core import JaxprEqn, Literal
+
+from evojax_pop.core.evaluation.low_rank import arithmetic, control_flow, convolutions, layouts
+from evojax_pop.core.evaluation.low_rank.control_flow import Plain, Value, varies
+from evojax_pop.core.evaluation.low_rank.factored import Factored, applied
+from evojax_pop.core.perturbations import is_matrix
+
+_RULES = layouts.RULES | arithmetic.RULES | convolutions.RULES
+# The parameter that holds the jaxpr. No derivative is taken, so custom ones do not matter.
+_CALLS = {
+    **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+}
+_PRODUCTS = "dot_general", "conv_general_dilated"
+_LOOK_UPS = "gather", "dynamic_slice"
+_MOST_TERMS = 16
+
+
+class Forming(NamedTuple):
+    """An array that each member needs whole. `operation` is None where no rule could spare that."""
+
+    leaves: frozenset[int]
+    size: int
+    operation: str | None
+
+
+class Interpreter:
+    """Runs jaxprs on values that may have factors, and notes its `formings`."""
+
+    def __init__(self) -> None:
+        self.formings: list[Forming] = []
+
+    def formed(self, value: Value, operation: str | None) -> Plain:
+        """The value as an array, which this operation needs."""
+        if isinstance(value, Plain):
+            return value
+        is_a_loss = is_matrix(value.shape) and not value.is_activation
+        self.formings.append(
+            Forming(value.leaves, value.base.size, operation if is_a_loss else None)
+        )
+        return Plain(value.formed(), True)
+
+    def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+        """The outputs of an open or a closed jaxpr."""
+        constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        known: dict[Any, Value] = {
+            name: Plain(array, False)
+            for name, array in zip(jaxpr.constvars, constants, strict=True)
+        }
+        known.update(zip(jaxpr.invars, map(self._settled, inputs), strict=True))
+        read = lambda atom: Plain(atom.val, False) if isinstance(atom, Literal) else known[atom]
+        for equation in _needed(jaxpr):
+            outputs = self._outputs(equation, list(map(read, equation.invars)))
+            known.update(zip(equation.outvars, map(self._settled, outputs), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _settled(self, value: Value) -> Value:
+        is_done = isinstance(value, Plain) or (is_matrix(value.shape) and value.terms)
+        return value if is_done else self.formed(value, None)
+
+    def _outputs(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
+        name = equation.primitive.name
+        if not any(isinstance(value, Factored) for value in values):
+            arrays, flag = [value.array for value in values], any(map(varies, values))  # type: ignore[union-attr]
+            return [Plain(output, flag) for output in applied(equation, arrays)]
+        if _CALLS.get(name) in equation.params:
+            return self.run(equation.params[_CALLS[name]], values)
+        if name in control_flow.RULES and "branches_platforms" not in equation.params:
+            return control_flow.RULES[name](self, equation, values)
+        if name in _RULES and (outputs := self._by_rule(equation, values)) is not None:
+            return outputs
+        # The cheapest goes first, since a rule may then apply to the others.
+        own = (value for value in values if isinstance(value, Factored))
+        first = min(own, key=lambda value: (not value.is_activation, value.base.size))
+        is_no_loss = name not in _PRODUCTS and _meets_an_activation(first, values)
+        formed = self.formed(first, None if is_no_loss else name)
+        return self._outputs(equation, [formed if value is first else value for value in values])
+
+    def _by_rule(self, equation: JaxprEqn, values: list[Value]) -> list[Value] | None:
+        name = equation.primitive.name
+        meets_own_values = any(isinstance(value, Plain) and value.varies for value in values)
+        if meets_own_values and name not in (*_PRODUCTS, *_LOOK_UPS, "mul"):
+            return None
+        if name != "reduce_sum" and not all(getattr(own, "is_shared", True) for own in values):
+            return None
+        operands = (value.array if isinstance(value, Plain) else value for value in values)
+        if (found := _RULES[name](equation, *operands)) is None:
+            return None
+        outputs = [found] if isinstance(found, Factored) else list(found)
+        if any(isinstance(own, Factored) and len(own.terms) > _MOST_TERMS for own in outputs):
+            return None
+        if name in _PRODUCTS and outputs[0].is_activation:
+            return [Plain(outputs[0].formed(arithmetic.precision_of(equation)), True)]
+        if meets_own_values and name == "mul":  # perhaps a product that is written out
+            is_no_loss = outputs[0].is_activation or _meets_an_activation(outputs[0], values)
+            return [dataclasses.replace(outputs[0], is_activation=is_no_loss, is_shared=False)]
+        if meets_own_values or not getattr(values[0], "is_shared", True):
+            return [self.formed(outputs[0], None)]
+        return [own if isinstance(own, Factored) else Plain(own, False) for own in outputs]
+
+
+def _meets_an_activation(weight: Factored, values: Sequence[Value]) -> bool:
+    """Whether it meets an activation that is no smaller, as a table of positions does."""
+    own = (value.array for value in values if isinstance(value, Plain) and value.varies)
+    return any(array.size >= weight.base.size for array in own)
+
+
+def _needed(jaxpr: Any) -> list[JaxprEqn]:
+    """The equations that lead to an output or an effect; the others must not cause a warning."""
+    variables = lambda atoms: {atom for atom in atoms if not isinstance(atom, Literal)}
+    live, kept = variables(jaxpr.outvars), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or live.intersection(equation.outvars):
+            live |= variables(equation.invars)
+            kept.append(equation)
+    return kept[::-1]

@@ -1,0 +1,216 @@
+"""Candidates that are not stored: each is the mean plus noise that is drawn again from a key."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.core.evaluation.low_rank.outer_products import Term, summed
+from evojax_pop.core.space import Space
+from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels.branching import select
+from evojax_pop.kernels.buffers import computed_once
+from evojax_pop.support.structs import Struct, static
+
+MANY_NUMBERS = 2**24  # a stored population of more deserves a warning
+_LONGEST_IN_THE_TABLE = 2**14
+_ALWAYS_FORMED, _MOST_FORMED = 2**16, 2**22  # numbers, of all members and of one turn
+
+
+def _shapes(space: Space) -> Any:
+    return jax.eval_shape(space.as_tree, jax.ShapeDtypeStruct((space.size,), space.dtype))
+
+
+def tree_of(space: Space, leaves: Sequence[Array]) -> Any:
+    """The searched leaves in the structure of `space.as_tree`."""
+    return jax.tree.unflatten(jax.tree.structure(_shapes(space)), leaves)
+
+
+def leaf_shapes(space: Space) -> list[tuple[int, ...]]:
+    """The shape of each searched leaf."""
+    return [leaf.shape for leaf in jax.tree.leaves(_shapes(space))]
+
+
+def leaf_names(space: Space) -> list[str]:
+    """Each searched leaf as the user would reach it."""
+    return [
+        f"x{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(_shapes(space))
+    ]
+
+
+def is_matrix(shape: Sequence[int]) -> bool:
+    """Whether an array has two axes that factors could part."""
+    return sum(length > 1 for length in shape) > 1 and 0 not in shape
+
+
+def _factor_shapes(shape: tuple[int, ...], rank: int | None) -> list[tuple[int, ...]]:
+    """One for each axis of a matrix, or one for a short vector. Other leaves draw on their own."""
+    if rank is None or not is_matrix(shape):
+        return [] if is_matrix(shape) or math.prod(shape) > _LONGEST_IN_THE_TABLE else [(1, *shape)]
+    axes = [axis for axis, length in enumerate(shape) if length > 1]
+    return [(rank, *(n if at == axis else 1 for at, n in enumerate(shape))) for axis in axes]
+
+
+def _with_signs(factors: list[Array]) -> Term:
+    """The two longest factors stay normal. Any others keep their signs, for shorter tails."""
+    others = sorted(range(len(factors)), key=lambda at: factors[at].size)[:-2]
+    return tuple(jnp.sign(own) if at in others else own for at, own in enumerate(factors))
+
+
+def _scaled(term: Term, gain: Array) -> Term:
+    """The term times `gain`, which has an entry for each rank or one for all."""
+    least = min(range(len(term)), key=lambda at: term[at].size)
+    gain = gain.reshape(-1, *(1,) * (term[0].ndim - 1))
+    return tuple(gain * factor if at == least else factor for at, factor in enumerate(term))
+
+
+class Perturbations(Struct):
+    """A batch in which row i is `mean + signs[i] * deviations * noise` with the noise of i // 2.
+
+    It has the `shape` and the length of the array of genomes that it stands for.
+
+    Attributes:
+        mean: The searched leaves of a point.
+        deviations: For each leaf, a number or an array that broadcasts against it.
+        is_given: Whether a row is one of the user's own genomes instead; its sign is then 0.
+        starts: Room for such genomes in the first rows.
+        injected: The same, for the last rows.
+    """
+
+    mean: list[Array]
+    deviations: list[Array]
+    key: Array
+    signs: Array
+    is_given: Array
+    rank: int | None = static()
+    size: int = static()
+    starts: Array | None = None
+    injected: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the genomes."""
+        return *self.signs.shape, self.size
+
+    def __len__(self) -> int:
+        return len(self.signs)
+
+    def rows_that_fit(self, size: int) -> int:
+        """How many members may have `size` numbers of their own at a time."""
+        if len(self) * size <= _ALWAYS_FORMED:
+            return len(self)
+        return max(min(_MOST_FORMED // size, len(self) // 4), 1)
+
+    @property
+    def _shapes(self) -> list[list[tuple[int, ...]]]:
+        return [_factor_shapes(leaf.shape, self.rank) for leaf in self.mean]
+
+    def table(self) -> Array:
+        """For each pair, the normal numbers of all its factors. One draw is one kernel."""
+        width = sum(math.prod(shape) for own in self._shapes for shape in own)
+        return draws.normal(self.key, ((len(self) + 1) // 2, width), self.signs.dtype)
+
+    def _factors(self, table: Array) -> list[Term]:
+        """For each leaf, those of these rows of the table, one after another."""
+        ends = list(itertools.accumulate(math.prod(own) for each in self._shapes for own in each))
+        parts = iter(jnp.split(table, ends[:-1], axis=1))
+        shaped = lambda shape: next(parts).reshape(len(table) * shape[0], *shape[1:])
+        return [_with_signs(list(map(shaped, own))) for own in self._shapes]
+
+    def _whole(self, pair: Array, at: int) -> Array:
+        key = draws.fold(draws.fold(self.key, at), pair)
+        return draws.normal(key, self.mean[at].shape, self.signs.dtype)
+
+    def _norm(self, at: int) -> float:
+        return self.rank**-0.5 if self.rank and is_matrix(self.mean[at].shape) else 1
+
+    def noise(self, row: Array, numbers: Array) -> list[Term]:
+        """For each leaf, what this row adds to the mean; `numbers` is its row of the table."""
+        factors = self._factors(numbers[None])
+
+        def of_leaf(at: int) -> Term:
+            term, deviation = factors[at] or (self._whole(row // 2, at)[None],), self.deviations[at]
+            gain = self.signs[row] * self._norm(at)
+            if deviation.size == 1:
+                return _scaled(term, gain * deviation)
+            leading = (1,) * (term[0].ndim - deviation.ndim)
+            return *_scaled(term, gain), deviation.reshape(leading + deviation.shape)
+
+        return list(map(of_leaf, range(len(self.mean))))
+
+    def genome(self, space: Space, row: Any, unless: tuple[Array, Array] | None = None) -> Array:
+        """One row, formed; `unless` a flag holds, which then picks the genome beside it."""
+        pairs = zip(self.mean, self.noise(row, computed_once(self.table()[row // 2])), strict=True)
+        leaves, others = [mean + summed(term) for mean, term in pairs], []
+        for first, genomes in self.given():
+            at = jnp.clip(row - first, 0, len(genomes) - 1)
+            others.append((self.is_given[row] & (first + at == row), genomes[at]))
+        for flag, other in others if unless is None else [*others, unless]:
+            leaves = select(flag, jax.tree.leaves(space.as_tree(other)), leaves)  # in less memory
+        return space.from_tree(tree_of(space, leaves))
+
+    def given(self) -> list[tuple[int, Array]]:
+        """The blocks of the user's own genomes, each with its first row."""
+        blocks = [] if self.starts is None else [(0, self.starts)]
+        last = self.injected
+        return blocks if last is None else [*blocks, (len(self) - len(last), last)]
+
+    def with_injected(self, genomes: Array) -> "Perturbations":
+        """With `genomes` in the last rows. The room for them grows, and then stays."""
+        first, starts, last = len(self) - len(genomes), self.starts, self.injected
+        if starts is not None and len(starts) > first:
+            starts = starts.at[first:].set(genomes[: len(starts) - first])
+        if last is not None and len(last) > len(genomes):
+            genomes = last.at[-len(genomes) :].set(genomes)
+        is_new = jnp.arange(len(self)) >= first
+        return self.replace(
+            signs=jnp.where(is_new, 0, self.signs),
+            is_given=self.is_given | is_new,
+            starts=starts,
+            injected=genomes,
+        )
+
+    def weighted_noise(self, space: Space, weights: Array) -> list[Array]:
+        """For each leaf, the weighted sum of the rows' noise, in units of the deviations."""
+        of_pairs = jnp.pad(weights * self.signs, (0, len(self) % 2)).reshape(-1, 2).sum(axis=1)
+        factors = enumerate(self._factors(self.table()))
+        sums = [self._weighted_leaf(of_pairs, own, at) for at, own in factors]
+        weights = jnp.where(self.is_given, weights, 0)
+        for first, genomes in self.given():
+            rows = slice(first, first + len(genomes))
+            for at, points in enumerate(jax.tree.leaves(space.as_tree(genomes))):
+                deviation = self.deviations[at]
+                noise = (points - self.mean[at][None]) / jnp.where(deviation > 0, deviation, 1)
+                sums[at] += jnp.tensordot(weights[rows], jnp.clip(noise, -6, 6), 1)  # like a draw
+            weights = weights.at[rows].set(0)
+        return sums
+
+    def _weighted_leaf(self, weights: Array, factors: Term, at: int) -> Array:
+        weights *= self._norm(at)
+        if len(factors) > 1:
+            return summed(_scaled(factors, jnp.repeat(weights, self.rank or 1)))
+        if factors:
+            return jnp.tensordot(weights, factors[0], 1, precision="highest")
+        turn = min(self.rows_that_fit(self.mean[at].size), len(weights))
+        padded = jnp.pad(weights, (0, -len(weights) % turn)).reshape(-1, turn)
+
+        def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+            noise = jax.vmap(lambda pair: self._whole(pair, at))(part[0])
+            return total + summed(_scaled((noise,), part[1])), None
+
+        pairs = jnp.arange(padded.size).reshape(padded.shape)
+        return loops.scan(add, jnp.zeros_like(self.mean[at]), (pairs, padded))[0]
+
+
+Candidates = Array | Perturbations
+
+
+def formed(space: Space, candidates: Any) -> Array:
+    """All candidates' genomes."""
+    if not isinstance(candidates, Perturbations):
+        return candidates
+    return jax.vmap(lambda row: candidates.genome(space, row))(jnp.arange(len(candidates)))
