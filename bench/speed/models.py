@@ -48,7 +48,7 @@ def evosax(members, weights, loss, rows):
 
 def cells(forward, *steps):
     """The forward pass in milliseconds, and each step's ratio and megabytes."""
-    base, *times = race([forward[0], *(step[0] for step in steps)], seconds=3, least_rounds=5)
+    base, *times = race([forward[0], *(step[0] for step in steps)], seconds=3, least_rounds=3)
     pairs = ((own / base, step[1]) for own, step in zip(times, steps, strict=True))
     return 1e3 * base, *itertools.chain(*pairs)
 

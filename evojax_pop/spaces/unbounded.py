@@ -146,6 +146,11 @@ class Unbounded(Space):
         return Geometry(center - reach, center + reach, scale, center, jnp.zeros_like(scale))
 
     @property
+    def is_valid(self) -> Array:
+        is_sound = lambda scale: (jnp.isfinite(scale) & (scale >= 0)).all()
+        return jnp.stack(list(map(is_sound, self._variables(self.scale)))).all()
+
+    @property
     def coding(self) -> Any:
         return ["Unbounded", [list(leaf.shape) for leaf in self._variables(self.x0)]]
 

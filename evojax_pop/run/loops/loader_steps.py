@@ -17,6 +17,7 @@ from evojax_pop.run.results.result import History
 from evojax_pop.run.sharding import to_host
 from evojax_pop.support.programs import Program
 
+_MANY_WEIGHTS = 2**22
 _AHEAD = 1  # steps that the device may still be taking while Python reads the next batch
 
 
@@ -52,6 +53,7 @@ class LoaderStepper:
         keeps_trials = empty.trials is not None
         self.plan = plan.with_batch(None).replace(keeps_trials=keeps_trials)
         self.loader, self.agree, self.donates, self.space = loader, agree, donates, space
+        self.is_large = space is not None and space.size > _MANY_WEIGHTS
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` steps of one stage; those that finish go to `keep`, come what may."""
@@ -65,6 +67,8 @@ class LoaderStepper:
                     if not self.loader.has(index):
                         break
                     batch = self.loader.at(index)
+                    if self.is_large:  # each step under way holds its own temporary arrays
+                        jax.block_until_ready(flags[-1:])
                     leaves, goes_on, packing, entry = step(leaves, batch, structure=structure)
                     flags.append(goes_on)
                     entries.append(entry)

@@ -81,6 +81,8 @@ def _convolution(equation: JaxprEqn, x: Any, kernel: Any) -> Factored | None:
     terms = [[factor.transpose(order) for factor in term] for term in kernel.terms]
     if any(_OUTPUTS in spanned(f) and spanned(f) - {0, _OUTPUTS} for term in terms for f in term):
         return None
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        x = computed_once(jnp.asarray(x))  # and not again for each reader
     base, ordered = applied(equation, [x, kernel])[0], jnp.transpose(x, of_x)
     if not base.size:
         return kernel.like(base, [])
