@@ -6,6 +6,10 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup
 OLDEST := $(VENV)/oldest
 NEWEST = VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
 
+# Compiling JAX's own source would cost each process that a test starts several seconds.
+export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all notebooks docs
 
 demo: $(VENV)/with-core
@@ -18,7 +22,7 @@ test: $(VENV)/with-test
 test-all: test-oldest test-newest
 
 test-oldest: $(VENV)/with-test $(OLDEST)
-	PYTHONPATH=$(abspath $(OLDEST)) $(PYTEST) -m "slow and not numerical"
+	PYTHONPATH=$(abspath $(OLDEST)) $(PYTEST) -m "slow and not numerical or jaxprs"
 
 test-newest:
 	$(MAKE) test-numerical $(NEWEST)
@@ -45,9 +49,11 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
 	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
-		speed.limits speed.loaders speed.communication quality.policies quality.efficiency \
+		speed.limits speed.loaders speed.communication speed.models quality.digits quality.language_model \
+		quality.policies quality.efficiency \
 		quality.constrained quality.choosing; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
+	$(BIN)/python -m bench.speed.models --peers
 	$(BIN)/python -m bench.quality.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save
 	$(BIN)/python -m bench.quality.coco scipy-de minionpy-lshade evosax-cma --save
 	$(BIN)/python -m bench.quality.small_budgets evojax_pop pycma-lq scipy-slsqp

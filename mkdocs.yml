@@ -8,6 +8,7 @@ nav:
   - spaces.md
   - objectives.md
   - training.md
+  - models.md
   - tuning.md
   - operators.md
   - constraints.md
@@ -25,6 +26,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/speed.md
+      - benchmarks/models.md
       - benchmarks/latency.md
       - benchmarks/memory.md
       - benchmarks/quality.md

@@ -72,7 +72,11 @@ def peers():
         problem = weights, loss, rows(count)
         steps = [ours(kind(members), *problem) for kind in (ep.LowRankES, ep.OpenES)]
         forward = compiled(loss, weights, rows(members * count))
-        print_row(width, members, count, *cells(forward, *steps, evosax(members, *problem)))
+        # In a race of their own, since freeing their gigabytes slows whatever runs next.
+        found, others = cells(forward, steps[0]), [steps[1], evosax(members, *problem)]
+        times = race([own[0] for own in others], least_rounds=1)
+        pairs = ((1e3 * own / found[0], step[1]) for own, step in zip(times, others, strict=True))
+        print_row(width, members, count, *found, *itertools.chain(*pairs))
 
 
 def main():

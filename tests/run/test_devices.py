@@ -2,6 +2,7 @@ import socket
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -198,3 +199,10 @@ def test_hosts_keep_their_own_checkpoints_and_agree_on_a_shared_one(tmp_path):
     assert all("steps [10, 30]" in own and "the same checkpoint" in own for own in printed[:2])
     steps = {path.name: files.read(path).arrays["state/batches"] for path in tmp_path.iterdir()}
     assert steps == {"own0": 3, "own1": 4, "own2": 5, "shared": 30}
+
+
+def test_low_rank_members_exchange_only_their_values():
+    model, mesh = [jnp.ones((40, 50)), jnp.ones(50)], jax.make_mesh((8,), ("devices",))
+    f, space = lambda own: jnp.tanh(jnp.ones(40) @ own[0] + own[1]).sum(), ep.Unbounded(model)
+    run = lambda key: ep.minimize(f, space, ep.LowRankES(256), key=key, generations=5, mesh=mesh).x
+    assert [size for _, size, _ in collectives(jax.jit(run).lower(0).compile())] == [4 * 256]

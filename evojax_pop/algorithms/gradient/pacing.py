@@ -21,12 +21,12 @@ from evojax_pop.kernels.sums import mean_where
 from evojax_pop.support.structs import Struct
 
 _LEAST_WITH_A_CENTER, _LEAST_TO_HOLD_BACK = 6, 16  # members
-_LEAST_VECTOR = 0.25  # its unit, in a model with matrices
+_LEAST_VECTOR = 0.1  # its unit, in a model with matrices
 # Widths, in units of a leaf: the first, and the widest in general, on a plateau and with no value.
-_FIRST, _WIDEST, _ON_A_PLATEAU, _WHEN_LOST = 0.05, 0.2, 2.0, 30.0
+_FIRST, _WIDEST, _ON_A_PLATEAU, _WHEN_LOST = 0.05, 0.3, 2.0, 30.0
 _LEAD = 1.3  # of the mean over the members that the width aims at, in their standard deviations
 _STRAIGHT = 0.1  # the bend below which the objective counts as a plain slope
-_STRIDE, _LONGEST = 3.5, 20.0  # steps along the gradient, in widths: at a bend of 1, and at most
+_STRIDE, _LONGEST = 2.3, 20.0  # steps along the gradient, in widths: at a bend of 1, and at most
 _PATIENCE = 60  # steps without a trend, after which the steps are half as long
 _RANK_OF_A_DRAW = 0.5 / math.sqrt(math.pi)  # the mean of a normal draw times its centered rank
 
@@ -143,11 +143,11 @@ class Pace(Struct):
     @property
     def _widest(self) -> Array:
         """Noise in the values hides what close points would show."""
-        usual = _WIDEST * jnp.minimum(self.damping, 1) ** 0.35 * (1 + 3 * self.noise)
+        usual = _WIDEST * jnp.minimum(self.damping, 1) ** 0.35 * (1 + 2 * self.noise)
         return jnp.where(self._bend < _STRAIGHT, 1e12, usual)
 
     def _rate(self, pairs: Any, size: int) -> Array:
         """Curvature along the gradient limits a step, and so does the error of few pairs."""
-        bend = self._bend / (1 + 6 * self.noise)
+        bend = self._bend / (1 + 9 * self.noise)
         length = 1 / (bend / _STRIDE + 1 / pairs + 1 / size + 1 / _LONGEST)
         return length * self.damping / _RANK_OF_A_DRAW

@@ -59,7 +59,8 @@ class LoaderStepper:
         """Run at most `most` steps of one stage; those that finish go to `keep`, come what may."""
         deadline, before = time.monotonic() + STRETCH_SECONDS, run.steps
         step = _step[self.donates].bound((self.plan.in_stage(self.plan.stage_of(run)), self.space))
-        flags, entries = [], []
+        flags: list[jax.Array] = []
+        entries = []
         leaves, structure = jax.tree.flatten(without_space(run, self.space))
         with donation.uninterrupted(self.donates):
             try:

@@ -89,7 +89,7 @@ def test_ask_and_tell_equal_step():
     by_step = stepped(first, 3)
     chex.assert_trees_all_close(ALGORITHM.ask(state), ALGORITHM.ask(by_step), atol=1e-5)
     chex.assert_trees_all_close(state.best_x, by_step.best_x, atol=1e-5)
-    np.testing.assert_allclose(ALGORITHM.spread(first)["b"], 0.05 * 0.25, rtol=1e-5)
+    np.testing.assert_allclose(ALGORITHM.spread(first)["b"], 0.05 * 0.1, rtol=1e-5)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

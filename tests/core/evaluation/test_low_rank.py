@@ -18,6 +18,9 @@ from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.traced_calls import evaluate
 from evojax_pop.core.state import candidates_of
 
+pytestmark = pytest.mark.jaxprs
+RANKS = [1, pytest.param(5, marks=pytest.mark.slow)]  # above 4, a product sums the ranks
+
 
 def numbers(*shape):
     return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
@@ -141,7 +144,7 @@ CARRIED = {
 }
 
 
-@pytest.mark.parametrize("rank", [1, 5])
+@pytest.mark.parametrize("rank", RANKS)
 @pytest.mark.parametrize("case", CARRIED)
 def test_a_rule_agrees_with_the_oracle_and_forms_nothing(case, rank):
     assert compare(CARRIED[case], rank=rank) == []
@@ -156,7 +159,7 @@ def convolved(
     )
 
 
-@pytest.mark.parametrize("rank", [1, 5])
+@pytest.mark.parametrize("rank", RANKS)
 def test_convolutions(rank):
     shapes = {"k": (3, 2, 4, 6), "point": (1, 1, 4, 5), "deep": (3, 3, 1, 8), "flat": (24, 5)}
     model = {name: numbers(*shape) for name, shape in shapes.items()} | {"v": W["v"]}
