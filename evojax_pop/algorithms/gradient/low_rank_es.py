@@ -122,6 +122,11 @@ class LowRankES(Distribution):
         own = self.sigma(pace.generation) if callable(self.sigma) else self.sigma
         return jnp.maximum(jnp.asarray(own, unit.dtype), 1e-15)
 
+    def _value_at_center(self, search: Search) -> Array:
+        """The running mean of the center's own draws; those of the members are worse by design."""
+        trend = search.memory.pace.trend
+        return jnp.where(trend.count > 0, trend.level, jnp.inf)
+
     # Members that are not stored.
 
     def _unstored_search(

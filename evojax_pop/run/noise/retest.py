@@ -101,6 +101,14 @@ def _recent_mean(means: Array, steps: Array, sign: int) -> Array:
     return sign * means.mean(where=counts)
 
 
+def _running_value(plan: Plan, result: Result) -> Array:
+    """The answer's value without a retest. An algorithm that evaluates its center knows it best."""
+    state, own = result.state, getattr(plan.algorithm, "_value_at_center", None)
+    if own is not None and state.constraints is None:
+        return own(state.search)
+    return _recent_mean(result.history.mean, state.generation, state.sign)
+
+
 @jax.jit
 def _measured(fitness: Fitness, most: Any) -> tuple[Array, Array, Array | None]:
     flat = jax.tree.map(jnp.ravel, fitness)
@@ -132,7 +140,7 @@ def answered(
     """`result` with its answer among the `genomes`. `batches()` counts those of a pass of data."""
     state = result.state
     if genomes is None:
-        value = _recent_mean(result.history.mean, state.generation, state.sign)
+        value = _running_value(plan, result)
         answer = Answer(result.center_genome, value, None, state.best.violation, jnp.int32(0), None)
         return _concluded(plan, result.replace(answer=answer), is_short=False)
     candidates = state.search.candidates
@@ -152,7 +160,7 @@ def answered(
         value, stderr, violation = _measured(second.fitness, batches() or np.inf)
         outputs, row = second.outputs, 0
     else:
-        value = _recent_mean(result.history.mean, state.generation, state.sign)
+        value = _running_value(plan, result)
         stderr = jnp.full_like(value, jnp.nan) if plan.retest else None
         if first.rounds:
             outputs, violations = first.outputs, mean_violation(first.fitness)

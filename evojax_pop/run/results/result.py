@@ -124,7 +124,7 @@ class Result(Struct):
         """The objective's value at `x`. With `retest`, the mean of its fresh draws.
 
         With `data` and no `retest`, it is the mean of all values in the last tenth of the steps,
-        or in the last hundred.
+        or in the last hundred. For `LowRankES`, it is the running mean of the center's own values.
         """
         if self.answer is None:
             return self.state.best_fun

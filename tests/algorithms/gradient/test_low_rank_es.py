@@ -11,7 +11,7 @@ import pytest
 from scipy.stats import rankdata
 
 import evojax_pop as ep
-from tests.helpers import assert_identical
+from tests.helpers import assert_identical, counting_compiles
 
 RANDOM = np.random.default_rng(0)
 ROWS = RANDOM.normal(size=(8, 16, 6)).astype("f")
@@ -127,6 +127,28 @@ def test_data_keys_aux_frozen_weights_and_a_retest():
     result = ep.minimize(f, space, ALGORITHM, **options)
     assert loss(result.x["model"]) < 0.05 and abs(result.fun) < 0.05 and result.nfev <= 6000
     chex.assert_trees_all_equal(result.aux, result.x["model"]["b"], BEST["b"])
+
+
+def test_with_data_the_value_is_that_of_the_answer_and_not_of_the_members():
+    f, wide = (
+        lambda model, rows: -1 - loss(model, rows),
+        ep.LowRankES(24, sigma=0.3, learning_rate=0.02),
+    )
+    result = ep.maximize(f, SPACE, wide, data=ROWS, generations=300)
+    assert result.fun == pytest.approx(float(f(result.x, ROWS.reshape(-1, 6))), abs=0.05)
+    assert result.history.mean[-30:].mean() < result.fun - 0.3
+
+
+def test_eager_steps_compile_nothing_new_and_a_host_run_keeps_float64():
+    state = ALGORITHM.step(ALGORITHM.step(ALGORITHM.init(0, SPACE), loss), loss)
+    with counting_compiles() as compiles:
+        state = ALGORITHM.step(state, loss)
+    assert not compiles and state.best_fun == pytest.approx(float(loss(state.best_x)), rel=1e-5)
+    f = lambda model: np.sum((model["w"] - 0.1) ** 2) + model["b"] ** 2
+    space = ep.Unbounded({"w": np.zeros((3, 2)), "b": 1.0})
+    result = ep.minimize(ep.on_host(f), space, ALGORITHM, generations=60)
+    assert result.fun == pytest.approx(f(result.x), rel=1e-9) and f(result.mean) < 0.1
+    assert ALGORITHM.ask(result.state)["w"].dtype == np.float64
 
 
 def test_an_optimizer_sees_the_model_and_pinned_weights_stay():

@@ -142,7 +142,7 @@ def _gather(equation: JaxprEqn, x: Factored, indices: Array) -> Factored:
         return jax.vmap(one)(factor)
 
     found = x.mapped(applied(equation, [x, indices])[0], gathered)
-    if equation.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+    if equation.params["mode"].name not in ("CLIP", "PROMISE_IN_BOUNDS"):
         is_inside = gathered(x.as_factor(1), "fill")
         found = found.like(found.base, [(*term, is_inside) for term in found.terms])
     return dataclasses.replace(found, is_activation=True)

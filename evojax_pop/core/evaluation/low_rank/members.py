@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from evojax_pop.core.evaluation.low_rank.control_flow import Plain
 from evojax_pop.core.evaluation.low_rank.factored import Factored
@@ -30,7 +31,6 @@ def for_one_member(
     """
     interpreter = Interpreter()
 
-    @jax.jit  # so that it is traced once, to learn what it forms and to run
     def outputs(row: Array, numbers: Array, *keys: Array) -> Any:
         whole = lambda leaves, keys: call(space.decode_tree(tree_of(space, leaves)), *keys)
         jaxpr, shapes = jax.make_jaxpr(whole, return_shape=True)(population.mean, keys)
@@ -42,10 +42,12 @@ def for_one_member(
         arrays = (interpreter.formed(value, "return").array for value in found)
         return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
-    jax.eval_shape(lambda *own: outputs(*(each[0] for each in own)), *inputs)
+    # Traced once, to learn what it forms and to run. A `jit` would compile in each eager step.
+    traced, shapes = jax.make_jaxpr(outputs, return_shape=True)(*(each[0] for each in inputs))
+    run = lambda *own: jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*own))
     if population.rank is not None:
         _warn_of_matrices(fun, leaf_names(space), interpreter.formings)
-    return outputs, _rows_in_a_turn(population, interpreter.formings)
+    return run, _rows_in_a_turn(population, interpreter.formings)
 
 
 def _rows_in_a_turn(population: Perturbations, formings: Sequence[Forming]) -> int:
