@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup
+NOTEBOOKS ?= notebooks/*.ipynb
 OLDEST := $(VENV)/oldest
 NEWEST = VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
 
@@ -66,7 +67,7 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.figures
 
 notebooks: $(VENV)/with-notebooks
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" \
+	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" \
 		xargs -n 1 -P 2 jupyter execute --timeout=900 $(NOTEBOOK_FLAGS)
 
 docs: $(VENV)/with-docs

@@ -58,9 +58,10 @@ def full_xla():
 def pytest_collection_modifyitems(config, items):
     for item in items:
         tiers.mark(item)
-    taken = tiers.sampled(items)
-    config.hook.pytest_deselected(items=list({*items} - {*taken}))
-    items[:] = taken
+    if half := os.environ.get("HALF"):
+        taken = tiers.half_of(items, int(half))
+        config.hook.pytest_deselected(items=list({*items} - {*taken}))
+        items[:] = taken
     # Tracing makes objects by the million, which the collector would go through again and again.
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)

@@ -2,11 +2,10 @@
 
 Every test is in one run at least. `make test` has those that are not slow. The numerical ones run
 with the real compiler on the newest JAX, and the other slow ones on the oldest JAX.
-With SAMPLED=1 in the environment, some long tests run only a part of their cases.
+With HALF=1 or HALF=2 in the environment, a run takes that half of its tests.
 """
 
 import collections
-import os
 from pathlib import Path
 
 import pytest
@@ -36,35 +35,23 @@ QUICK_ALL_THE_SAME = ("algorithms/differential", "default/test_choice")
 QUICK_CONTRACTS = ("DE", "CMAES", "NSGA2")
 # Long files whose tests share no programs, so that the workers may divide them.
 DIVISIBLE = ("released/test_stored", "run/derivatives", "run/test_devices", "run/test_meshes")
-# Long tests whose cases go through the same code, each with the stride of its sample.
-STRIDES = {
-    "test_a_checkpoint_resumes_with_its_history_whole": 2,
-    "test_a_mesh_gives_the_one_device_run": 2,
-    "test_a_program_runs": 3,  # of those that today's manual no longer has
-    "test_a_small_space_is_used_up_without_a_repeat": 2,
-    "test_an_equality_in_large_units": 2,
-    "test_any_population_works_with_any_directions": 2,
-    "test_finds_both_ends_in_a_discrete_space_without_copies": 3,
-    "test_it_combines_with_keys_args_aux_and_constraints": 2,
-    "test_it_solves_rosenbrock_at_any_width": 2,
-    "test_pinned_variables_of_every_kind_keep_their_values": 2,
-    "test_starts_and_stopping_rules_work_for_every_algorithm": 3,
-    "test_the_default_comes_close_to_milp": 2,
-    "test_the_last_population_is_as_good_as_pymoos": 2,
-}
 
 
-def sampled(items):
-    """The tests that this run takes."""
-    seen = collections.Counter()
+def half_of(items, half):
+    """Every second test of each file. Each algorithm has a part of its contract in both halves."""
+    places = collections.defaultdict(dict)
 
-    def is_taken(item):
-        if not item.get_closest_marker("slow") or " of today]" in item.name:
-            return True
-        seen[own := (item.path, item.originalname)] += 1
-        return (seen[own] - 1) % STRIDES.get(item.originalname, 1) == 0
+    def own_half(item):
+        group, is_numerical = (
+            item.get_closest_marker("xdist_group").args[0],
+            "numerical" in item.keywords,
+        )
+        is_contract = group.startswith("test_contract")
+        name = group if is_contract or item.path.name == "test_manuals.py" else item.nodeid
+        place = places[item.path].setdefault(name, len(places[item.path]))
+        return 1 + (place + (is_contract and is_numerical)) % 2
 
-    return list(filter(is_taken, items)) if os.environ.get("SAMPLED") == "1" else items
+    return [item for item in items if own_half(item) == half]
 
 
 def _group(item, path, algorithm):
