@@ -241,7 +241,8 @@ class Linen(nn.Module):
         embed = nn.Embed(4, 8, **own)
         h = embed(ids) + self.param("places", nn.initializers.ones, (3, 8), self.dtype)
         h += nn.MultiHeadDotProductAttention(2, **own)(nn.LayerNorm(**own)(h))
-        h = nn.RNN(nn.OptimizedLSTMCell(8, **own))(nn.Conv(8, 2, **own)(h))
+        cell = nn.OptimizedLSTMCell(8, recurrent_kernel_init=nn.initializers.ones, **own)
+        h = nn.RNN(cell)(nn.Conv(8, 2, **own)(h))
         return embed.attend(h)
 
 
