@@ -52,6 +52,7 @@ from evojax_pop.spaces.bits import Bits
 from evojax_pop.spaces.box import Box
 from evojax_pop.spaces.choice import Choice
 from evojax_pop.spaces.integer import Integer
+from evojax_pop.spaces.one_of import OneOf
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.simplex import Simplex
 from evojax_pop.spaces.unbounded import Unbounded
@@ -96,6 +97,7 @@ __all__ = [
     "Islands",
     "LowRankES",
     "Memetic",
+    "OneOf",
     "OnePlusOneES",
     "OpenES",
     "ParetoResult",

@@ -117,6 +117,26 @@ class Space(Struct):
         rows = (jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(count))
         return [self.present(thaw(row)) for row in rows]
 
+    # A static choice reaches a JAX function as a Python value, so each needs a program of its own.
+
+    @property
+    def is_static(self) -> bool:
+        """Whether any part is such a choice."""
+        return False
+
+    @property
+    def combinations(self) -> int:
+        """In how many ways those choices can be made."""
+        return 1
+
+    def combination(self, x: Any) -> Any:
+        """The number of that way for decoded points; the scalar 0 may stand for all of them."""
+        return 0
+
+    def specialized(self, x: Any, combination: int) -> Any:
+        """Decoded points of this `combination`, as a JAX function should see them."""
+        return x
+
     def loosened(self, key: Array, genomes: Array) -> Array:
         """Genomes of the same points, in which no discrete value is too firm to change."""
         return genomes

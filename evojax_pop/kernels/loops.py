@@ -1,6 +1,6 @@
 """JAX's loops and branches, for carries that may start as constants inside `shard_map`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -37,3 +37,8 @@ def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *oper
     """See `lax.cond`."""
     first, second = (lambda *own, f=f: varied(f(*own)) for f in (if_true, if_false))
     return lax.cond(flag, first, second, *operands)
+
+
+def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+    """See `lax.switch`."""
+    return lax.switch(index, [lambda *own, f=f: varied(f(*own)) for f in branches], *operands)

@@ -15,6 +15,7 @@ from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.pareto_result import ParetoResult
 from evojax_pop.run.solve import solve
+from evojax_pop.run.static_choices import compiling_when_met
 from evojax_pop.support import checks, jax_settings
 
 
@@ -97,6 +98,7 @@ def pareto(
         goals=Goals.of("pareto", given or 2, maximize, size),
         counts_objectives=given is None,
     )
+    request = compiling_when_met(request)
     if request.objective.host is None:
         count = count_objectives(request.objective, request.space, request.trial_batch)
         goals = Goals.of("pareto", objectives or count, maximize, size)

@@ -18,6 +18,7 @@ from evojax_pop.run.planning import prepared
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import Result
 from evojax_pop.run.sharding import to_host
+from evojax_pop.run.static_choices import compiling_when_met
 from evojax_pop.run.stopping import limits
 from evojax_pop.support import jax_settings, precision
 from evojax_pop.support.programs import Program
@@ -29,6 +30,7 @@ _whole_run = Program(whole_run)
 @jax_settings.with_usual_promotion
 def solve(request: Request) -> Result:
     """Run what `request` describes."""
+    request = compiling_when_met(request)
     objective = request.objective
     if (space := searched_space(request.space, request.algorithm)) is not request.space:
         request = request.replace(space=space)
@@ -39,7 +41,7 @@ def solve(request: Request) -> Result:
     if under_tracing(objective, request.replace(args=())):
         return _traced(request, *prepared(request, objective, data_of(request, is_traced=True))[1:])
     stored = resume.stored_at(request.checkpoint, request.hosts)
-    if objective.host and precision.can_borrow() and (stored is None or stored.is_float64):
+    if objective.is_plain_python and precision.can_borrow() and (stored is None or stored.is_float64):
         with precision.borrowed():
             space = request.space.in_float64()
             if space.dtype == np.float64:
@@ -52,7 +54,7 @@ def data_of(request: Request, *, is_traced: bool) -> Stacked | Loader | None:
     """The request's data, ready for one run."""
     if request.data is None:
         return None
-    is_for_host = request.objective.host is not None
+    is_for_host = request.objective.is_plain_python
     return opened(
         request.data, is_traced=is_traced, is_for_host=is_for_host, calls_host=request.calls_host
     )

@@ -16,8 +16,7 @@ from evojax_pop.core.space import Geometry, Space
 from evojax_pop.kernels import draws
 from evojax_pop.spaces.discrete import unit_geometry
 from evojax_pop.spaces.unpinned import unpinned
-from evojax_pop.support import digests
-from evojax_pop.support.structs import static
+from evojax_pop.support import checks, digests, structs
 from evojax_pop.support.tracing import is_traced
 
 
@@ -28,13 +27,19 @@ class Choice(Space):
     `on_host` objective, and `result.x` outside `jit`, get the option itself. Options that are
     equal, such as 1, 1.0 and True, are told apart by their position and their type.
 
+    Args:
+        options: Any values.
+        static: Hand a JAX function the option itself too, so that it may set a shape or be called.
+            The function is then compiled for each combination of such options that is met.
+
     Example:
         >>> space = ep.Choice(["relu", "tanh", "gelu"])
         >>> ep.minimize(lambda i: jnp.array([3.0, 1.0, 2.0])[i], space, max_evals=100).x
         'tanh'
     """
 
-    options: Sequence[Any] = static()
+    options: Sequence[Any] = structs.static()
+    static: bool = structs.static(False, kw_only=True)
 
     has_names = True
 
@@ -45,10 +50,11 @@ class Choice(Space):
             raise ValueError(f"Choice: options must be a non-empty list, got {options!r}.")
         if any(map(_holds_space, options)):
             raise TypeError(
-                f"Choice: an option cannot be or hold a space, got {options!r}. Put that space "
-                "beside the Choice, and let the objective ignore it where it does not apply."
+                f"Choice: an option cannot be or hold a space, got {options!r}. For options "
+                'with settings of their own, use ep.OneOf(adam={"b1": ep.Box(0.8, 1)}, sgd={}).'
             )
-        self._set(options=_Options(options))
+        checks.flag(self, "static", self.static)
+        self._set(options=_Options(options), static=bool(self.static))
 
     @property
     def size(self) -> int:
@@ -64,7 +70,13 @@ class Choice(Space):
 
     @property
     def _are_numbers(self) -> bool:
-        return all(isinstance(option, numbers.Real) for option in self.options)
+        if not all(isinstance(option, numbers.Real) for option in self.options):
+            return False
+        if not self.static:
+            return True
+        with np.errstate(over="ignore", under="ignore"):  # a number must lead back to its option
+            rounded = np.array(self.options, float).astype(np.float32)
+        return len(np.unique(rounded[np.isfinite(rounded)])) == self.size
 
     @property
     def _received(self) -> np.ndarray:
@@ -94,6 +106,23 @@ class Choice(Space):
         else:
             index = jnp.asarray(self._index(x, "x"))
         return jax.nn.one_hot(index, self.size, dtype=self.dtype)
+
+    @property
+    def is_static(self) -> bool:
+        return self.static
+
+    @property
+    def combinations(self) -> int:
+        return self.size if self.static else 1
+
+    def combination(self, x: Any) -> Any:
+        if not (self.static and self._are_numbers):
+            return x if self.static else 0
+        known = self._received.astype(x.dtype).reshape((1,) * x.ndim + (-1,))
+        return (x[..., None] == known).argmax(axis=-1)
+
+    def specialized(self, x: Any, combination: int) -> Any:
+        return self.options[combination] if self.static else x
 
     def loosened(self, key: Array, genomes: Array) -> Array:
         scores = 0.35 + 0.3 * draws.uniform(key, genomes.shape, genomes.dtype)
@@ -151,6 +180,9 @@ class _ByPosition(Choice):
     @property
     def _are_numbers(self) -> bool:
         return False
+
+    def specialized(self, x: Any, combination: int) -> Any:
+        return jnp.asarray(Choice(self.options)._received)[x]
 
 
 def _is_equal(a: Any, b: Any) -> bool:

@@ -1,5 +1,6 @@
 """Mixed spaces."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,6 +18,11 @@ from evojax_pop.spaces.fixed import Fixed
 
 def _is_space(node: Any) -> bool:
     return isinstance(node, Space)
+
+
+def dotted(*names: str) -> str:
+    """The name of a nested part."""
+    return ".".join(filter(None, names))
 
 
 class Product(Space):
@@ -47,7 +53,9 @@ class Product(Space):
         return list(zip(self._spaces, parts, strict=True))
 
     def _of_parts(self, spaces: Iterable[Space]) -> "Product":
-        return Product(self._structure.unflatten(spaces))
+        other = object.__new__(type(self))
+        other._set(parts=self._structure.unflatten(spaces))
+        return other
 
     @property
     def _named(self) -> list[tuple[str, Space]]:
@@ -60,7 +68,8 @@ class Product(Space):
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(*(space.dtype for space in self._spaces if space.size))
+        dtypes = [space.dtype for space in self._spaces if space.size]
+        return np.result_type(*dtypes) if dtypes else jnp.result_type(float)
 
     @property
     def is_bounded(self) -> bool:
@@ -158,14 +167,44 @@ class Product(Space):
 
     def present_each(self, xs: Any, count: int) -> list[Any]:
         columns = (space.present_each(part, count) for space, part in self._paired(xs))
-        return list(map(self._structure.unflatten, zip(*columns, strict=True)))
+        rows = zip(*columns, strict=True) if self._spaces else [()] * count
+        return list(map(self._structure.unflatten, rows))
 
     def named_parts(self, x: Any) -> dict[str, tuple[Space, Any]]:
         """The parts of a point by dotted names; those of a list are "x.0", "x.1" and so on."""
+        return self._named_under("x" if type(self.parts) in (list, tuple) else "", x, True)
+
+    def _named_under(self, prefix: str, x: Any, is_taken: bool) -> dict[str, tuple[Space, Any]]:
+        """With None for each part if they lie in a branch that is not taken."""
         paths = [path for path, _ in jax.tree.leaves_with_path(self.parts, is_leaf=_is_space)]
-        names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
-        prefix = "x." if type(self.parts) in (list, tuple) else ""
-        return {prefix + name: pair for name, pair in zip(names, self._paired(x), strict=True)}
+        pairs = self._paired(x) if is_taken else [(space, None) for space in self._spaces]
+        found = {}
+        for path, (space, part) in zip(paths, pairs, strict=True):
+            name = dotted(prefix, jax.tree_util.keystr(path, simple=True, separator="."))
+            is_nested = isinstance(space, Product)
+            found |= space._named_under(name, part, is_taken) if is_nested else {name: (space, part)}  # type: ignore[attr-defined]
+        return found
+
+    @property
+    def is_static(self) -> bool:
+        return any(space.is_static for space in self._spaces)
+
+    @property
+    def combinations(self) -> int:
+        return math.prod(space.combinations for space in self._spaces)
+
+    def combination(self, x: Any) -> Any:
+        number = 0
+        for space, part in self._paired(x)[::-1]:
+            number = number * space.combinations + space.combination(part)
+        return number
+
+    def specialized(self, x: Any, combination: int) -> Any:
+        parts = []
+        for space, part in self._paired(x):
+            combination, own = divmod(combination, space.combinations)
+            parts.append(space.specialized(part, own))
+        return self._structure.unflatten(parts)
 
     def loosened(self, key: Array, genomes: Array) -> Array:
         parts = [

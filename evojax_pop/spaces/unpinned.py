@@ -117,6 +117,13 @@ class Unpinned(Space):
     def present_each(self, xs: Any, count: int) -> list[Any]:
         return self.whole.present_each(xs, count)
 
+    @property
+    def is_static(self) -> bool:
+        return self.whole.is_static
+
+    def specialized(self, x: Any, combination: int) -> Any:
+        return self.whole.specialized(x, combination)
+
     def in_float64(self) -> Space:
         return self.replace(whole=self.whole.in_float64())
 

@@ -17,6 +17,16 @@ def random_settings(key: Array, variables: Variables, count: int) -> Array:
     return variables.snapped(draws.uniform(key, shape, variables.levels.dtype))
 
 
+def _filled(key: Array, variables: Variables, ranked: Array, known: Array) -> Array:
+    """With values for the branches not taken: those of a good setting that has, or random ones."""
+    is_active = variables.is_active(ranked)
+    is_known = is_active & (jnp.arange(len(ranked)) < known)[:, None]
+    best = jnp.take_along_axis(ranked, jnp.argmax(is_known, axis=0)[None], axis=0)
+    is_lent = is_known.any(axis=0)[None] & (jnp.arange(len(ranked)) % 2 == 0)[:, None]
+    others = jnp.where(is_lent, best, random_settings(key, variables, len(ranked)))
+    return jnp.where(is_active, ranked, others)
+
+
 def offspring(key: Array, variables: Variables, ranked: Array, known: Array, count: int) -> Array:
     """Children of the first `known` rows of `ranked`, the earlier the likelier.
 
@@ -27,6 +37,8 @@ def offspring(key: Array, variables: Variables, ranked: Array, known: Array, cou
     parent_key, own_key, gene_key, forced_key, step_key, reset_key = draws.split(key, 6)
     dtype, width = ranked.dtype, ranked.shape[1]
     shape = count, width
+    if variables.conditions is not None:
+        ranked = _filled(draws.fold(key, 0), variables, ranked, known)
     # Exponential places, wrapped around. The mate and the third come from further down.
     places = -jnp.log1p(-draws.uniform(parent_key, (3, count), dtype))
     places *= jnp.array([1, 2, 3], dtype)[:, None] * _FAVORITES
@@ -35,9 +47,11 @@ def offspring(key: Array, variables: Variables, ranked: Array, known: Array, cou
     from_mate, to_mutate = draws.uniform_pair(gene_key, shape, dtype)
     child = jnp.where((crossing < 0.3) & (from_mate < 0.4), mate, parent)
 
-    is_free = (variables.levels > 1).astype(jnp.int32)
-    forced = draws.integers(forced_key, (count, 1), jnp.maximum(is_free.sum(), 1))
-    is_forced = jnp.cumsum(is_free, dtype=jnp.int32)[None] - 1 == forced
+    is_free = (variables.levels > 1)[None]
+    if variables.conditions is not None:
+        is_free &= variables.is_active(child)
+    places = jnp.cumsum(is_free, axis=1, dtype=jnp.int32)
+    is_forced = places - 1 == draws.integers(forced_key, (count, 1), jnp.maximum(places[:, -1:], 1))
     is_hit = is_forced | (to_mutate < breadth**2)
     gap = jnp.abs(mate - third)
     typical = jnp.sqrt(

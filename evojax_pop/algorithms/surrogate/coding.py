@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from evojax_pop.spaces.bits import BitGenome
 from evojax_pop.spaces.choice import Choice
 from evojax_pop.spaces.discrete import Discrete
 from evojax_pop.spaces.integer import Integer
+from evojax_pop.spaces.one_of import OneOf
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.product import Product
 from evojax_pop.spaces.unpinned import Unpinned
@@ -161,14 +163,45 @@ def _plain(part: Space) -> Space:
     return free
 
 
+def _coded(space: Space) -> _Reals:
+    space = _plain(space)
+    return next((v for k, v in _KINDS.items() if isinstance(space, k)), _Reals)(space)
+
+
+Branches = tuple[tuple[int, int], ...]  # the columns that choose them, each with its digit
+
+
+def _laid_out(space: Space, first: int, within: Branches) -> Iterator[tuple[_Reals, Branches]]:
+    """The parts that have genes, in order, if the space begins at the column `first`."""
+    if not isinstance(space, Product):
+        yield from [(_coded(space), within)] if space.size else []
+        return
+    parts = [(part, within) for part in space._spaces]
+    if isinstance(space, OneOf) and space.parts[0].size:
+        taking = lambda name: (*within, (first, space.names.index(name)))
+        parts[1:] = [(space._branch(name), taking(name)) for name in sorted(space.names)]
+    for part, own in parts:
+        for found in _laid_out(part, first, own):
+            first += found[0].width
+            yield found
+
+
+def _count(space: Space) -> float:
+    if isinstance(space, OneOf):
+        return sum(_count(space._branch(name)) for name in space.names)
+    if isinstance(space, Product):
+        return math.prod(map(_count, space._spaces))
+    return _coded(space).count() if space.size else 1
+
+
 class Coding:
     """The settings of one space."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        spaces = space._spaces if isinstance(space, Product) else [space]
-        kind = lambda part: next((v for k, v in _KINDS.items() if isinstance(part, k)), _Reals)
-        self._parts: list[_Reals] = [kind(own)(own) for own in map(_plain, spaces) if own.size]
+        found = list(_laid_out(space, 0, ()))
+        self._parts = [part for part, _ in found]
+        self._branches = [branches for _, branches in found]
 
     @property
     def width(self) -> int:
@@ -178,12 +211,24 @@ class Coding:
     @property
     def count(self) -> float:
         """The number of points in the space; infinite if a bound is traced."""
-        return math.prod(part.count() for part in self._parts)
+        return _count(self._space)
 
     @property
     def is_discrete(self) -> bool:
         """Whether no variable is real."""
         return all(isinstance(part, _Levels) for part in self._parts)
+
+    @property
+    def is_static(self) -> np.ndarray:
+        """Whether each variable is a static choice, or that of a branch."""
+        return np.concatenate([np.full(part.width, part.space.is_static) for part in self._parts])
+
+    def _conditions(self) -> tuple[Array, Array] | None:
+        if not (depth := max(map(len, self._branches))):
+            return None
+        padded = [own + ((0, -1),) * (depth - len(own)) for own in self._branches]
+        table = np.repeat(np.array(padded, np.int32), [part.width for part in self._parts], axis=0)
+        return jnp.asarray(table[..., 0].T), jnp.asarray(table[..., 1].T)
 
     @functools.cached_property
     def variables(self) -> Variables:
@@ -197,7 +242,8 @@ class Coding:
             ]
             for part in self._parts
         ]
-        variables = Variables(*(jnp.concatenate(field) for field in zip(*columns, strict=True)))
+        fields: Any = (jnp.concatenate(field) for field in zip(*columns, strict=True))
+        variables = Variables(*fields).replace(conditions=self._conditions())
         has_logs = any(isinstance(part, _Integers) and part.space.log for part in self._parts)
         return variables if has_logs else variables.replace(log_start=None)
 
@@ -215,7 +261,8 @@ class Coding:
             own = part.space.from_unit(own) if self._is_in_the_cube(part) else own
             found.append(part.numbers(own).astype(self._space.dtype))
         numbers = jnp.concatenate(found, axis=1)
-        return jnp.where(self._is_digit(numbers), self.variables.from_digits(numbers), numbers)
+        settings = jnp.where(self._is_digit(numbers), self.variables.from_digits(numbers), numbers)
+        return self.variables.at_rest(settings)
 
     def genomes(self, settings: Array) -> Array:
         """A genome for each setting."""
@@ -232,5 +279,5 @@ class Coding:
     def settled(self, settings: Array) -> Array:
         """The usual settings for the same points, so that one point has one setting."""
         if not self._space.is_redundant:
-            return settings
+            return self.variables.at_rest(settings)
         return self.settings(self._space.settled(self.genomes(settings)))

@@ -111,6 +111,20 @@ def usual_shapes(width: int, fitness: Fitness) -> Shape:
     return jax.tree.map(lambda leaf: jnp.stack([leaf] * count), Shape.usual(width, MODEL_DTYPE))
 
 
+def _units(variables: Variables, settings: Array, is_used: Array) -> Array:
+    """Lengths are relative to how far a real variable's trials lie apart; uniform ones give 1."""
+    counts, is_free = is_used[:, None] & variables.is_active(settings), variables.levels > 1
+    spreads = jnp.nan_to_num(12 * settings.var(axis=0, where=counts))
+    if variables.conditions is not None:  # a branch may have too few trials to tell
+        own = counts.sum(axis=0).astype(spreads.dtype)
+        spreads += (1 - spreads) * jnp.where(own < own.max(), 2 / (own + 2), 0)
+    units = jnp.where(variables.is_real, jnp.maximum(spreads, 1e-12), 1)
+    units = jnp.where(is_free, jnp.where(variables.is_unordered, 2, units), 0)
+    if variables.conditions is not None:  # the prior goes by the variables that one trial has
+        units *= jnp.maximum(own.mean(where=is_free), 0.1) / jnp.maximum(own.max(), 1)
+    return units
+
+
 def fitted_processes(
     variables: Variables,
     settings: Array,
@@ -120,10 +134,7 @@ def fitted_processes(
     steps: int | Array,
 ) -> tuple[Shape, Process]:
     """A process for each objective and one for the violations, stacked; and their new shapes."""
-    # Lengths are relative to how far a real variable's trials lie apart; uniform ones give 1.
-    spreads = jnp.nan_to_num(12 * settings.var(axis=0, where=is_used[:, None]))
-    units = jnp.where(variables.is_real, jnp.maximum(spreads, 1e-12), 1)
-    units = jnp.where(variables.levels > 1, jnp.where(variables.is_unordered, 2, units), 0)
+    units = _units(variables, settings, is_used)
     outcomes = (each for each in (fitness.value, fitness.violation) if each is not None)
     seen = [failures.informative(variables, settings, is_used, own < jnp.inf) for own in outcomes]
     is_seen = jnp.stack([seen[0]] * (len(shapes.offsets) - len(seen)) + seen)

@@ -120,7 +120,7 @@ class Surrogate(Algorithm):
             fitness=fitness.unevaluated(self.memory),
             trials=jnp.zeros((), jnp.int32),
             shapes=usual_shapes(coding.width, fitness),
-            tried=Tried.empty(),
+            tried=Tried.empty(coding.variables),
             queue=points[: max(chosen, 1)],
             favorite=jnp.zeros((), jnp.int32),
         )

@@ -26,6 +26,12 @@ def _strides(variables: Variables) -> tuple[Array, Array]:
     return levels, jnp.cumprod(levels, dtype=jnp.int32) // levels
 
 
+def _of_ranks(variables: Variables, ranks: Array) -> Array:
+    levels, strides = _strides(variables)
+    digits = ranks[:, None] // strides[None] % levels[None]
+    return variables.from_digits(digits.astype(variables.levels.dtype))
+
+
 def places(variables: Variables, settings: Array) -> Array:
     """Two bit positions for each setting. Settings that share either count as the same."""
     digits = variables.digits(settings).astype(jnp.int32)
@@ -47,9 +53,16 @@ class Tried(Struct):
     count: Array
 
     @classmethod
-    def empty(cls) -> "Tried":
-        """The set before any trial."""
-        return cls(jnp.zeros(CAPACITY // 32, jnp.uint32), jnp.zeros((), jnp.int32))
+    def empty(cls, variables: Variables | None = None) -> "Tried":
+        """The set before any trial. It has the settings that differ only in unused branches."""
+        if variables is None or variables.conditions is None:
+            return cls(jnp.zeros(CAPACITY // 32, jnp.uint32), jnp.zeros((), jnp.int32))
+        ranks, total = jnp.arange(CAPACITY, dtype=jnp.int32), _total(variables)
+        settings = _of_ranks(variables, ranks)
+        is_twin = variables.digits(variables.at_rest(settings)) != variables.digits(settings)
+        bits = (is_twin.any(axis=1) & (ranks < total) & (total <= CAPACITY)).astype(jnp.uint32)
+        words = (bits << (ranks % 32).astype(jnp.uint32)).reshape(-1, 32).sum(1, dtype=jnp.uint32)
+        return cls(words, bits.sum().astype(jnp.int32))
 
     def has(self, places: Array) -> Array:
         """Whether each setting is in the set."""
@@ -79,6 +92,4 @@ class Tried(Struct):
         is_free = (~self.words[word, None] >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
         later = jnp.cumsum(is_free[:, ::-1].astype(jnp.int32), axis=1, dtype=jnp.int32)[:, ::-1]
         bit = (later >= (free[word] - wanted)[:, None]).sum(axis=1, dtype=jnp.int32) - 1
-        levels, strides = _strides(variables)
-        digits = (32 * word.astype(jnp.int32) + bit)[:, None] // strides[None] % levels[None]
-        return variables.from_digits(digits.astype(variables.levels.dtype))
+        return _of_ranks(variables, 32 * word.astype(jnp.int32) + bit)

@@ -30,6 +30,8 @@ class Variables(Struct):
         log_start: For cells on a log scale, the first value in steps; else 0. None if all are 0.
         lower: The least allowed number, which is below 0 where the space is open.
         upper: The greatest.
+        conditions: For each depth of branching and each variable, the column that must hold a
+            certain digit for the variable to count, and that digit or -1. None without branches.
     """
 
     levels: Array
@@ -37,6 +39,7 @@ class Variables(Struct):
     log_start: Array | None
     lower: Array
     upper: Array
+    conditions: tuple[Array, Array] | None = None
 
     @property
     def is_real(self) -> Array:
@@ -73,6 +76,21 @@ class Variables(Struct):
         """The nearest settings."""
         inside = jnp.clip(numbers, along(self.lower, numbers), along(self.upper, numbers))
         return jnp.where(along(self.is_real, inside), inside, self.from_digits(self.digits(inside)))
+
+    def is_active(self, settings: Array) -> Array:
+        """Whether each entry lies in the branches that its setting takes."""
+        if self.conditions is None:
+            return jnp.ones(settings.shape, bool)
+        columns, digits = self.conditions
+        found = self.digits(settings).astype(digits.dtype)[:, columns]
+        return ((found == digits[None]) | (digits[None] < 0)).all(axis=1)
+
+    def at_rest(self, settings: Array) -> Array:
+        """With the middle value in every branch that is not taken, so that those tell nothing."""
+        if self.conditions is None:
+            return settings
+        middle = self.snapped(jnp.full_like(settings, 0.5))
+        return jnp.where(self.is_active(settings), settings, middle)
 
     def cells(self, settings: Array) -> Array:
         """The distance to the next value; 0 for real variables."""

@@ -38,6 +38,11 @@ class Objective(Struct):
         return self.replace(args=freeze(args) if self.host is None else Arguments.of(args))
 
     @property
+    def is_plain_python(self) -> bool:
+        """Whether the user marked it `on_host`."""
+        return self.host is not None and not self.host.calls_jax
+
+    @property
     def is_noisy(self) -> bool:
         """Whether one point may have other values at other times."""
         return self.noise is not None or self.takes_data

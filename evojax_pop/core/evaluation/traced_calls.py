@@ -1,13 +1,15 @@
 """Calling a JAX function for a batch of candidates."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_pop.core.evaluation import combinations
 from evojax_pop.core.evaluation.low_rank import members
 from evojax_pop.core.evaluation.objective import Objective, checked_pair, noise_keys, scalar_values
 from evojax_pop.core.perturbations import Candidates, Perturbations
@@ -15,7 +17,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.kernels import draws, meshes
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.support import jax_settings
-from evojax_pop.support.trees import map_leading, thaw
+from evojax_pop.support.trees import freeze, map_leading, thaw
 
 
 def at_one_point(objective: Objective, space: Space, genome: Array, count: int) -> Any:
@@ -34,16 +36,45 @@ def evaluate(
 ) -> tuple[Any, Array | None]:
     """The stacked outputs of a traceable objective and, on request, each genome's gradient."""
     keys = noise_keys(objective, key, len(genomes))
-    try:
+    with explaining_failures(objective.fun):
         if isinstance(genomes, Perturbations):
             return _of_perturbations(objective, space, genomes, keys), None
         return _of_genomes(objective, space, genomes, keys, with_gradient)
+
+
+@contextlib.contextmanager
+def explaining_failures(fun: Any) -> Iterator[None]:
+    """Says what to do about the errors that tracing a user's function usually ends in."""
+    name = getattr(fun, "__name__", type(fun).__name__)
+    advice = "A setting that fixes a shape or a branch needs ep.Choice(options, static=True)."
+    try:
+        yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        name = getattr(objective.fun, "__name__", type(objective.fun).__name__)
         raise TypeError(
             f"JAX cannot trace the function {name!r}: it uses NumPy, math or a Python `if` on its "
-            f"argument ({type(error).__name__}). Write it with jax.numpy, or wrap it in ep.on_host."
+            f"argument ({type(error).__name__}). Write it with jax.numpy, or wrap it in "
+            f"ep.on_host. {advice}"
         ) from error
+    except TypeError as error:
+        if not str(error).startswith("Shapes must be 1D sequences of concrete values"):
+            raise
+        raise TypeError(f"The function {name!r} makes a shape of a traced value. {advice}") from error
+
+
+def of_one_combination(objective: Objective, space: Space, rows: Any, combination: int) -> Any:
+    """The stacked outputs for `rows`: frozen decoded points that share it, and any keys."""
+    special = lambda x: space.specialized(thaw(x), combination)
+    call = lambda x, *key: _call(objective, objective.args, special(x), *key)
+    with explaining_failures(objective.fun):
+        return call(*rows) if objective.is_batched else jax.vmap(call)(*rows)
+
+
+def _of_combinations(objective: Objective, space: Space, genomes: Array, *keys: Array) -> Any:
+    xs = map_leading(space.decode, 1, genomes)
+    call = lambda combination, rows: of_one_combination(objective, space, rows, combination)
+    if space.combinations == 1:
+        return call(0, (freeze(xs), *keys))
+    return combinations.in_one_program(call, space, space.combination(xs), (freeze(xs), *keys))
 
 
 def _spread(objective: Objective, all_rows: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -65,7 +96,7 @@ def _of_perturbations(
             )
             chunk = lambda rows: _of_genomes(own, space, formed(rows[0]), rows[2:], False)[0]
             return _in_chunks(chunk, inputs, objective.chunk_size)
-        call = functools.partial(_call, objective, args)
+        call = lambda x, *key: _call(objective, args, space.specialized(x, 0), *key)
         one, size = members.for_one_member(call, objective.fun, space, population, *inputs)
         size = min(size, objective.chunk_size or size)
         return _in_chunks(lambda rows: jax.vmap(one)(*rows), inputs, size)
@@ -89,6 +120,8 @@ def _of_genomes(
 ) -> tuple[Any, Array | None]:
     def outputs(shared: Any, rows: Array, *keys: Array) -> Any:
         space, call = shared[0], functools.partial(_call, objective, shared[1])
+        if space.is_static:
+            return _of_combinations(objective.replace(args=shared[1]), space, rows, *keys)
         if objective.is_batched:
             return call(map_leading(space.decode, 1, rows), *keys)
         return jax.vmap(lambda row, *key: call(space.decode(row), *key))(rows, *keys)

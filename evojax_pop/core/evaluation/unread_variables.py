@@ -68,7 +68,7 @@ def _complaint(functions: Functions, space: Space, count: int) -> Constant:
     if any(hasattr(part, "options") for part in unread.values()):
         text += (
             " A JAX function gets an option that is no number as its index, which never equals the "
-            "option. Pass the index to jnp.where or jax.lax.switch, or use ep.on_host."
+            "option. Pass static=True to the Choice, or the index to jnp.where or jax.lax.switch."
         )
     return Constant(text)
 
@@ -79,7 +79,8 @@ _complaint_program = Program(_complaint, "count")
 
 def warn_of_unread(functions: Functions, space: Space, count: int, *, once: bool = False) -> None:
     """Warn of named variables that have no effect. A check that is made `once` is not compiled."""
-    if space.has_names and all(function.host is None for function in functions.values()):
+    are_traced = all(function.host is None for function in functions.values())
+    if space.has_names and are_traced and not space.is_static:
         check = _complaint if once else _complaint_program
         if text := check(functions, freeze(space), count=count).value:
             warnings.warn(text, UserWarning, stacklevel=2)

@@ -145,7 +145,8 @@ def call_host(
     if objective.is_batched:
         parts = (slice(first, first + size) for first in range(0, count, size))
         copies = (_copied(inputs, part) for part in parts)
-        calls = [(space.present(xs), *keys, *args) for xs, *keys in copies]
+        shown = (lambda xs: xs) if objective.host.calls_jax else space.present
+        calls = [(shown(xs), *keys, *args) for xs, *keys in copies]
     else:
         calls = _calls(space, inputs, args)
     with precision.users_own(), jax_settings.users_promotion():

@@ -16,6 +16,8 @@ _IDLE_SECONDS = 300  # after which a process ends; the next call starts it again
 class Workers:
     """Runs `count` calls at once. The pool starts on first use."""
 
+    calls_jax = False  # the function then takes points as they are decoded, in JAX's precision
+
     def __init__(self, count: int, processes: bool) -> None:
         checks.flag("on_host", "processes", processes)
         if not isinstance(count, int) or count != -1:
