@@ -58,6 +58,10 @@ from evojax_pop.spaces.simplex import Simplex
 from evojax_pop.spaces.unbounded import Unbounded
 from evojax_pop.study.sweep import Sweep, sweep
 from evojax_pop.support.structs import static
+from evojax_pop.tuning.methods.halving import Halving
+from evojax_pop.tuning.methods.pbt import PBT
+from evojax_pop.tuning.result import TuneResult
+from evojax_pop.tuning.tune import tune
 from evojax_pop.wrappers.islands import Islands
 from evojax_pop.wrappers.memetic import Memetic
 from evojax_pop.wrappers.restart import Restart
@@ -76,6 +80,7 @@ __all__ = [
     "MOEAD",
     "NSGA2",
     "NSGA3",
+    "PBT",
     "PGPE",
     "PSO",
     "SHADE",
@@ -92,6 +97,7 @@ __all__ = [
     "Firefly",
     "Fitness",
     "Front",
+    "Halving",
     "History",
     "Integer",
     "Islands",
@@ -110,6 +116,7 @@ __all__ = [
     "Status",
     "Surrogate",
     "Sweep",
+    "TuneResult",
     "Unbounded",
     "batched",
     "chunked",
@@ -134,4 +141,5 @@ __all__ = [
     "stochastic",
     "stop",
     "sweep",
+    "tune",
 ]

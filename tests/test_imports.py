@@ -13,7 +13,7 @@ import evojax_pop as ep
 from evojax_pop.compat.old_names import MOVED
 from tests.helpers import ROOT
 
-LAYERS = "compat kernels support core spaces operators algorithms wrappers default run study"
+LAYERS = "compat kernels support core spaces operators algorithms wrappers default run study tuning"
 LAYERS += " indicators problems plot integrations"
 REQUIRED = {"cloudpickle", "jax", "loky", "numpy", "optax", "safetensors", "tqdm", "evojax_pop"}
 SOURCES = {

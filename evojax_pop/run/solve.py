@@ -41,7 +41,11 @@ def solve(request: Request) -> Result:
     if under_tracing(objective, request.replace(args=())):
         return _traced(request, *prepared(request, objective, data_of(request, is_traced=True))[1:])
     stored = resume.stored_at(request.checkpoint, request.hosts)
-    if objective.is_plain_python and precision.can_borrow() and (stored is None or stored.is_float64):
+    if (
+        objective.is_plain_python
+        and precision.can_borrow()
+        and (stored is None or stored.is_float64)
+    ):
         with precision.borrowed():
             space = request.space.in_float64()
             if space.dtype == np.float64:

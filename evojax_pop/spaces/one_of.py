@@ -34,7 +34,9 @@ class OneOf(Product):
 
     def __init__(self, /, **branches: Any) -> None:
         if not branches:
-            raise ValueError('OneOf needs named branches: OneOf(adam={"b1": ep.Box(0, 1)}, sgd={}).')
+            raise ValueError(
+                'OneOf needs named branches: OneOf(adam={"b1": ep.Box(0, 1)}, sgd={}).'
+            )
         self._set(parts=(Choice(list(branches), static=True), branches))
         self.__post_init__()
 
@@ -59,7 +61,9 @@ class OneOf(Product):
             if (branch := self._branch(name)).size:
                 genes.append(branch.encode(x[1]) if name == x[0] else branch.geometry.center)
         if any(part.ndim > 1 for part in genes):
-            raise ValueError("For several points of a OneOf, give a list of (name, settings) pairs.")
+            raise ValueError(
+                "For several points of a OneOf, give a list of (name, settings) pairs."
+            )
         return jnp.concatenate(genes, dtype=self.dtype)
 
     def check_points(self, x: Any, name: str) -> None:

@@ -182,7 +182,9 @@ class Product(Space):
         for path, (space, part) in zip(paths, pairs, strict=True):
             name = dotted(prefix, jax.tree_util.keystr(path, simple=True, separator="."))
             is_nested = isinstance(space, Product)
-            found |= space._named_under(name, part, is_taken) if is_nested else {name: (space, part)}  # type: ignore[attr-defined]
+            found |= (
+                space._named_under(name, part, is_taken) if is_nested else {name: (space, part)}
+            )  # type: ignore[attr-defined]
         return found
 
     @property

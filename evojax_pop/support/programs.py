@@ -1,5 +1,6 @@
 """Compiled programs that do not keep the user's functions, and the data in them, alive."""
 
+import contextlib
 import contextvars
 import functools
 import inspect
@@ -14,6 +15,7 @@ from evojax_pop.support import forks, jax_settings
 from evojax_pop.support.structs import Keyed, Struct
 
 _MOST_PROGRAMS = 256
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
 
@@ -25,8 +27,15 @@ class Program:
     that dies, as that of a jitted function is. The result must not hold any of them.
     """
 
-    def __init__(self, function: Callable[..., Any], *static: str, donates: bool = False) -> None:
-        """With `donates`, a call uses up its second argument."""
+    def __init__(
+        self, function: Callable[..., Any], *static: str, donates: bool = False, brief: bool = False
+    ) -> None:
+        """With `donates`, a call uses up its second argument.
+
+        A `brief` program runs for less time than it would take to optimize it. It cannot be called
+        under a transformation.
+        """
+        self._is_brief = brief
         self._function, self._static, self._donated = function, static, (2,) * donates
         self._cache: dict[_Outline, tuple[Any, list[Any]]] = {}
 
@@ -70,9 +79,26 @@ class Program:
         run.__name__ = run.__qualname__ = self._function.__name__
         drop = lambda _: self._cache.pop(outline, None)
         compiled = jax.jit(
-            run, static_argnums=0, static_argnames=self._static, donate_argnums=self._donated
+            run,
+            static_argnums=0,
+            static_argnames=self._static,
+            donate_argnums=self._donated,
+            compiler_options=_for_quick_compiling() if self._is_brief else None,
         )
         return compiled, [weakref.ref(each, drop) for each in watched]
+
+
+@functools.cache
+def _for_quick_compiling() -> dict[str, Any] | None:
+    """Those of the CPU compiler's options that this JAX still has."""
+    if jax.default_backend() != "cpu":
+        return None
+    known = {}
+    for name, value in _QUICK.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(0).compile({name: value})
+            known[name] = value
+    return known
 
 
 class _Outline:

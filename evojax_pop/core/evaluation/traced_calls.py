@@ -58,7 +58,9 @@ def explaining_failures(fun: Any) -> Iterator[None]:
     except TypeError as error:
         if not str(error).startswith("Shapes must be 1D sequences of concrete values"):
             raise
-        raise TypeError(f"The function {name!r} makes a shape of a traced value. {advice}") from error
+        raise TypeError(
+            f"The function {name!r} makes a shape of a traced value. {advice}"
+        ) from error
 
 
 def of_one_combination(objective: Objective, space: Space, rows: Any, combination: int) -> Any:
@@ -95,11 +97,11 @@ def _of_perturbations(
                 alone.replace(args=args),
             )
             chunk = lambda rows: _of_genomes(own, space, formed(rows[0]), rows[2:], False)[0]
-            return _in_chunks(chunk, inputs, objective.chunk_size)
+            return in_chunks(chunk, inputs, objective.chunk_size)
         call = lambda x, *key: _call(objective, args, space.specialized(x, 0), *key)
         one, size = members.for_one_member(call, objective.fun, space, population, *inputs)
         size = min(size, objective.chunk_size or size)
-        return _in_chunks(lambda rows: jax.vmap(one)(*rows), inputs, size)
+        return in_chunks(lambda rows: jax.vmap(one)(*rows), inputs, size)
 
     def with_given(first: int, genomes: Array, found: Any) -> Any:
         rows = slice(first, first + len(genomes))
@@ -140,12 +142,13 @@ def _of_genomes(
         return found, pull_back(jnp.ones_like(values))[0]
 
     def all_rows(shared: Any, inputs: tuple[Array, ...]) -> Any:
-        return _in_chunks(functools.partial(chunk, shared), inputs, objective.chunk_size)
+        return in_chunks(functools.partial(chunk, shared), inputs, objective.chunk_size)
 
     return _spread(objective, all_rows)((space, objective.args), (genomes, *keys))
 
 
-def _in_chunks(function: Callable[..., Any], inputs: tuple[Array, ...], size: int | None) -> Any:
+def in_chunks(function: Callable[..., Any], inputs: tuple[Array, ...], size: int | None) -> Any:
+    """`function(inputs)`, for at most `size` of their rows at a time."""
     count = len(inputs[0])
     if size is None or size >= count:
         return function(inputs)

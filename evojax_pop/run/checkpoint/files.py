@@ -108,6 +108,8 @@ class Contents(NamedTuple):
 
     def state(self, like: State, *, skip: str = "") -> State:
         """The saved state, in NumPy arrays."""
+        if "tuning" in self.notes:
+            raise self.refusal("belongs to a run of ep.tune, and only that can resume it")
         like = compat.as_stored(like, self.arrays)
         if isinstance(own := like.search.candidates, Perturbations):  # its room for points varies
             room = {
@@ -215,14 +217,20 @@ def of_a_tree(tree: dict[str, Any]) -> Contents:
 def write(
     path: PathLike, state: State, extras: dict[str, Any], notes: dict[str, Any], hosts: Hosts
 ) -> None:
+    """A file with the state, and with other trees by their names."""
+    own = {"state": _identity(state), "coding": state.space.coding}
+    write_trees(path, {"state": state, **extras}, own | notes, hosts)
+
+
+def write_trees(path: PathLike, trees: dict[str, Any], notes: dict[str, Any], hosts: Hosts) -> None:
     """Replace the file atomically. Of several `hosts`, the first writes and the others wait."""
     arrays: dict[str, np.ndarray] = {}
-    for prefix, tree in {"state": state, **extras}.items():
+    for prefix, tree in trees.items():
         arrays |= named_leaves(prefix, to_host(tree))
     target, is_written = local_path(path).resolve(), False
     try:
         if hosts.is_first:
-            _replace(target, _serialized(arrays, state, notes))
+            _replace(target, _serialized(arrays, notes))
         is_written = True
     finally:
         is_written = all(hosts.gathered(is_written))
@@ -230,13 +238,13 @@ def write(
         raise OSError(f"The first process could not write {target}; see its error.")
 
 
-def _serialized(arrays: dict[str, np.ndarray], state: State, notes: dict[str, Any]) -> bytes:
+def _serialized(arrays: dict[str, np.ndarray], notes: dict[str, Any]) -> bytes:
     plain = lambda array: jax.random.key_data(array) if is_key(array) else array
     arrays = {name: np.asarray(plain(array), order="C") for name, array in arrays.items()}
     foreign = {name: a.dtype.name for name, a in arrays.items() if not _is_portable(a.dtype)}
     # A type that safetensors lacks is stored as its bytes, along a new last axis.
     arrays |= {name: arrays[name][..., None].view(np.uint8) for name in foreign}
-    notes = {"state": _identity(state), "coding": state.space.coding, "dtypes": foreign, **notes}
+    notes = {"dtypes": foreign, **notes}
     metadata = {"format": FORMAT, "version": str(VERSION), "checksum": _checksum(arrays)}
     return safetensors.numpy.save(arrays, metadata | {"notes": json.dumps(notes)})
 

@@ -67,6 +67,15 @@ def data_digests(name: str, args: Any, *, is_for_jax: bool) -> dict[str, str]:
     return found | {f"number of {name}": str(len(args))}
 
 
+def require_data(contents: Contents, found: dict[str, str]) -> None:
+    """Refuse a file whose run had other `data_digests`."""
+    # A host function may write to its arguments, so any of their known contents will do.
+    known = contents.notes.get("data", [found])
+    for name, digest in found.items():
+        if all(data.get(name) != digest for data in known):
+            raise contents.refusal(f"belongs to a different run: its {name} held other data")
+
+
 def require_coding(contents: Contents, space: Space) -> None:
     """Refuse a file whose genomes would stand for other points in `space`."""
     if (found := contents.notes.get("coding", space.coding)) != space.coding:

@@ -52,6 +52,12 @@ def stored_at(path: files.PathLike | None, hosts: Hosts) -> files.Contents | Non
     )
 
 
+def next_save(started: float) -> float:
+    """When to save again, after a save that `started` at this monotonic time."""
+    now = time.monotonic()
+    return now + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))
+
+
 def as_it_began(request: Request, stored: files.Contents | None) -> Request:
     """The request with the genes of the stored run, and with its default if it asks for one."""
     if stored is None or stored.maker is None:
@@ -115,11 +121,7 @@ class Saver:
         if self.request.has_aux and "has_aux" not in stored.notes["run"]:
             raise stored.refusal("belongs to a different run: it kept no aux")
         identity.require_coding(stored, self.request.space)
-        # A host function may write to its arguments, so any of their known contents will do.
-        known = stored.notes.get("data", [self.first_data])
-        for name, digest in self.first_data.items():
-            if all(data.get(name) != digest for data in known):
-                raise stored.refusal(f"belongs to a different run: its {name} held other data")
+        identity.require_data(stored, self.first_data)
 
     def resume(self, run: Run, history: History) -> tuple[Run, History]:
         """The saved run and its history; those given if there is no file yet."""
@@ -196,5 +198,4 @@ class Saver:
                     stacklevel=2,
                 )
         files.write(self.path, state, extras, notes, self.request.hosts)
-        self._saved, now = current, time.monotonic()
-        self._next_time = now + max(_LEAST_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))
+        self._saved, self._next_time = current, next_save(started)

@@ -1,8 +1,6 @@
 """The Python loop of a run outside `jit`, which compiles nothing that depends on the limits."""
 
 import contextlib
-import reprlib
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,6 +21,7 @@ from evojax_pop.run.loops.host_steps import HostStepper
 from evojax_pop.run.loops.loader_steps import LoaderStepper
 from evojax_pop.run.loops.objective_count import ObjectiveCounter
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
+from evojax_pop.run.loops.watching import asks_to_stop
 from evojax_pop.run.noise import answers
 from evojax_pop.run.noise.fresh_draws import RoundByRound, on_the_device
 from evojax_pop.run.request import Request
@@ -212,20 +211,8 @@ def _for_user(state: State) -> State:
 
 
 def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) -> bool:
-    state = _for_user(state.replace(outputs=None)).replace(constraints=start.constraints)
-    try:
-        with precision.users_own():
-            answer = callback(state)
-    except StopIteration:
-        return True
-    if answer and not (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_):
-        warnings.warn(
-            f"The callback returned {reprlib.repr(answer)}, which counts as true and ends the run "
-            f"at step {int(state.generation)}. Return None to go on, and True to stop.",
-            UserWarning,
-            stacklevel=2,
-        )
-    return bool(answer)
+    state = _for_user(state.replace(outputs=None))
+    return asks_to_stop(callback, state.replace(constraints=start.constraints))
 
 
 def _result(plan: Plan, journal: _Journal, ending: Status, *, is_lent: bool) -> Result:

@@ -89,7 +89,7 @@ class ParetoResult(Front):
 
     def as_python(self, point: Any = None) -> Any:
         """A list of the points, or one `point` such as `best()`, in plain Python values."""
-        self._run._require_one_run("as_python")
+        python_values.require_one_run(self._run, "as_python")
         if point is not None:
             return python_values.as_python(point)
         genomes = np.asarray(self.entries.genomes)[np.asarray(self.mask)]

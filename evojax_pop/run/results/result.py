@@ -200,16 +200,9 @@ class Result(Struct):
             sentences += f" {len(self.errors)} trials failed, the first with {self.errors[0][1]}"
         return sentences
 
-    def _require_one_run(self, method: str) -> None:
-        if is_traced(self) or np.ndim(self.status):
-            raise ValueError(
-                f"{method} needs the result of one run, outside jit. To take run i from the result "
-                "of a vmap, use jax.tree.map(lambda leaf: leaf[i], result)."
-            )
-
     def as_python(self, point: Any = None) -> Any:
         """`x`, or a `point` such as `mean`, in plain Python: fit for JSON and for scikit-learn."""
-        self._require_one_run("as_python")
+        python_values.require_one_run(self, "as_python")
         return python_values.as_python(self.x if point is None else point)
 
     def trials(self) -> list[dict[str, Any]]:
@@ -221,7 +214,7 @@ class Result(Struct):
         Trials are kept for `Surrogate`; and in a space of at most 100 genes, for host functions and
         for runs of at most 1,000 evaluations. For any other run, pass `record="trials"`.
         """
-        self._require_one_run("trials")
+        python_values.require_one_run(self, "trials")
         if self.history.trials is None:
             raise ValueError('This run did not keep its trials. Pass record="trials" to minimize.')
         flat = lambda rows: np.asarray(rows).reshape(-1, *rows.shape[2:])[: self.state.nfev]

@@ -1,0 +1,51 @@
+"""A whole tuning run as one `scan` over its stages, for `jit` and `vmap`."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.core.status import Status
+from evojax_pop.kernels import loops, meshes
+from evojax_pop.support.programs import Program
+from evojax_pop.tuning.methods.method import Job
+from evojax_pop.tuning.models import stacked
+from evojax_pop.tuning.models.training import Leaves, Training, assembled
+from evojax_pop.tuning.result import TuneResult
+from evojax_pop.tuning.trials import Stage, Trials
+
+
+def _whole_run(holder: tuple[Job, Training]) -> tuple[TuneResult, Leaves, Array]:
+    job, training = holder
+    stages = job.plan.stages
+    widths = sorted({stage.width for stage in stages})
+    trainers = [functools.partial(stacked.trained, training, width=width) for width in widths]
+    fillers = [functools.partial(own, training) for own in (stacked.with_new, stacked.with_copies)]
+
+    def one_stage(carry: tuple[Trials, Leaves], row: Any) -> tuple[tuple[Trials, Leaves], None]:
+        (trials, store), (index, kind, *numbers) = carry, row
+        stage = Stage(*numbers)
+        trials = loops.cond(index > 0, lambda: job.assigned(trials, index, stage), lambda: trials)
+        store = loops.cond(stage.first == 0, *fillers, store, trials)
+        store, scores = loops.switch(kind, trainers, store, trials, stage.first, stage.length)
+        return (trials.after(stage, job.sign * scores, stage.length), store), None
+
+    table = np.array([(i, widths.index(own.width), *own) for i, own in enumerate(stages)], np.int32)
+    with meshes.varying(meshes.axes_of(holder) if meshes.is_manual() else frozenset()):
+        trials = job.started()
+        trials, store = loops.scan(
+            one_stage, (trials, stacked.blank(training, trials)), tuple(table.T)
+        )[0]
+    result, slot, genome = TuneResult.of(job, trials, jnp.int32(Status.MAX_EVALS.value))
+    return result, [leaf[slot] for leaf in store], genome
+
+
+_program = Program(_whole_run)
+
+
+def whole_run(job: Job, training: Training) -> TuneResult:
+    """The result of a run that needs no Python between its stages."""
+    result, leaves, genome = _program((job, training))
+    return result.replace(space=job.space, held=assembled(training, leaves, genome))

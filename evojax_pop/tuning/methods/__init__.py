@@ -1,0 +1,1 @@
+"""The methods that decide which settings are trained, and for how long."""

@@ -1,0 +1,170 @@
+"""What `tune` returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_pop.core.space import Space
+from evojax_pop.core.status import Status
+from evojax_pop.run.results import python_values
+from evojax_pop.run.results.named_status import shown_by_name
+from evojax_pop.support import printing
+from evojax_pop.support.structs import Struct, arrays, static
+from evojax_pop.support.tracing import is_traced
+from evojax_pop.support.trees import freeze, map_leading, thaw
+from evojax_pop.tuning.methods.method import Job
+from evojax_pop.tuning.models.on_host import Held
+from evojax_pop.tuning.trials import Trials
+
+_NO_WINNER = "No trial finished with a finite score."
+_UNFINISHED = " No trial has finished, so x, fun and model are those of the one that got furthest."
+
+
+@shown_by_name
+class TuneResult(Struct):
+    """The outcome of `tune`. It is a pytree.
+
+    Attributes:
+        fun: The last score of `model`.
+        curves: A row for each trial, with its score after each round, and NaN where it has none.
+            For `PBT`, a row is a member, whose curve jumps where it takes over another's model.
+        winner: The row of the winner, in `curves` and in `trials()`.
+        nfev: The calls of `train`.
+        status: Why the run ended; compare it with `ep.Status`.
+        success: Whether the winner has been trained for all rounds, and has a finite score.
+        errors: The trial and the text of each exception that `on_host` caught.
+    """
+
+    fun: Array
+    curves: Array
+    winner: Array
+    nfev: Array
+    status: Array
+    success: Array
+    space: Space
+    calls: Array
+    scores: Array
+    has_failed: Array
+    points: dict[str, Any]  # decoded and frozen: the winner's, its schedule, and all trials'
+    held: Any = arrays()
+    errors: tuple[tuple[int, str], ...] = static(())
+
+    @classmethod
+    def of(cls, job: Job, trials: Trials, status: Any) -> tuple["TuneResult", Array, Array]:
+        """The result without its model; and that model's slot and genome."""
+        slot = trials.leading_slot()
+        winner, scores = trials.holders[slot], job.sign * trials.last_scores
+        is_whole = (trials.reached[winner] == job.rounds) & jnp.isfinite(scores[winner])
+        is_lost = (status == Status.MAX_EVALS.value) & ~is_whole
+        status = jnp.where(is_lost, Status.NO_FINITE_VALUE.value, status)
+        status = jnp.where(job.space.is_valid, status, Status.INVALID_SPACE.value)
+        genomes = jnp.concatenate([job.method.schedule(trials, winner), trials.genomes])
+        points = freeze(map_leading(job.space.decode, 1, genomes))
+        parts = {
+            "x": job.rounds + winner,
+            "schedule": slice(job.rounds),
+            "all": slice(job.rounds, None),
+        }
+        result = cls(
+            fun=scores[winner],
+            curves=job.sign * trials.curves,
+            winner=winner,
+            nfev=trials.calls.sum(),
+            status=status.astype(jnp.int32),
+            success=is_whole & job.space.is_valid & (status != Status.INTERRUPTED.value),
+            space=None,  # type: ignore[arg-type]
+            calls=trials.calls,
+            scores=scores,
+            has_failed=trials.has_failed,
+            points={k: jax.tree.map(lambda a, at=at: a[at], points) for k, at in parts.items()},
+        )
+        return result, slot, trials.genomes[winner]
+
+    def _presented(self, name: str) -> Any:
+        points = thaw(self.points[name])
+        return points if is_traced(points) else self.space.present(points)
+
+    @property
+    def x(self) -> Any:
+        """The winner's settings; for `PBT`, those of its last round."""
+        return self._presented("x")
+
+    @property
+    def model(self) -> Any:
+        """The winner's trained model."""
+        return self.held.model if isinstance(self.held, Held) else thaw(self.held)
+
+    @property
+    def schedule(self) -> Any:
+        """The settings with which `model` was trained, with a leading axis for the rounds.
+
+        For `PBT` they follow the winner's ancestors. `init` had those of the first round.
+        """
+        rounds = self.curves.shape[-1]
+        if is_traced(self.points) or np.ndim(self.winner):
+            return self._presented("schedule")
+        return python_values.in_columns(self.space, self.points["schedule"], rounds)
+
+    @property
+    def best_x(self) -> Any:
+        """`x`, under the name that a callback of `minimize` reads."""
+        return self.x
+
+    @property
+    def best_fun(self) -> Array:
+        """`fun`, likewise."""
+        return self.fun
+
+    @property
+    def message(self) -> Any:
+        """`status` as a sentence, or an array of sentences for stacked results."""
+        if is_traced(self.status):
+            return "Not known while tracing; return the result, or read status."
+        sentences = np.vectorize(_sentence, otypes=[object])(self.status, self.success)[()]
+        if self.errors:
+            sentences += f" {len(self.errors)} trials failed, the first with {self.errors[0][1]}"
+        return sentences
+
+    def as_python(self, point: Any = None) -> Any:
+        """`x`, or another `point` such as `schedule`, in plain Python."""
+        python_values.require_one_run(self, "as_python")
+        return python_values.as_python(self.x if point is None else point)
+
+    def trials(self) -> list[dict[str, Any]]:
+        """A row for each trial, in their order; `pandas.DataFrame` takes the list.
+
+        A row has the settings by name; then "rounds", the rounds that were spent on it; "fun", its
+        last score; and "error", which is None or says why it failed. For `PBT`, a row is a member
+        with its last settings.
+        """
+        python_values.require_one_run(self, "trials")
+        calls, scores, has_failed = (a.tolist() for a in (self.calls, self.scores, self.has_failed))
+        points, errors, table = (
+            thaw(jax.tree.map(np.asarray, self.points["all"])),
+            dict(self.errors),
+            [],
+        )
+        for trial, point in enumerate(self.space.present_each(points, len(calls))):
+            if calls[trial] or has_failed[trial]:
+                error = errors.get(trial, "train returned NaN.") if has_failed[trial] else None
+                own = {"rounds": calls[trial], "fun": scores[trial], "error": error}
+                table.append(python_values.columns(self.space, point, list(own)) | own)
+        return table
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
+            return "TuneResult(<traced>)"
+        fields = {"status": self.status} if self.status.ndim else {"message": self.message}
+        shown = {name: getattr(self, name) for name in ("success", "fun", "x", "nfev")}
+        shown["trials"] = (np.asarray(self.calls) + np.asarray(self.has_failed) > 0).sum(axis=-1)
+        return printing.lines(fields | {name: printing.short(own) for name, own in shown.items()})
+
+
+def _sentence(status: int, success: bool) -> str:
+    if status == Status.NO_FINITE_VALUE:
+        return _NO_WINNER
+    is_early = status in (Status.CALLBACK, Status.RUNNING) and not success
+    return Status(status).message + _UNFINISHED * is_early

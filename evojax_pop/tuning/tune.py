@@ -1,0 +1,167 @@
+"""One call for tuning a training run."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from evojax_pop.algorithms.surrogate.surrogate import Surrogate
+from evojax_pop.core import bounds
+from evojax_pop.core.evaluation.objective import Objective, as_objective
+from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
+from evojax_pop.core.space import Space, as_space
+from evojax_pop.core.start import encoded, searched_space
+from evojax_pop.kernels import draws
+from evojax_pop.run.checkpoint import resume
+from evojax_pop.run.checkpoint.files import PathLike
+from evojax_pop.run.hosts import Hosts
+from evojax_pop.run.sharding import Devices
+from evojax_pop.support import checks, jax_settings, precision
+from evojax_pop.support.tracing import is_transformed
+from evojax_pop.support.trees import freeze
+from evojax_pop.tuning.checkpoint import Saver, first_budget
+from evojax_pop.tuning.compiled_loop import whole_run
+from evojax_pop.tuning.methods.halving import Halving
+from evojax_pop.tuning.methods.method import Job, Method
+from evojax_pop.tuning.models.training import Training
+from evojax_pop.tuning.python_loop import drive
+from evojax_pop.tuning.result import TuneResult
+
+
+@jax_settings.with_usual_promotion
+def tune(
+    init: Callable[..., Any],
+    train: Callable[..., Any],
+    space: Any,
+    method: Method | None = None,
+    *,
+    rounds: int,
+    budget: int,
+    maximize: bool = False,
+    key: Any = 0,
+    x0: Any = None,
+    args: tuple[Any, ...] = (),
+    progress: bool = False,
+    callback: Callable[[TuneResult], Any] | None = None,
+    checkpoint: PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> TuneResult:
+    """Find good hyperparameters for a training run, and return the model that they trained.
+
+    JAX functions train their trials side by side, and the call works under `jit` and `vmap`. A
+    trial whose score is NaN has failed, and the others go on.
+
+    Args:
+        init: `init(settings, key, *args)` makes a model: any pytree, with its optimizer's state.
+        train: `train(model, settings, key, *args)` does one round, such as an epoch, and returns
+            `(model, score)`. With `ep.chunked(train, n)`, at most n trials train at once. With
+            `ep.on_host(train)`, both functions are plain Python and the model is any object.
+        space: That of the settings, such as a dict of spaces.
+        method: `ep.Halving()`, which is the default, or `ep.PBT(pop_size)`.
+        rounds: Those of one whole training.
+        budget: The most calls of `train`, over all trials.
+        maximize: Treat higher scores as better.
+        key: An int, a typed JAX key or a legacy `uint32[2]` key.
+        x0: Settings, or a list of them, for the first trials.
+        args: Extra arguments of both functions, such as the data.
+        progress: Show a progress bar. Ctrl-C then returns the result so far.
+        callback: Called with the result so far after each round; a true answer stops the run.
+        checkpoint: A file that the run saves itself to, and resumes from when it exists.
+        mesh: Share the trials among the devices of this mesh.
+
+    Example:
+        >>> init = lambda settings, key: jax.random.normal(key, (3,))
+        >>> def train(weights, settings, key):
+        ...     weights -= settings["rate"] * 2 * (weights - 1)
+        ...     return weights, jnp.sum((weights - 1) ** 2)
+        >>> result = ep.tune(init, train, {"rate": ep.Box(1e-4, 10.0, log=True)}, rounds=20, budget=100)
+        >>> result.model.round(2).tolist()
+        [1.0, 1.0, 1.0]
+    """
+    rounds, budget = _counts(rounds, budget)
+    checks.flag("tune", "maximize", maximize)
+    checks.instance("tune", "args", args, tuple, "(data,)")
+    init, function = _functions(init, train, args, mesh)
+    if method is None:
+        method = Halving(parallel=function.host.count if function.host else 1)
+    checks.instance("tune", "method", method, Method, "ep.Halving() or ep.PBT(16)")
+    space = searched_space(as_space(space), None)
+    watchers = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
+    if is_transformed():
+        _check_one_program(function, space, [name for name, own in watchers.items() if own])
+    hosts = Hosts.of(mesh)
+    stored = resume.stored_at(checkpoint, hosts)
+    borrows = function.host is not None and precision.can_borrow()
+    with precision.borrowed() if borrows else contextlib.nullcontext():
+        space, genomes = _space_and_starts(space.in_float64() if borrows else space, x0)
+        words, sign = draws.key_words(key), -1 if maximize else 1
+        job = Job(method, space, words, genomes, rounds, budget, first_budget(stored, budget), sign)
+        if job.starts > job.plan.trials:
+            raise ValueError(
+                f"tune: x0 has {job.starts} settings, but {method} starts only {job.plan.trials} "
+                f"trials with budget={budget}."
+            )
+        training = Training(init, function, space, words, rounds)
+        if is_transformed():
+            return whole_run(job, training)
+        saver = Saver(checkpoint, job, training, stored, hosts) if checkpoint else None
+        return drive(job, training, progress and hosts.is_first, callback, saver)
+
+
+def _counts(rounds: Any, budget: Any) -> tuple[int, int]:
+    whole = lambda own: (
+        int(own) if isinstance(own, float | np.floating) and own.is_integer() else own
+    )
+    checks.count("tune", "rounds", rounds := whole(rounds))
+    checks.count("tune", "budget", budget := whole(budget))
+    if budget < rounds:
+        raise ValueError(
+            f"tune: budget={budget} is below one whole training of rounds={rounds}. The budget "
+            f"counts rounds, over all trials: for the cost of ten trainings, pass {10 * rounds}."
+        )
+    return int(rounds), int(budget)
+
+
+def _functions(init: Any, train: Any, args: tuple[Any, ...], mesh: Any) -> tuple[Any, Objective]:
+    for name, own in ("init", init), ("train", train):
+        if not callable(own):
+            raise TypeError(f"tune: {name} must be a function, got {own!r}.")
+    maker, function = as_objective(init), as_objective(train).with_args(args)
+    if function.is_batched or function.noise == "common":
+        raise TypeError(
+            "tune: train takes one model and a key of its own, so it cannot be batched or have "
+            "common noise. To train a few trials at a time, use ep.chunked(train, n)."
+        )
+    if maker.host and not function.host:
+        raise TypeError("tune: mark train with ep.on_host. That makes both functions plain Python.")
+    if function.host and mesh is not None:
+        raise ValueError("tune: mesh needs JAX functions. For on_host, use its workers.")
+    if function.host:
+        function.host.check(maker.fun)
+    refuse_stateful({"values": function})
+    return maker.fun, function.replace(devices=Devices.of(mesh))
+
+
+def _check_one_program(function: Objective, space: Space, watchers: list[str]) -> None:
+    reasons = [f"{name} needs Python between rounds" for name in watchers]
+    reasons += ["the models of an on_host function are Python objects"] * bool(function.host)
+    reasons += [
+        "a static Choice or a OneOf needs Python to sort the trials, whose models may differ in shape"
+    ] * (space.combinations > 1)
+    if reasons:
+        raise ValueError(
+            f"tune: {reasons[0]}, so it cannot be used inside jit, vmap, scan or grad. Call tune "
+            "outside, where it compiles by itself."
+        )
+
+
+def _space_and_starts(space: Space, x0: Any) -> tuple[Space, Any]:
+    Surrogate().check(space)
+    space.check_precision("settings")
+    genomes = None if x0 is None else encoded(space, x0)
+    space = space.around(genomes)
+    if genomes is not None and space.kind == "real":  # a traced x0 could not be checked
+        genomes = bounds.clip(space, genomes)
+    return freeze(space.for_python()), genomes
