@@ -56,7 +56,9 @@ def test_only_integrations_import_peers():
     for module, imported in GRAPH.items():
         others = {name.partition(".")[0] for name in imported} - sys.stdlib_module_names - REQUIRED
         if not module.startswith("evojax_pop.integrations"):
-            assert others <= ({"matplotlib"} if module == "evojax_pop.plot" else set()), module
+            assert others <= ({"matplotlib"} if module.startswith("evojax_pop.plot") else set()), (
+                module
+            )
         assert not any(name.startswith("jax._") for name in imported), module
 
 

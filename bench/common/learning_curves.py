@@ -3,6 +3,7 @@
 Lower is better. A result is judged by its place among random settings.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,25 +26,23 @@ class Range(NamedTuple):
         return values.round() if self.whole else values
 
 
-class Task(NamedTuple):
+@dataclasses.dataclass
+class Task:
     ranges: dict[str, Range]
     rounds: int
     score: Callable  # of the settings and the round, which broadcast
 
-    @functools.cache
+    @functools.cached_property
     def _random_finals(self):
         random = np.random.default_rng(0)
         settings = {name: own.sample(random, RANDOM_SETTINGS) for name, own in self.ranges.items()}
         return np.sort(self.score(settings, self.rounds))
 
-    def __hash__(self):
-        return id(self.score)
-
     def curve(self, settings):
         return self.score(settings, np.arange(1, self.rounds + 1))
 
     def place(self, settings):
-        return 1 + int(np.searchsorted(self._random_finals(), self.curve(settings)[-1]))
+        return 1 + int(np.searchsorted(self._random_finals, self.curve(settings)[-1]))
 
 
 LCBENCH = {

@@ -2,9 +2,9 @@
 
     python -m bench.quality.schedules [--members 16] [--seeds 32]
 
-A cell is the winner's last score, as a geometric mean over seeds. Plain PBT is that of Jaderberg and
-others, with the best of three intervals. The constant settings are the best of 256 random ones, and
-are then trained by as many members as the others have, of which the best counts.
+A cell is the winner's last score, as a geometric mean over seeds. Plain PBT is that of Jaderberg
+and others, with the best of three intervals. The constant settings are the best of 256 random ones.
+They are then trained by as many members as the others have; the best of them counts.
 """
 
 import argparse

@@ -131,7 +131,7 @@ class Choice(Space):
 
     @property
     def coding(self) -> Any:
-        return ["Choice", [_name(option) for option in self.options]]
+        return ["Choice", [option_name(option) for option in self.options]]
 
     def check_points(self, x: Any, name: str) -> None:
         if not is_traced(x):
@@ -212,7 +212,7 @@ def _holds_space(option: Any) -> bool:
     return isinstance(option, Space)
 
 
-def _name(option: Any) -> str:
+def option_name(option: Any) -> str:
     """A text for an option that is the same in every process."""
     if isinstance(option, np.generic):
         option = option.item()
@@ -221,11 +221,13 @@ def _name(option: Any) -> str:
     if digests.is_code(option):
         return getattr(option, "__name__", type(option).__name__)
     if isinstance(option, list | tuple):
-        return f"({', '.join(map(_name, option))})"
+        return f"({', '.join(map(option_name, option))})"
     if isinstance(option, dict):
-        return str(sorted(f"{_name(key)}: {_name(item)}" for key, item in option.items()))
+        return str(
+            sorted(f"{option_name(key)}: {option_name(item)}" for key, item in option.items())
+        )
     if isinstance(option, functools.partial):
-        return _name((option.func, option.args, option.keywords))
+        return option_name((option.func, option.args, option.keywords))
     # The objective may fit or fill an object, so only what it shows of itself is compared.
     return re.sub(r"( at)? 0x[0-9a-fA-F]+", "", repr(option))
 

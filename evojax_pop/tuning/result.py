@@ -142,12 +142,9 @@ class TuneResult(Struct):
         """
         python_values.require_one_run(self, "trials")
         calls, scores, has_failed = (a.tolist() for a in (self.calls, self.scores, self.has_failed))
-        points, errors, table = (
-            thaw(jax.tree.map(np.asarray, self.points["all"])),
-            dict(self.errors),
-            [],
-        )
-        for trial, point in enumerate(self.space.present_each(points, len(calls))):
+        points = python_values.each_of(self.space, self.points["all"], len(calls))
+        errors, table = dict(self.errors), []
+        for trial, point in enumerate(points):
             if calls[trial] or has_failed[trial]:
                 error = errors.get(trial, "train returned NaN.") if has_failed[trial] else None
                 own = {"rounds": calls[trial], "fun": scores[trial], "error": error}

@@ -76,7 +76,8 @@ def tune(
         >>> def train(weights, settings, key):
         ...     weights -= settings["rate"] * 2 * (weights - 1)
         ...     return weights, jnp.sum((weights - 1) ** 2)
-        >>> result = ep.tune(init, train, {"rate": ep.Box(1e-4, 10.0, log=True)}, rounds=20, budget=100)
+        >>> space = {"rate": ep.Box(1e-4, 10.0, log=True)}
+        >>> result = ep.tune(init, train, space, rounds=20, budget=200)
         >>> result.model.round(2).tolist()
         [1.0, 1.0, 1.0]
     """
@@ -148,7 +149,7 @@ def _check_one_program(function: Objective, space: Space, watchers: list[str]) -
     reasons = [f"{name} needs Python between rounds" for name in watchers]
     reasons += ["the models of an on_host function are Python objects"] * bool(function.host)
     reasons += [
-        "a static Choice or a OneOf needs Python to sort the trials, whose models may differ in shape"
+        "a static Choice or a OneOf needs Python to sort models whose shapes may differ"
     ] * (space.combinations > 1)
     if reasons:
         raise ValueError(

@@ -46,6 +46,11 @@ def require_one_run(result: Any, method: str) -> None:
         )
 
 
+def each_of(space: Space, points: Any, count: int) -> list[Any]:
+    """Stacked points, decoded and frozen, one by one as Python should see them."""
+    return space.present_each(thaw(jax.tree.map(np.asarray, points)), count)
+
+
 def in_columns(space: Space, points: Any, count: int) -> Any:
     """Stacked points, decoded and frozen, as Python should see them: even a constant has rows."""
 

@@ -31,18 +31,19 @@ class HalvingMemory(Struct):
 
 
 class Halving(Method):
-    """Early stopping: many trials train briefly, a few go on, and the most promising finish.
+    """Early stopping: many trials train briefly, and only the most promising are finished.
 
-        f(x, rung) ~ GP, fitted to each trial's score at each rung that it has reached
-        new trials, and paused ones that go on: those with the most E[max(y* - f(x, top rung), 0)]
+        y(x, short) = the last score that a curve suggests after a fifth or a sixth of the rounds
+        y(x, rung)  ~ GP, fitted to the short trainings and to the whole ones
+        new trials, and paused ones that go on: those with the most E[max(y* - y(x, whole), 0)]
 
-    There are up to three rungs, which a run climbs again and again with more new trials. The
-    process learns how well early scores foretell late ones. Where the early leaders lose, as high
-    learning rates do, it comes to go by the finished trainings.
+    A run takes turns between new trials and finishing paused ones. It judges a curve by its trend
+    as well as its level, and learns from the finished trainings how far to trust both. So it also
+    suits curves on which the early leaders lose, as high learning rates do.
 
     Args:
-        parallel: So many trainings cost no more than one, and even the last rung should have as
-            many, as far as the budget allows. The default takes it from the `workers` of `on_host`.
+        parallel: So many trainings cost no more than one, and even whole ones should go so many at
+            a time, if the budget allows. The default takes the `workers` of `on_host`.
 
     Example:
         >>> init = lambda settings, key: jnp.ones(())

@@ -1,7 +1,7 @@
 """How `Halving` divides a budget between short trainings and whole ones.
 
-A run opens with batches of short trainings. Each cycle then adds one more batch, and trains a half or
-a third as many of the paused trials to the end.
+A run opens with batches of short trainings. Each cycle then adds one more batch, and trains a half
+or a third as many of the paused trials to the end.
 """
 
 import math

@@ -129,9 +129,7 @@ def _checked_score(score: Any) -> Array:
     is_number = isinstance(score, int | float) or getattr(score, "size", 0) == 1
     if not is_number or jnp.iscomplexobj(score):
         given = f"shape {score.shape}" if hasattr(score, "shape") else f"a {type(score).__name__}"
-        raise TypeError(
-            f"tune: train must return (model, score) with one real number as the score, got {given}."
-        )
+        raise TypeError(f"tune: train must return (model, score) with one real score, got {given}.")
     return jnp.asarray(score).reshape(()).astype(float)
 
 

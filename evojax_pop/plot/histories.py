@@ -1,0 +1,68 @@
+"""The course of runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from evojax_pop.plot.axes import axes_or_new, wants_log
+from evojax_pop.run.results.result import History, Result
+from evojax_pop.study.sweep import Sweep
+
+
+def _labelled(results: Any) -> dict[str | None, History]:
+    if isinstance(results, Sweep):
+        text = lambda value: f"{value:.4g}" if isinstance(value, float) else value
+        labels = (", ".join(f"{k}={text(v)}" for k, v in s.items()) for s in results.settings)
+        return dict(zip(labels, results.histories, strict=True))
+    named = results if isinstance(results, Mapping) else {None: results}
+    if not all(isinstance(result, Result) for result in named.values()):
+        raise TypeError(f"results must be a Result, a dict of them or a Sweep, got {results!r}.")
+    return {label: result.history for label, result in named.items()}
+
+
+def convergence(
+    results: Result | Sweep | Mapping[str, Result],
+    *,
+    x: str = "nfev",
+    y: str = "best",
+    band: tuple[float, float] = (0.25, 0.75),
+    optimum: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot the median over seeds, with a band between two quantiles, and return the axes.
+
+    The value axis is logarithmic if no value is negative and they span two decades.
+
+    Args:
+        results: One result, a result vmapped over seeds, a dict of these by label, or a sweep.
+        x: "nfev" or "generation".
+        y: "best" or "mean". The best value of a noisy run is mere luck, so it shows the mean.
+        band: The two quantiles.
+        optimum: Plot the distance from this value instead.
+        ax: The axes to draw on; by default a new figure.
+    """
+    if x not in ("nfev", "generation") or y not in ("best", "mean"):
+        raise ValueError(f'x must be "nfev" or "generation" and y "best" or "mean"; got {x}, {y}.')
+    histories, ax, drawn = _labelled(results), axes_or_new(ax), []
+    y = "mean" if any(history.is_noisy for history in histories.values()) else y
+    for label, history in histories.items():
+        values = np.asarray(getattr(history, y), float)
+        values = values.reshape(-1, values.shape[-1])
+        values = values if optimum is None else np.abs(values - optimum)
+        steps = np.asarray(history.nfev).reshape(values.shape).max(axis=0)
+        shown = np.isfinite(values).any(axis=0) & (np.diff(steps, prepend=0) > 0)
+        steps = (steps if x == "nfev" else np.arange(1, len(steps) + 1))[shown]
+        curves = np.nanquantile(values[:, shown], (0.5, *band), axis=0, method="nearest")
+        (line,) = ax.plot(steps, curves[0], label=label)
+        if len(values) > 1:
+            ax.fill_between(steps, *curves[1:], color=line.get_color(), alpha=0.2, linewidth=0)
+        drawn.append(curves[np.isfinite(curves)])
+    if wants_log(np.concatenate(drawn)):
+        ax.set_yscale("log")
+    ax.set_xlabel("evaluations" if x == "nfev" else "generation")
+    ax.set_ylabel(f"{y} value" + ("" if optimum is None else ", distance from the optimum"))
+    ax.grid(alpha=0.3)
+    if any(histories):
+        ax.legend()
+    return ax
