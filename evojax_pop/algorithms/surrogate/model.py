@@ -1,6 +1,6 @@
 """What the past trials say of new settings."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import along
-from evojax_pop.kernels import dominance
+from evojax_pop.kernels import dominance, draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul
 
@@ -104,6 +104,14 @@ def _has_converged(fitness: Fitness, order: Array) -> Array:
     return is_far.sum() >= _LEADERS
 
 
+def _other_branches(key: Any, is_active: Array, is_used: Array, leader: Array) -> Array:
+    """The active variables of some trial. All branches but the leader's have the same chance."""
+    is_alike = (is_active[:, None] == is_active[None]).all(axis=2) & is_used[None]
+    is_first = jnp.argmax(is_alike, axis=1) == jnp.arange(len(is_used))
+    chances = jnp.where(is_used & is_first & ~is_alike[leader], draws.uniform(key, is_used.shape), -1)
+    return is_active[jnp.argmax(chances)]
+
+
 def usual_shapes(width: int, fitness: Fitness) -> Shape:
     """The shapes of the processes before any trial, for this kind of `fitness`."""
     count = 1 if fitness.objectives is None else fitness.objectives.shape[-1]
@@ -165,6 +173,7 @@ class Model(NamedTuple):
     best: Array  # the score to improve on, for each process
     has_feasible: Array
     shunned: Array  # the trial whose surroundings a detour keeps away from, or -1
+    branches: Array | None = None  # or else the variables of the branches that it keeps to
 
     @classmethod
     def fit(
@@ -178,11 +187,13 @@ class Model(NamedTuple):
         *,
         noisy: bool = False,
         may_detour: bool | Array = False,
+        key: Any = 0,
     ) -> tuple["Model", Shape]:
         """The model of the used trials, and its `shapes` after so many `steps` of learning.
 
         Once the best values have drawn together, polishing them gains little. A model that
-        `may_detour` then looks for the best setting that is unlike the best one.
+        `may_detour` then looks for the best setting that is unlike the best one. In a conditional
+        space it looks in other branches, which the `key` picks.
         """
         shapes, processes = fitted_processes(variables, settings, fitness, is_used, shapes, steps)
         targets = processes.values
@@ -195,8 +206,14 @@ class Model(NamedTuple):
         )
         order = believed.order()
         has_feasible = is_used[order[0]] & (targets[1:, order[0]] < 0).all()
-        distances = variables.distances(processes.weights[0], settings[order[:1]], settings)[0]
-        elsewhere = select(distances < _NEIGHBORHOOD, believed.unevaluated(len(believed)), believed)
+        if variables.conditions is None:
+            distances = variables.distances(processes.weights[0], settings[order[:1]], settings)[0]
+            branches, is_shunned = None, distances < _NEIGHBORHOOD
+        else:
+            is_active = variables.is_active(settings)
+            branches = _other_branches(key, is_active, is_used, order[0])
+            is_shunned = (is_active != branches[None]).any(axis=1) | (is_active[order[0]] == branches).all()
+        elsewhere = select(is_shunned, believed.unevaluated(len(believed)), believed)
         is_detour = may_detour & has_feasible & _has_converged(fitness, order)
         is_detour &= ~jnp.isnan(elsewhere.value).all()
         shunned, order = (
@@ -204,7 +221,7 @@ class Model(NamedTuple):
             jnp.where(is_detour, elsewhere.order(), order),
         )
         best = smoothed[:, order[0]]
-        return cls(variables, settings, processes, order, best, has_feasible, shunned), shapes
+        return cls(variables, settings, processes, order, best, has_feasible, shunned, branches), shapes
 
     @property
     def favorite(self) -> Array:
@@ -216,8 +233,10 @@ class Model(NamedTuple):
 
         def predicted(own: Process) -> Belief:
             distances = self.variables.distances(own.weights, settings, self.settings)
-            is_shunned = (self.shunned >= 0) & (distances[:, self.shunned] < _NEIGHBORHOOD)
-            return Belief(*own.predict(distances), is_shunned)
+            is_shunned = distances[:, self.shunned] < _NEIGHBORHOOD
+            if self.branches is not None:
+                is_shunned = (self.variables.is_active(settings) != self.branches[None]).any(axis=1)
+            return Belief(*own.predict(distances), (self.shunned >= 0) & is_shunned)
 
         return jax.vmap(predicted)(self.processes)
 

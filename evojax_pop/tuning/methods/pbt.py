@@ -15,7 +15,7 @@ from evojax_pop.support.structs import Struct, static
 from evojax_pop.tuning.methods.method import Job, Method
 from evojax_pop.tuning.trials import Plan, Stage, Trials
 
-_PATIENT, _WINNERS, _LOSERS = 1 / 3, 0.15, 0.7  # a share of all members, and two of the others
+_PATIENT, _WINNERS, _LOSERS = 1 / 3, 0.1, 0.8  # a share of all members, and two of the others
 _GLIDE = 0.7, 0.85  # the shares of the rounds between which patient members come around
 _JUMP = 0.2  # the chance that a choice is drawn anew, or that an integer moves at least one step
 
@@ -30,7 +30,7 @@ class Lineage(Struct):
 class PBT(Method):
     """Population-based training: good models replace bad ones, and settings change on the way.
 
-        after each round, the worst 70% take the model of one of the best, and mutate its settings
+        after each round, the worst 80% take the model of one of the best, and mutate its settings
         but a third of the members are patient: they keep their models and their first settings,
         glide to the leader's settings from 70% to 85% of the rounds, and only then compete
 
@@ -128,7 +128,7 @@ def _mutated(key: Array, coding: Coding, settings: Array, rounds: int) -> Array:
     """With steps of many sizes, which are longer if there are few rounds to cross the space in."""
     variables, shape, dtype = coding.variables, settings.shape, settings.dtype
     size_key, step_key, jump_key, other_key = draws.split(key, 4)
-    widest = min(max(0.7 / math.sqrt(rounds), 0.07), 0.25)
+    widest = min(max(0.5 / math.sqrt(rounds), 0.05), 0.25)
     steps = (
         draws.normal(step_key, shape, dtype)
         * widest
