@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from evojax_pop.algorithms.surrogate.surrogate import Surrogate
+from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core import bounds
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
@@ -28,6 +28,8 @@ from evojax_pop.tuning.methods.method import Job, Method
 from evojax_pop.tuning.models.training import Training
 from evojax_pop.tuning.python_loop import drive
 from evojax_pop.tuning.result import TuneResult
+
+_MOST_SETTINGS = 1000
 
 
 @jax_settings.with_usual_promotion
@@ -159,7 +161,13 @@ def _check_one_program(function: Objective, space: Space, watchers: list[str]) -
 
 
 def _space_and_starts(space: Space, x0: Any) -> tuple[Space, Any]:
-    Surrogate().check(space)
+    if not space.without_pinned().size:
+        raise ValueError("tune: the space has only one point, so there is nothing to tune.")
+    if (width := Coding(space).width) > _MOST_SETTINGS:
+        raise ValueError(
+            f"tune searches at most {_MOST_SETTINGS} settings, but the space has {width}. The "
+            "model's weights belong in what init returns."
+        )
     space.check_precision("settings")
     genomes = None if x0 is None else encoded(space, x0)
     space = space.around(genomes)

@@ -108,7 +108,9 @@ def _other_branches(key: Any, is_active: Array, is_used: Array, leader: Array) -
     """The active variables of some trial. All branches but the leader's have the same chance."""
     is_alike = (is_active[:, None] == is_active[None]).all(axis=2) & is_used[None]
     is_first = jnp.argmax(is_alike, axis=1) == jnp.arange(len(is_used))
-    chances = jnp.where(is_used & is_first & ~is_alike[leader], draws.uniform(key, is_used.shape), -1)
+    chances = jnp.where(
+        is_used & is_first & ~is_alike[leader], draws.uniform(key, is_used.shape), -1
+    )
     return is_active[jnp.argmax(chances)]
 
 
@@ -212,7 +214,9 @@ class Model(NamedTuple):
         else:
             is_active = variables.is_active(settings)
             branches = _other_branches(key, is_active, is_used, order[0])
-            is_shunned = (is_active != branches[None]).any(axis=1) | (is_active[order[0]] == branches).all()
+            is_shunned = (is_active != branches[None]).any(axis=1) | (
+                is_active[order[0]] == branches
+            ).all()
         elsewhere = select(is_shunned, believed.unevaluated(len(believed)), believed)
         is_detour = may_detour & has_feasible & _has_converged(fitness, order)
         is_detour &= ~jnp.isnan(elsewhere.value).all()
@@ -221,7 +225,9 @@ class Model(NamedTuple):
             jnp.where(is_detour, elsewhere.order(), order),
         )
         best = smoothed[:, order[0]]
-        return cls(variables, settings, processes, order, best, has_feasible, shunned, branches), shapes
+        return cls(
+            variables, settings, processes, order, best, has_feasible, shunned, branches
+        ), shapes
 
     @property
     def favorite(self) -> Array:

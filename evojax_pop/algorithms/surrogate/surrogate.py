@@ -144,7 +144,9 @@ class Surrogate(Algorithm):
         model: Model | FrontModel
         if fitness.objectives is None:
             may_detour = memory.trials // self.pop_size % 2 == 1
-            model, shapes = Model.fit(*evidence, noisy=self.noisy, may_detour=may_detour, key=draws.fold(key, 0))
+            model, shapes = Model.fit(
+                *evidence, noisy=self.noisy, may_detour=may_detour, key=draws.fold(key, 0)
+            )
         else:
             model, shapes = FrontModel.fit(draws.fold(key, 0), *evidence)
         memory = memory.replace(shapes=shapes, favorite=model.favorite)

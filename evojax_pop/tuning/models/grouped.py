@@ -33,7 +33,7 @@ def _trained(training: Training, models: list[Leaves], *others: Any) -> tuple[li
     return [[leaf[row] for leaf in stacked] for row in range(len(models))], scores
 
 
-_numbers, _make, _train = Program(_combinations), Program(_made), Program(_trained)
+_numbers, _make, _train = Program(_combinations), Program(_made, brief=True), Program(_trained)
 
 
 class GroupedModels:
@@ -106,7 +106,7 @@ class GroupedModels:
         """Undo `stored`."""
         slots = np.flatnonzero(np.asarray(trials.holders) >= 0)
         like = {
-            int(slot): jax.eval_shape(_make, self._for(number), genome, trial)
+            int(slot): jax.eval_shape(_made, self._for(number), genome, trial)
             for slot, genome, trial, number in zip(slots, *self._rows(trials, slots), strict=True)
         }
         self.store = contents.restore("models", like)
