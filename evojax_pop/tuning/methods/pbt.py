@@ -93,7 +93,7 @@ class PBT(Method):
         parents = jnp.where(loses, parents, members).astype(jnp.int32)
 
         settings, glides = coding.settings(trials.genomes), is_patient & (now >= start)
-        leader = settings[jnp.argmin(places)]
+        leader = settings[order[0]]
         glided = _toward(coding, settings, leader, 1 / jnp.maximum(end - now, 1))
         mutated = _mutated(mutation_key, coding, settings[parents], job.rounds)
         changed = jnp.where(loses[:, None], mutated, glided)
