@@ -59,7 +59,8 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.quality.coco scipy-de minionpy-lshade evosax-cma --save
 	$(BIN)/python -m bench.quality.small_budgets evojax_pop pycma-lq scipy-slsqp
 	$(BIN)/python -m bench.quality.noise evojax_pop large-cmaes lra-cma
-	$(BIN)/python -m bench.quality.tuning
+	for name in quality.tuning quality.early_stopping quality.schedules quality.conditional speed.tuning; do \
+		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.quality.coco_constrained evojax_pop scipy-slsqp pycma-al
 	$(BIN)/python -m bench.quality.rounds evojax_pop cmaes restarts
 	$(BIN)/python -m bench.quality.cec2006 --differences

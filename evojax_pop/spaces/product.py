@@ -178,13 +178,13 @@ class Product(Space):
         """With None for each part if they lie in a branch that is not taken."""
         paths = [path for path, _ in jax.tree.leaves_with_path(self.parts, is_leaf=_is_space)]
         pairs = self._paired(x) if is_taken else [(space, None) for space in self._spaces]
-        found = {}
+        found: dict[str, tuple[Space, Any]] = {}
         for path, (space, part) in zip(paths, pairs, strict=True):
             name = dotted(prefix, jax.tree_util.keystr(path, simple=True, separator="."))
-            is_nested = isinstance(space, Product)
-            found |= (
-                space._named_under(name, part, is_taken) if is_nested else {name: (space, part)}
-            )  # type: ignore[attr-defined]
+            if isinstance(space, Product):
+                found |= space._named_under(name, part, is_taken)
+            else:
+                found[name] = space, part
         return found
 
     @property

@@ -15,7 +15,7 @@ from evojax_pop.support import forks, jax_settings
 from evojax_pop.support.structs import Keyed, Struct
 
 _MOST_PROGRAMS = 256
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
 

@@ -106,7 +106,7 @@ def tune(
                 f"tune: x0 has {job.starts} settings, but {method} starts only {job.plan.trials} "
                 f"trials with budget={budget}."
             )
-        training = Training(init, function, space, words, rounds)
+        training = Training(function, space, words, init, rounds)
         if is_transformed():
             return whole_run(job, training)
         saver = Saver(checkpoint, job, training, stored, hosts) if checkpoint else None

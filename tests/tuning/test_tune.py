@@ -189,3 +189,10 @@ def test_the_plots_show_the_curves_and_the_schedule():
     rate, shift = ep.plot.schedule(result)
     np.testing.assert_array_equal(np.ravel(rate.lines[0].get_ydata()), result.schedule["rate"])
     assert (rate.get_yscale(), shift.get_ylabel()) == ("log", "shift")
+
+
+@pytest.mark.slow
+def test_a_poor_x0_gets_a_whole_training_and_does_not_mislead():
+    for key in range(6):
+        result = tuned("Halving", "host", key=key, x0={"rate": 1e-3, "shift": 1.0})
+        assert result.trials()[0]["rounds"] == 10 and result.fun < 0.3

@@ -1,7 +1,7 @@
 """A Gaussian process over the settings and the rung, which sees short and whole trainings at once.
 
-Scores count from the best of their rung. The length that the process learns for the rung says how
-far a short training can be trusted.
+The best scores that the finished trials had at each rung count as equal. The length that the
+process learns for the rung says how far a short training can be trusted.
 """
 
 import math
@@ -46,7 +46,7 @@ def forecast(
     `scores` and `is_seen` have a row for each rung and a column for each trial. A failure is inf.
     The run will have so many `finals`, which are whole trainings.
     """
-    best = scores.min(axis=1, keepdims=True)
+    best = jnp.min(scores, axis=1, keepdims=True, where=scores[-1:] < jnp.inf, initial=jnp.inf)
     best = jnp.where(best < jnp.inf, best, 0)
     values = (scores - best + best[:1]).ravel()
     rung, trial = jnp.divmod(jnp.arange(len(values)), len(settings))

@@ -45,7 +45,7 @@ class GroupedModels:
     is_overwritten = False
 
     def __init__(self, training: Training, trials: Trials) -> None:
-        self.training = jax.device_put(training) if training.train.devices is None else training
+        self.training = training.on_the_device()
         self.errors: list[tuple[int, str]] = []
         self.store: dict[int, Leaves] = {}
         self.size = group_size(len(trials.slots), training.space)

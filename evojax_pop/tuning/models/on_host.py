@@ -43,7 +43,8 @@ def _run(
 
     With an `init`, the first key is for that. A failed trial is not trained further.
     """
-    (init, train, catch), scores = functions, []
+    init, train, catch = functions
+    scores: list[float] = []
     caught = lambda error: (None, scores, f"{type(error).__name__}: {error}")
     if init is not None:
         try:

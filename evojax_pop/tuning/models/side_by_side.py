@@ -28,7 +28,9 @@ def _for_each(function: Callable[..., Any], shared: tuple[Training, Any], rows: 
     def here(shared: Any, rows: Any) -> Any:
         leaves, structure = jax.tree.flatten(rows)
         own = functools.partial(function, *shared)
-        return in_chunks(lambda part: _each(own, structure.unflatten(part)), tuple(leaves), size)
+        return in_chunks(
+            lambda part: _each(own, jax.tree.unflatten(structure, part)), tuple(leaves), size
+        )
 
     if devices is None:
         return here(shared, rows)

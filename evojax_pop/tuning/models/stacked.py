@@ -63,10 +63,8 @@ class StackedModels:
     is_overwritten = True
 
     def __init__(self, training: Training, trials: Trials) -> None:
-        self.training, self.errors = (
-            jax.device_put(training) if training.train.devices is None else training,
-            [],
-        )
+        self.training = training.on_the_device()
+        self.errors: list[tuple[int, str]] = []
         self.store = _blank_program(self.training, _bare(trials))
 
     def prepare(self, trials: Trials, stage: Stage) -> None:

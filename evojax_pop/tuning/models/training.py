@@ -23,12 +23,16 @@ Leaves = list[Array]  # those of a model, or of several that are stacked
 class Training(Struct):
     """`train` holds the `args` of both functions."""
 
-    init: Any = static()
     train: Objective
     space: Space
     key: Array
+    init: Any = static()
     rounds: int = static()
     combination: int = static(0)  # of the static choices
+
+    def on_the_device(self) -> "Training":
+        """With its data moved once, and not for each call. A mesh's programs place their own."""
+        return jax.device_put(self) if self.train.devices is None else self
 
     def key_of(self, trial: Any, after: Any) -> Array:
         """The key for a trial's `init`, if it comes `after` -1 rounds, and else for `train`."""
