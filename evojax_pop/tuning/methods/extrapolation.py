@@ -9,6 +9,7 @@ from jax import Array
 from evojax_pop.kernels.linalg import matmul
 
 _DOUBT = 2.0  # the standard deviation of a slope around its prior
+_CAUTION = 0.5  # in full, a steep loss would be carried below its floor, and win a whole training
 
 
 def _slope(x: Array, y: Array, counts: Array, prior: Any, doubt: float) -> Array:
@@ -67,7 +68,7 @@ def projected(curves: Array, pause: int) -> Array:
         is_good = is_known & (now <= middle)
         change, trust = _own_decay(curves, pause, is_good)
         guess = now + jnp.nan_to_num(trust * change, posinf=0, neginf=0)
-        usual = (1 - trust) * _usual_factor(curves, pause, is_good)
+        usual = _CAUTION * (1 - trust) * _usual_factor(curves, pause, is_good)
         factor = _slope(trend, curves[:, -1] - guess, is_known, usual, _DOUBT)
         straight = (rounds - pause) / (pause - pause // 2)
         now = guess + jnp.clip(factor, -0.5, straight) * jnp.where(jnp.isfinite(trend), trend, 0)
