@@ -193,6 +193,10 @@ def test_the_plots_show_the_curves_and_the_schedule():
 
 @pytest.mark.slow
 def test_a_poor_x0_gets_a_whole_training_and_does_not_mislead():
-    for key in range(6):
-        result = tuned("Halving", "host", key=key, x0={"rate": 1e-3, "shift": 1.0})
-        assert result.trials()[0]["rounds"] == 10 and result.fun < 0.3
+    results = [tuned("Halving", "host", key=k, x0={"rate": 1e-3, "shift": 1.0}) for k in range(12)]
+    for result in results:
+        assert (
+            result.trials()[0]["rounds"] == 10
+            and result.fun <= np.nanmin(result.curves[:, 1]) + 0.1
+        )
+    assert np.median([result.fun for result in results]) < 0.05

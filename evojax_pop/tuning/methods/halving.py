@@ -100,7 +100,7 @@ class Halving(Method):
         )
         pool, names = _pool(key, coding, model, height, known, settings[trials.holders], width)
 
-        is_new, bias = stage.first == 0, self._bias(job, trials)
+        is_new, bias = stage.first == 0, self._bias(job, trials, scores[0])
         waits = (trials.holders >= 0) & (trials.reached[trials.holders] == rungs.pause)
         padded = lambda own: jnp.pad(own, (0, len(names) - room))
         is_eligible = jnp.where(is_new, jnp.arange(len(names)) >= room, padded(waits))
@@ -122,13 +122,17 @@ class Halving(Method):
             memory=HalvingMemory(shapes, known),
         )
 
-    def _bias(self, job: Job, trials: Trials) -> Array:
-        """For each slot: failures come last, and `x0` gets up to half of the whole trainings."""
+    def _bias(self, job: Job, trials: Trials, short_scores: Array) -> Array:
+        """For each slot, what overrules the process.
+
+        Failures come last, and `x0` gets up to half of the whole trainings. The last one goes to
+        the leader of the short trainings if that still waits, since it may have passed for noise.
+        """
         rungs, finished = self._rungs(job), (trials.reached[: job.starts] == job.rounds).sum()
         has_room = finished < rungs.finals(job.first_budget) // 2
-        bias = jnp.where(
-            trials.has_failed[trials.holders], -3, 3 * ((trials.holders < job.starts) & has_room)
-        )
+        leads = (trials.holders == jnp.argmin(short_scores)) & (trials.reached[-1] > 0)
+        is_favored = leads | ((trials.holders < job.starts) & has_room)
+        bias = jnp.where(trials.has_failed[trials.holders], -3, 3 * is_favored)
         return _FAR * bias.astype(jnp.float32)
 
 
