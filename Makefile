@@ -59,7 +59,7 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.quality.coco scipy-de minionpy-lshade evosax-cma --save
 	$(BIN)/python -m bench.quality.small_budgets evojax_pop pycma-lq scipy-slsqp
 	$(BIN)/python -m bench.quality.noise evojax_pop large-cmaes lra-cma
-	for name in quality.tuning quality.early_stopping quality.schedules quality.conditional speed.tuning; do \
+	for name in quality.tuning tuning.early_stopping tuning.schedules tuning.conditional tuning.network; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.quality.coco_constrained evojax_pop scipy-slsqp pycma-al
 	$(BIN)/python -m bench.quality.rounds evojax_pop cmaes restarts

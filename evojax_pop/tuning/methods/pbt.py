@@ -79,10 +79,8 @@ class PBT(Method):
         coding, now, scores = Coding(job.space), stage.first, trials.last_scores
         (pick_key, mutation_key), members = draws.split(key), trials.slots
         start, end = (share * job.rounds for share in _GLIDE)
-        is_patient, is_sound = (
-            (members < int(_PATIENT * len(members))) & (now < end),
-            jnp.isfinite(scores),
-        )
+        is_patient = (members < int(_PATIENT * len(members))) & (now < end)
+        is_sound = jnp.isfinite(scores)
         judged = jnp.where(is_sound, scores, jnp.inf)
         order, rivals = Fitness(judged).order(), (~is_patient).sum()
         places = Fitness(judged, is_patient.astype(judged.dtype)).ranks()

@@ -1,6 +1,6 @@
 """`ep.PBT` beside plain PBT and the best constant settings, at one budget.
 
-    python -m bench.quality.schedules [--members 16] [--seeds 32]
+    python -m bench.tuning.schedules [--members 16] [--seeds 32]
 
 A cell is the winner's last score, as a geometric mean over seeds. Plain PBT is that of Jaderberg
 and others, with the best of three intervals. The constant settings are the best of 256 random ones.

@@ -1,6 +1,6 @@
 """The time to tune a Flax network on scikit-learn's digits, beside Optuna's TPE with Hyperband.
 
-    python -m bench.speed.tuning [--trials 100] [--seeds 5]
+    python -m bench.tuning.network [--trials 100] [--seeds 5]
 
 Both call the same jitted epoch, and each run is a new process, so its time includes all compiling.
 `ep.tune` gets as many epochs as Optuna spent. The score is the cross-entropy on 450 other images.
@@ -112,7 +112,7 @@ def with_ours(seed, budget):
 
 
 def in_a_new_process(*arguments):
-    command = [sys.executable, "-m", "bench.speed.tuning", "--one", *map(str, arguments)]
+    command = [sys.executable, "-m", "bench.tuning.network", "--one", *map(str, arguments)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 

@@ -1,6 +1,6 @@
 """`ep.OneOf` beside Optuna's TPE, on random trees of branches with settings of their own.
 
-    python -m bench.quality.conditional [--problems 24] [--first 100]
+    python -m bench.tuning.conditional [--problems 24] [--first 100]
 
 A branch adds a constant, and a bowl in each of its settings. A cell is the gap to the optimum, as a
 geometric mean over problems; gaps below 0.001 count as that. Problems below 100 served development.

@@ -1,7 +1,7 @@
 """`ep.tune` on learning curves, beside `minimize` and Optuna's TPE with its pruners.
 
-    python -m bench.quality.early_stopping --lcbench model.onnx [--tuners tune tpe-hyperband]
-    python -m bench.quality.early_stopping      # curves on which the early leaders lose
+    python -m bench.tuning.early_stopping --lcbench model.onnx [--tuners tune tpe-hyperband]
+    python -m bench.tuning.early_stopping      # curves on which the early leaders lose
 
 A cell is the place of the best finished training among 20,000 random settings, as a geometric mean
 over tasks and seeds. The rounds are counted here, outside the tuners. `model.onnx` is the LCBench

@@ -1,0 +1,1 @@
+"""Benchmarks of `ep.tune` and of conditional spaces."""
