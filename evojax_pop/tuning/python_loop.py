@@ -104,6 +104,7 @@ def drive(
 ) -> TuneResult:
     """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
     run, ending = _Run(job, training), Status.MAX_EVALS
+    where = lambda: f"after {int(run.progress.trials.calls.sum())} evaluations"
     if saver:
         run.progress = saver.resume(run.progress, run.models)
     try:
@@ -113,7 +114,7 @@ def drive(
                 show()
                 if saver and saver.is_due():
                     saver.save(run.progress, run.models)
-                if callback and asks_to_stop(callback, run.result(Status.RUNNING)):
+                if callback and asks_to_stop(callback, run.result(Status.RUNNING), where):
                     ending = Status.CALLBACK
                     break
     except KeyboardInterrupt:

@@ -11,6 +11,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.status import Status
 from evojax_pop.run.results import python_values
 from evojax_pop.run.results.named_status import shown_by_name
+from evojax_pop.run.results.result import message_of
 from evojax_pop.support import printing
 from evojax_pop.support.structs import Struct, arrays, static
 from evojax_pop.support.tracing import is_traced
@@ -121,12 +122,7 @@ class TuneResult(Struct):
     @property
     def message(self) -> Any:
         """`status` as a sentence, or an array of sentences for stacked results."""
-        if is_traced(self.status):
-            return "Not known while tracing; return the result, or read status."
-        sentences = np.vectorize(_sentence, otypes=[object])(self.status, self.success)[()]
-        if self.errors:
-            sentences += f" {len(self.errors)} trials failed, the first with {self.errors[0][1]}"
-        return sentences
+        return message_of(self, _sentence)
 
     def as_python(self, point: Any = None) -> Any:
         """`x`, or another `point` such as `schedule`, in plain Python."""

@@ -191,7 +191,7 @@ def test_progress_shows_the_best_value_and_changes_nothing(capsys):
 
 def test_a_callback_or_a_rule_that_stops_by_accident_gets_a_warning():
     log = io.StringIO()
-    with pytest.warns(UserWarning, match="callback returned 2.*ends the run"):
+    with pytest.warns(UserWarning, match="callback returned 2.*at step 1"):
         assert ep.minimize(sphere, SPACE, DE, callback=lambda s: log.write("hi")).nit == 1
     with pytest.warns(UserWarning, match="stop function returns float32"):
         jax.eval_shape(lambda: ep.minimize(sphere, SPACE, DE, stop=lambda s: s.best_fun))

@@ -212,7 +212,8 @@ def _for_user(state: State) -> State:
 
 def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) -> bool:
     state = _for_user(state.replace(outputs=None))
-    return asks_to_stop(callback, state.replace(constraints=start.constraints))
+    where = lambda: f"at step {int(state.generation)}"
+    return asks_to_stop(callback, state.replace(constraints=start.constraints), where)
 
 
 def _result(plan: Plan, journal: _Journal, ending: Status, *, is_lent: bool) -> Result:

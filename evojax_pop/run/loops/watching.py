@@ -10,8 +10,8 @@ import numpy as np
 from evojax_pop.support import precision
 
 
-def asks_to_stop(callback: Callable[[Any], Any], shown: Any) -> bool:
-    """Call it with the state or the result so far."""
+def asks_to_stop(callback: Callable[[Any], Any], shown: Any, where: Callable[[], str]) -> bool:
+    """Call it with the state or the result so far; `where` names that place in a warning."""
     try:
         with precision.users_own():
             answer = callback(shown)
@@ -20,7 +20,7 @@ def asks_to_stop(callback: Callable[[Any], Any], shown: Any) -> bool:
     if answer and not (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_):
         warnings.warn(
             f"The callback returned {reprlib.repr(answer)}, which counts as true and ends the run "
-            f"after {int(shown.nfev)} evaluations. Return None to go on, and True to stop.",
+            f"{where()}. Return None to go on, and True to stop.",
             UserWarning,
             stacklevel=2,
         )

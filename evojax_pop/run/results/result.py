@@ -1,5 +1,6 @@
 """What a run returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -193,12 +194,7 @@ class Result(Struct):
     @property
     def message(self) -> Any:
         """`status` as a sentence, or an array of sentences for stacked results."""
-        if is_traced(self.status):
-            return "Not known while tracing; return the result, or read status."
-        sentences = np.vectorize(_sentence, otypes=[object])(self.status, self.success)[()]
-        if self.errors:
-            sentences += f" {len(self.errors)} trials failed, the first with {self.errors[0][1]}"
-        return sentences
+        return message_of(self, _sentence)
 
     def as_python(self, point: Any = None) -> Any:
         """`x`, or a `point` such as `mean`, in plain Python: fit for JSON and for scikit-learn."""
@@ -241,6 +237,16 @@ class Result(Struct):
         if self.history.is_noisy and self.stderr is None:
             fields["note"] = LUCKIEST if self.answer is None else _AVERAGED
         return printing.lines(fields)
+
+
+def message_of(result: Any, sentence: Callable[[int, bool], str]) -> Any:
+    """The `sentence` for a result's status and success, and then its first caught error."""
+    if is_traced(result.status):
+        return "Not known while tracing; return the result, or read status."
+    sentences = np.vectorize(sentence, otypes=[object])(result.status, result.success)[()]
+    if result.errors:
+        sentences += f" {len(result.errors)} trials failed, the first with {result.errors[0][1]}"
+    return sentences
 
 
 def _sentence(status: int, success: bool) -> str:
