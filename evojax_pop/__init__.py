@@ -1,6 +1,7 @@
 """Population-based optimizers on JAX. Start with `minimize`."""
 
 from evojax_pop import compat, indicators, plot, problems
+from evojax_pop.algorithms.annealing.annealing import Annealing
 from evojax_pop.algorithms.cma.cmaes import CMAES
 from evojax_pop.algorithms.cma.lmmaes import LMMAES
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
@@ -87,6 +88,7 @@ __all__ = [
     "SMSEMOA",
     "SNES",
     "Algorithm",
+    "Annealing",
     "Binary",
     "Bits",
     "Box",

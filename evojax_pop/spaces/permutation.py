@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.kernels import draws
+from evojax_pop.kernels.indexing import positions, scatter_each
 from evojax_pop.spaces.bounds import arrays
 from evojax_pop.spaces.discrete import Discrete
 from evojax_pop.support import checks
@@ -37,7 +38,7 @@ class Permutation(Discrete):
         return jnp.argsort(unit, axis=-1).astype(jnp.int32)
 
     def to_unit(self, genomes: Array) -> Array:
-        return (jnp.argsort(genomes, axis=-1).astype(self.dtype) + 0.5) / self.n
+        return (scatter_each(genomes, positions(genomes)).astype(self.dtype) + 0.5) / self.n
 
     def loose_unit(self, key: Array, unit: Array) -> Array:
         shift = 0.4 * draws.symmetric(key, unit.shape, unit.dtype) / self.n

@@ -1,197 +1,17 @@
 """Between the genomes of any space and the surrogate's settings."""
 
-import copy
 import functools
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_pop.algorithms.parts import Integers, Levels, Reals, laid_out, point_count
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.space import Space, along
-from evojax_pop.kernels import loops
-from evojax_pop.spaces.bits import BitGenome
-from evojax_pop.spaces.choice import Choice
 from evojax_pop.spaces.discrete import Discrete
-from evojax_pop.spaces.integer import Integer
-from evojax_pop.spaces.one_of import OneOf
-from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.product import Product
-from evojax_pop.spaces.unpinned import Unpinned
-from evojax_pop.support.tracing import is_traced
-
-_UNBOUNDED_WIDTH = 4  # in scales
-
-
-class _Reals:
-    """One part of a space. Its `numbers` are digits if it is discrete, and else settings."""
-
-    def __init__(self, space: Any) -> None:
-        self.space, self.width = space, space.size
-
-    def _frame(self) -> tuple[Array, Array]:
-        geometry = self.space.geometry
-        return geometry.center, geometry.divisor * (
-            1 if self.space.is_bounded else _UNBOUNDED_WIDTH
-        )
-
-    def columns(self) -> tuple[Any, ...]:
-        """The fields of `Variables`."""
-        geometry = self.space.geometry
-        ends = self.numbers(geometry.lower), self.numbers(geometry.upper)
-        return jnp.where(geometry.scale > 0, jnp.inf, 1), False, 0, *ends
-
-    def count(self) -> float:
-        """The number of points, as far as it is known outside a compiled program."""
-        return math.inf
-
-    def numbers(self, genomes: Array) -> Array:
-        center, width = (along(part, genomes) for part in self._frame())
-        return (genomes - center) / width + 0.5
-
-    def genomes(self, numbers: Array) -> Array:
-        center, width = (along(part, numbers) for part in self._frame())
-        lower, upper = (along(end, numbers) for end in self.space.geometry[:2])
-        least, most = (self.numbers(end) for end in (lower, upper))
-        inside = jnp.clip(center + (numbers - 0.5) * width, lower, upper)
-        return jnp.where(numbers <= least, lower, jnp.where(numbers >= most, upper, inside))
-
-
-class _Levels(_Reals):
-    is_unordered = False
-
-    def levels(self) -> Any:
-        raise NotImplementedError
-
-    def log_start(self) -> Any:
-        return 0
-
-    def columns(self) -> tuple[Any, ...]:
-        return self.levels(), self.is_unordered, self.log_start(), 0, 1
-
-    def count(self) -> float:
-        if is_traced(self.space):
-            return math.inf
-        return math.prod(np.broadcast_to(self.levels(), self.width).astype(float).tolist())
-
-
-class _Integers(_Levels):
-    def _flat(self, values: Any) -> Any:
-        return (jnp if is_traced(values) else np).broadcast_to(values, self.space.shape).ravel()
-
-    def levels(self) -> Any:
-        return self._flat(self.space._last_digit + 1)
-
-    def log_start(self) -> Any:
-        return self._flat(self.space.lower / self.space.step) if self.space.log else 0
-
-    def numbers(self, genomes: Array) -> Array:
-        return self.space._digits(genomes).reshape(genomes.shape)
-
-    def genomes(self, numbers: Array) -> Array:
-        digits = numbers.astype(self.space.lower.dtype).reshape(-1, *self.space.shape)
-        return self.space.encode(along(self.space.lower, digits) + self.space.step * digits)
-
-
-class _Options(_Levels):
-    is_unordered = True
-
-    def __init__(self, space: Choice) -> None:
-        self.space, self.width = space, 1
-
-    def levels(self) -> Any:
-        return self.space.size
-
-    def numbers(self, genomes: Array) -> Array:
-        return jnp.argmax(genomes, axis=1, keepdims=True)
-
-    def genomes(self, numbers: Array) -> Array:
-        return numbers == jnp.arange(self.space.size, dtype=numbers.dtype)[None]
-
-
-class _Bits(_Levels):
-    is_unordered = True
-
-    def levels(self) -> Any:
-        return 2
-
-    def numbers(self, genomes: Array) -> Array:
-        return genomes
-
-    def genomes(self, numbers: Array) -> Array:
-        return numbers.astype(jnp.int8)
-
-
-class _Orders(_Levels):
-    """Digit i counts the smaller items that come after item i, so a step of 1 is a small move."""
-
-    def levels(self) -> Any:
-        return np.arange(1, self.width + 1)
-
-    def numbers(self, genomes: Array) -> Array:
-        places = jnp.argsort(genomes, axis=1)
-        is_smaller = np.tri(self.width, k=-1, dtype=bool)[None]
-        return (is_smaller & (places[:, None, :] > places[:, :, None])).sum(axis=2)
-
-    def genomes(self, numbers: Array) -> Array:
-        def insert(item: Array, places: Array) -> Array:
-            place = item - numbers[:, item, None].astype(jnp.int32)
-            return (places + (places >= place)).at[:, item].set(place[:, 0])
-
-        places = loops.fori_loop(
-            jnp.int32(0), self.width, insert, jnp.zeros(numbers.shape, jnp.int32)
-        )
-        return jnp.argsort(places, axis=1).astype(jnp.int32)
-
-
-_KINDS = {Integer: _Integers, Choice: _Options, BitGenome: _Bits, Permutation: _Orders}
-
-
-def _plain(part: Space) -> Space:
-    """For integers of which some are pinned, a space of the others, which has the same genomes."""
-    if not (isinstance(part, Unpinned) and isinstance(part.whole, Integer) and part.size):
-        return part
-    free, places = copy.copy(part.whole), np.flatnonzero(part.is_free)
-    for name in ("lower", "upper"):
-        bound = getattr(part.whole, name)
-        ends = (jnp if is_traced(bound) else np).broadcast_to(bound, part.whole.shape)
-        free._set(**{name: ends.ravel()[places]})
-    free._set(shape=places.shape)
-    return free
-
-
-def _coded(space: Space) -> _Reals:
-    space = _plain(space)
-    return next((v for k, v in _KINDS.items() if isinstance(space, k)), _Reals)(space)
-
-
-Branches = tuple[tuple[int, int], ...]  # the columns that choose them, each with its digit
-
-
-def _laid_out(space: Space, first: int, within: Branches) -> Iterator[tuple[_Reals, Branches]]:
-    """The parts that have genes, in order, if the space begins at the column `first`."""
-    if not isinstance(space, Product):
-        yield from [(_coded(space), within)] if space.size else []
-        return
-    parts = [(part, within) for part in space._spaces]
-    if isinstance(space, OneOf) and space.parts[0].size:
-        taking = lambda name: (*within, (first, space.names.index(name)))
-        parts[1:] = [(space._branch(name), taking(name)) for name in sorted(space.names)]
-    for part, own in parts:
-        for found in _laid_out(part, first, own):
-            first += found[0].width
-            yield found
-
-
-def _count(space: Space) -> float:
-    if isinstance(space, OneOf):
-        return sum(_count(space._branch(name)) for name in space.names)
-    if isinstance(space, Product):
-        return math.prod(map(_count, space._spaces))
-    return _coded(space).count() if space.size else 1
 
 
 class Coding:
@@ -199,7 +19,7 @@ class Coding:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        found = list(_laid_out(space, 0, ()))
+        found = list(laid_out(space))
         self._parts = [part for part, _ in found]
         self._branches = [branches for _, branches in found]
 
@@ -211,12 +31,12 @@ class Coding:
     @property
     def count(self) -> float:
         """The number of points in the space; infinite if a bound is traced."""
-        return _count(self._space)
+        return point_count(self._space)
 
     @property
     def is_discrete(self) -> bool:
         """Whether no variable is real."""
-        return all(isinstance(part, _Levels) for part in self._parts)
+        return all(isinstance(part, Levels) for part in self._parts)
 
     @property
     def is_static(self) -> np.ndarray:
@@ -244,14 +64,14 @@ class Coding:
         ]
         fields: Any = (jnp.concatenate(field) for field in zip(*columns, strict=True))
         variables = Variables(*fields).replace(conditions=self._conditions())
-        has_logs = any(isinstance(part, _Integers) and part.space.log for part in self._parts)
+        has_logs = any(isinstance(part, Integers) and part.space.log for part in self._parts)
         return variables if has_logs else variables.replace(log_start=None)
 
-    def _is_in_the_cube(self, part: _Reals) -> bool:
+    def _is_in_the_cube(self, part: Reals) -> bool:
         return isinstance(self._space, Product) and isinstance(part.space, Discrete)
 
     def _is_digit(self, like: Array) -> Array:
-        flags = [np.full(part.width, isinstance(part, _Levels)) for part in self._parts]
+        flags = [np.full(part.width, isinstance(part, Levels)) for part in self._parts]
         return along(np.concatenate(flags), like)
 
     def settings(self, genomes: Array) -> Array:

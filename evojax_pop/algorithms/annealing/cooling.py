@@ -1,0 +1,85 @@
+"""The temperature, which is steered so that ever fewer moves go uphill.
+
+The activity is how many of the moves from a point would be taken uphill, for each variable. It has
+no unit, and good schedules cover much the same range of it on all kinds of problem.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.algorithms.annealing.moves import Moves
+from evojax_pop.support.structs import Number
+
+# The first activity grows with the sweeps through all moves that a round affords, up to a limit.
+_FIRST, _GROWTH = 0.4, 0.75
+_MOST_FOR_ITEMS, _MOST_FOR_OTHERS = 1.5, 0.25
+_LAST = 0.03  # of the first
+_COOLING = 0.92  # of a round; the rest only descends
+_EARLIER, _LATER = 25, 2  # the growth of rounds up to the budget, and beyond it
+_LEAST_STEPS, _LEAST_SWEEPS = 20, 0.5  # of a round before the last
+_ENDLESS = 1e9  # steps
+_SWEEPS_OF_A_CHAIN = 150
+
+
+class Phase(NamedTuple):
+    """What the schedule says of one step."""
+
+    length: Array  # of the round, in steps
+    activity: Array
+    chains: Array
+    is_frozen: Array
+
+
+def _round(step: Array, planned: Array, least: float) -> tuple[Array, Array]:
+    """The first step of the round, and that of the next one.
+
+    Short rounds come first, so that a run which is stopped early has an answer.
+    """
+    is_planned = step < planned
+    growth = jnp.log(jnp.where(is_planned, _EARLIER, _LATER).astype(step.dtype))
+    index = jnp.floor(jnp.log(jnp.maximum(step + 0.5, least) / planned) / growth)
+    index = jnp.where(is_planned, jnp.minimum(index, -1), index)
+    first, following = (planned * jnp.exp(growth * own) for own in (index, index + 1))
+    return jnp.where(is_planned & (first < least), 0, first), following
+
+
+def phase(moves: Moves, steps: Array, batch: int, max_evals: Number | None) -> Phase:
+    """The phase after so many steps of a run with this budget."""
+    count, step = float(moves.weights.sum()), steps.astype(jnp.float32)
+    least = max(_LEAST_STEPS, _LEAST_SWEEPS * count / batch)
+    planned = jnp.asarray(least if max_evals is None else max_evals / batch, jnp.float32)
+    first, following = _round(step, jnp.where(planned < _ENDLESS, planned, least), least)
+    length = jnp.maximum(following - first, 1)
+    sweeps, cooled = length * (batch / count), (step - first) / (_COOLING * length)
+    items = float(moves.layout.is_item[moves.layout.is_heated].mean())
+    most = items * _MOST_FOR_ITEMS + (1 - items) * _MOST_FOR_OTHERS
+    activity = jnp.minimum(_FIRST * sweeps**_GROWTH, most) * _LAST ** jnp.clip(cooled, 0, 1)
+    chains = jnp.clip(sweeps / _SWEEPS_OF_A_CHAIN * (1 - cooled), 1, batch).astype(jnp.int32)
+    return Phase(length, activity, chains, cooled >= 1)
+
+
+def odds(rises: Array, temperature: Array) -> Array:
+    """The probability that each rise is taken; 0 where there is none."""
+    return jnp.where(rises > 0, jnp.exp(-rises / jnp.where(temperature > 0, temperature, 1)), 0)
+
+
+def steered(
+    temperature: Array, now: Phase, moves: Moves, rises: Array, counts: Array, steps: Array
+) -> Array:
+    """The temperature after moves with these `rises`, each drawn from among `counts` of them.
+
+    It is 0 until a rise is seen, and never grows beyond the rises, where it would make no difference.
+    """
+    variables, batch = int(moves.layout.is_heated.sum()), len(rises)
+    expected = now.activity * (variables * batch / float(moves.weights.sum()))  # rises in a step
+    # Where rises are taken rarely, each one may change the temperature by only so much.
+    rate = jnp.minimum(200 / now.length, 0.3 * expected) + 1 / (steps.astype(jnp.float32) + 2)
+    rate = jnp.minimum(rate, 0.3)
+    cuts = jnp.minimum(rate * counts / (now.activity * (variables * batch)), 0.3)
+    change = rate.astype(rises.dtype) - (cuts.astype(rises.dtype) * odds(rises, temperature)).sum()
+    following = jnp.minimum(temperature * jnp.exp(change), jnp.maximum(temperature, rises.max()))
+    least = jnp.min(rises, where=rises > 0, initial=jnp.inf)
+    first = jnp.where(least < jnp.inf, least * jnp.minimum(expected, 0.5).astype(rises.dtype), 0)
+    return jnp.where(now.is_frozen, temperature, jnp.where(temperature > 0, following, first))
