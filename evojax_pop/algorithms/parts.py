@@ -185,6 +185,13 @@ def laid_out(
             yield found
 
 
+def genes_of_parts(space: Space) -> Iterator[tuple[Reals, range]]:
+    """The parts that have genes, each with the places of those in the genome."""
+    first = 0
+    for part, _ in laid_out(space):
+        yield part, range(first, first := first + part.space.size)
+
+
 def point_count(space: Space) -> float:
     """The number of points in the space; infinite if a bound is traced."""
     if isinstance(space, OneOf):

@@ -4,7 +4,7 @@ Nothing here imports the rest of the package.
 """
 
 from evojax_pop.compat.checkpoints import as_stored, coding_as_settings, data_as_settings
-from evojax_pop.compat.defaults import EARLIER_DEFAULTS, LATER_ROWS
+from evojax_pop.compat.defaults import EARLIER_DEFAULTS, EARLIER_TRAITS, LATER_ROWS
 from evojax_pop.compat.methods import AlgorithmMethods, DistributionMethods, overridable_as
 from evojax_pop.compat.old_names import todays_name
 from evojax_pop.compat.pickles import forward_old_names, unpickled
@@ -12,6 +12,7 @@ from evojax_pop.compat.pinned import expects_pinned, has_pinned, keeping_pinned
 
 __all__ = [
     "EARLIER_DEFAULTS",
+    "EARLIER_TRAITS",
     "LATER_ROWS",
     "AlgorithmMethods",
     "DistributionMethods",

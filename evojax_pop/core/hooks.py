@@ -90,7 +90,7 @@ class Hooks(Struct):
         """The genome at the center of the search; None for a discrete genome."""
         members = self.members(search)
         genomes = search.candidates if members is None else members[0]
-        return bounds.clip(space, genomes.mean(axis=0)) if space.kind == "real" else None
+        return None if space.is_bits_or_order else bounds.clip(space, genomes.mean(axis=0))
 
     def scatter(self, space: Space, search: Search) -> Array:
         """Genomes whose standard deviation is that of the search: the members or the candidates."""

@@ -63,6 +63,11 @@ class Space(Struct):
         return self.kind == "real"
 
     @property
+    def is_bits_or_order(self) -> bool:
+        """Whether it has nothing but bits and permutations, wrapped or not."""
+        return self.kind != "real"
+
+    @property
     def is_real(self) -> np.ndarray:
         """For each coordinate, whether it is a real variable."""
         return np.full(self.size, self.is_continuous)

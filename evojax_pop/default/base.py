@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from evojax_pop.algorithms.annealing.annealing import Annealing
 from evojax_pop.algorithms.cma.cmaes import CMAES
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
 from evojax_pop.algorithms.genetic import ga
@@ -20,6 +21,7 @@ _ENDLESS = 1e12  # the budget of a default that is told none
 def plain_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
     """The algorithm that makes a default's states of this name and batch, and has no stand-in."""
     makers = {
+        "Annealing": lambda: Annealing(batch, budget),
         "GA": lambda: ga.GA(batch),
         "CMAES": lambda: CMAES(batch),
         "SepCMAES": lambda: SepCMAES(batch),
@@ -27,7 +29,7 @@ def plain_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
         "Restart": lambda: restart.Restart(SepCMAES()),
         "Portfolio": lambda: portfolio.Portfolio(budget),
     }
-    is_possible = name in makers and (batch > 1 or name == "OnePlusOneES")
+    is_possible = name in makers and (batch > 1 or name in ("OnePlusOneES", "Annealing"))
     return makers[name]() if is_possible else None
 
 

@@ -13,6 +13,7 @@ from evojax_pop.core.space import as_space
 from evojax_pop.core.start import searched_space
 from evojax_pop.core.stepping.ownership import for_constraints
 from evojax_pop.default.base import GA, DefaultAlgorithm, Portfolio, Restart, Surrogate, plain_maker
+from evojax_pop.default.discrete.annealing_in_turns import annealing_for
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
 from evojax_pop.default.large_models import LowRankES
 from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
@@ -90,6 +91,11 @@ RULES = (
         lambda p: GA(p.parallel) if p.is_bits_or_order else _cma(p, p.parallel),
     ),
     Rule(
+        "Many discrete variables",
+        lambda p: p.is_largely_discrete and not (p.expects_steady_gains or p.is_noisy),
+        lambda p: annealing_for(p.space, p.budget, p.annealed_at_once),
+    ),
+    Rule(
         "Wide steps",
         lambda p: p.is_wide,
         lambda p: Parallel(float(p.budget), p.parallel),
@@ -143,11 +149,12 @@ def default_algorithm(
     parallel: int = 1,
     as_of: str | None = None,
     objectives: int = 1,
+    cheap: bool = False,
 ) -> Algorithm:
     """The algorithm that `minimize` or `pareto` picks. The choice may improve with each release.
 
-    In short, few evaluations get `Surrogate`, bits and permutations a `GA`, and noise an evolution
-    strategy that averages. A large model gets `LowRankES`. Real variables get a quasi-Newton
+    In short, few evaluations get `Surrogate`, bits and permutations `Annealing`, and noise an
+    evolution strategy that averages. A large model gets `LowRankES`. Reals get a quasi-Newton
     descent, and then a portfolio of CMA-ES, a coordinate search and differential evolution. With
     constraints, `init` lets a method that handles them stand in. The manual's page on choosing an
     algorithm has the whole table.
@@ -160,19 +167,22 @@ def default_algorithm(
         as_of: The version of an earlier release gives its choice, as the target for restoring
             its Orbax checkpoints. `ep.load` and `minimize` need no such help.
         objectives: How many objectives there are.
+        cheap: Whether the objective takes far less than a millisecond, so that no model of it
+            pays in a space of reals. `minimize` reads that from the trace of a JAX function.
 
     Example:
         >>> type(ep.default_algorithm(ep.Permutation(20))).__name__
-        'GA'
+        'Annealing'
     """
     checks.option("default_algorithm", "as_of", as_of, (None, *compat.EARLIER_DEFAULTS))
     checks.count("default_algorithm", "parallel", parallel)
     checks.count("default_algorithm", "objectives", objectives)
     flags = {"is_noisy": noisy, "has_several_objectives": objectives > 1}
     if as_of is None:
+        flags["is_cheap"] = bool(cheap) and objectives == 1
         traits = Traits.of(searched_space(as_space(space), None), max_evals, parallel, **flags)
         return rule_for(traits).pick(traits)
-    traits = Traits.of(as_space(space), max_evals, parallel, **flags)
+    traits = Traits.of(as_space(space), max_evals, parallel, **flags, **compat.EARLIER_TRAITS)
     rule = rule_for(traits, compat.LATER_ROWS)
     if (choice := compat.EARLIER_DEFAULTS[as_of](traits, rule.name)) is None:
         return compat.keeping_pinned(rule.pick(traits))

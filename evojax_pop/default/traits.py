@@ -6,14 +6,18 @@ import math
 from typing import Any
 
 from evojax_pop.algorithms.gaussian.self_scaling import default_pop_size
+from evojax_pop.algorithms.parts import Orders, laid_out
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.algorithms.surrogate.surrogate import RANDOM_TRIALS
 from evojax_pop.core.perturbations import is_matrix, leaf_shapes
 from evojax_pop.core.space import Space
+from evojax_pop.default.discrete.view import few_valued
 
 # The greatest budgets for which a model's milliseconds for each trial are taken to pay.
 _FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
 _MOST_MODELLED, _MOST_SHARES = 50, 500  # variables
+_LEAST_ITEMS, _LEAST_DIGITS = 6, 16  # for annealing, beside other variables
+MOST_CHEAP_WORK = 1e6  # elements, which take a CPU about half as long as a model's choice
 _LARGE_MODEL, _LEAST_TRAINING = 8000, 320  # weights, and evaluations
 _USUAL_ROUNDS, _LEAST_ROUNDS = 300, 4  # for points that go in parallel
 
@@ -33,6 +37,9 @@ class Traits:
         parallel: How many points cost no more than one, as far as the budget lets them be used.
         counts_steps: A limit or a stopping rule counts steps, and expects a population in each.
         reads_population: A stopping rule judges by how close the points or their values lie.
+        expects_steady_gains: A stopping rule does that, or ends a run that sets no record.
+        is_cheap: The objective and the constraints take far less time than a model of them.
+        sees_wrapped: Whether bits and orders count as such inside a dict too.
     """
 
     space: Space
@@ -44,6 +51,9 @@ class Traits:
     has_equalities: bool = False
     counts_steps: bool = False
     reads_population: bool = False
+    expects_steady_gains: bool = False
+    is_cheap: bool = False
+    sees_wrapped: bool = True
 
     @classmethod
     def of(cls, space: Space, max_evals: Any, parallel: int, **flags: bool) -> "Traits":
@@ -56,8 +66,17 @@ class Traits:
 
     @property
     def is_bits_or_order(self) -> bool:
-        """Whether the whole space is one string of bits or one permutation."""
-        return self.space.kind != "real"
+        """Whether the space has nothing but bits and permutations."""
+        return self.space.is_bits_or_order if self.sees_wrapped else self.space.kind != "real"
+
+    @property
+    def is_largely_discrete(self) -> bool:
+        """Whether it has an order or many variables with few values, and not far more others."""
+        parts = [part for part, _ in laid_out(self.space)]
+        items = sum(part.width for part in parts if isinstance(part, Orders))
+        digits = sum(map(few_valued, parts))
+        is_many = items >= _LEAST_ITEMS or digits >= _LEAST_DIGITS
+        return self.is_bits_or_order or (is_many and 5 * (items + digits) >= self._coding.width)
 
     @functools.cached_property
     def _coding(self) -> Coding:
@@ -116,10 +135,16 @@ class Traits:
     def has_few_evaluations(self) -> bool:
         """Whether a model's time for each trial pays."""
         if self.space.is_continuous:  # among fewer, the model would never get to choose
-            return RANDOM_TRIALS < self.budget <= _FEW_FOR_REALS
+            return RANDOM_TRIALS < self.budget <= _FEW_FOR_REALS and not self.is_cheap
         if self.is_bits_or_order:
             return self.budget <= _FEW_FOR_REALS
         return self.budget <= (_FEW_FOR_A_GRID if self._coding.is_discrete else _FEW_FOR_A_MIX)
+
+    @property
+    def depends_on_the_cost(self) -> bool:
+        """Whether `is_cheap` decides between a model and a plain search."""
+        is_plain = self.space.is_continuous and not self.has_several_objectives
+        return is_plain and self.has_few_evaluations and self.suits_a_model
 
     @property
     def has_a_handful(self) -> bool:
@@ -141,6 +166,15 @@ class Traits:
         if self.has_too_many_for_noise:
             return max(usual, min(self.budget // 1000, 256)) // 2 * 2
         return max(usual, min(self.budget // 50, 2 * usual), min(self.budget // 150, 32 * usual))
+
+    @property
+    def annealed_at_once(self) -> int:
+        """The batch of annealing. A small one saves evaluations, and a large one time."""
+        if self.is_wide:
+            return self.parallel
+        if self.counts_steps:
+            return self.population
+        return min(max(round(math.sqrt(self.budget) / 20), 2), 64, self.budget)
 
     @property
     def population_in_whole_rounds(self) -> int:

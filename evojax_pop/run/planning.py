@@ -1,5 +1,6 @@
 """From a request to the plan of its run and to its start."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.placeholders import blank_outputs
 from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
 from evojax_pop.core.evaluation.unread_variables import warn_of_unread
+from evojax_pop.core.evaluation.work import work
 from evojax_pop.core.start import Start
 from evojax_pop.default.choice import algorithm_for
-from evojax_pop.default.traits import Traits
+from evojax_pop.default.traits import MOST_CHEAP_WORK, Traits
 from evojax_pop.run.data import Loader, Stacked
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.run.request import UNLIMITED, Request
@@ -46,7 +48,7 @@ def prepared(
     request = _without_retest(request, retest or glance)
     if given is not None:
         checks.instance(request.caller, "algorithm", given, Algorithm, "ep.CMAES()")
-    algorithm = algorithm_for(_traits(request, is_noisy), given, is_resumed=is_resumed)
+    algorithm = algorithm_for(_traits(request, objective, is_noisy), given, is_resumed=is_resumed)
     if data is not None:
         algorithm = for_changing_data(algorithm, space)
     start = Start.checked(
@@ -103,8 +105,8 @@ def _without_retest(request: Request, count: int) -> Request:
     return request.replace(max_evals=request.max_evals - count)
 
 
-def _traits(request: Request, is_noisy: bool) -> Traits:
-    return Traits.of(
+def _traits(request: Request, objective: Objective, is_noisy: bool) -> Traits:
+    traits = Traits.of(
         request.space,
         request.max_evals,
         request.at_once,
@@ -114,7 +116,13 @@ def _traits(request: Request, is_noisy: bool) -> Traits:
         has_equalities=getattr(request.constraints, "equality", None) is not None,
         counts_steps=request.generations is not None or rules.counts_steps(request.stop),
         reads_population=rules.reads_population(request.stop),
+        expects_steady_gains=rules.expects_steady_gains(request.stop),
     )
+    if request.algorithm is not None or not traits.depends_on_the_cost:
+        return traits
+    functions = {"values": objective} | functions_of(request.constraints)
+    is_cheap = work(functions, request.space, traits.parallel) < MOST_CHEAP_WORK
+    return dataclasses.replace(traits, is_cheap=is_cheap)
 
 
 def _keeps_all_trials(request: Request, algorithm: Algorithm) -> bool:

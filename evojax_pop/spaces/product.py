@@ -80,6 +80,10 @@ class Product(Space):
         return all(space.is_continuous for space in self._spaces)
 
     @property
+    def is_bits_or_order(self) -> bool:
+        return self.size > 0 and all(own.is_bits_or_order for own in self._spaces if own.size)
+
+    @property
     def is_real(self) -> np.ndarray:
         return np.concatenate([space.is_real for space in self._spaces])
 

@@ -19,8 +19,9 @@ _LAST = 0.03  # of the first
 _COOLING = 0.92  # of a round; the rest only descends
 _EARLIER, _LATER = 25, 2  # the growth of rounds up to the budget, and beyond it
 _LEAST_STEPS, _LEAST_SWEEPS = 20, 0.5  # of a round before the last
-_ENDLESS = 1e9  # steps
-_SWEEPS_OF_A_CHAIN = 150
+ENDLESS = 1e9  # steps
+_AMPLE_SWEEPS, _FEW_SWEEPS = 150, 8  # for one chain
+_WIDEST_TEAM = 0.04  # of all moves; among more, the best one always leads straight back down
 
 
 class Phase(NamedTuple):
@@ -50,13 +51,14 @@ def phase(moves: Moves, steps: Array, batch: int, max_evals: Number | None) -> P
     count, step = float(moves.weights.sum()), steps.astype(jnp.float32)
     least = max(_LEAST_STEPS, _LEAST_SWEEPS * count / batch)
     planned = jnp.asarray(least if max_evals is None else max_evals / batch, jnp.float32)
-    first, following = _round(step, jnp.where(planned < _ENDLESS, planned, least), least)
+    first, following = _round(step, jnp.where(planned < ENDLESS, planned, least), least)
     length = jnp.maximum(following - first, 1)
     sweeps, cooled = length * (batch / count), (step - first) / (_COOLING * length)
     items = float(moves.layout.is_item[moves.layout.is_heated].mean())
     most = items * _MOST_FOR_ITEMS + (1 - items) * _MOST_FOR_OTHERS
     activity = jnp.minimum(_FIRST * sweeps**_GROWTH, most) * _LAST ** jnp.clip(cooled, 0, 1)
-    chains = jnp.clip(sweeps / _SWEEPS_OF_A_CHAIN * (1 - cooled), 1, batch).astype(jnp.int32)
+    chains = jnp.clip(batch / (_WIDEST_TEAM * count), sweeps / _AMPLE_SWEEPS, sweeps / _FEW_SWEEPS)
+    chains = jnp.clip(0.5 + chains * (1 - cooled), 1, batch).astype(jnp.int32)
     return Phase(length, activity, chains, cooled >= 1)
 
 
@@ -70,7 +72,7 @@ def steered(
 ) -> Array:
     """The temperature after moves with these `rises`, each drawn from among `counts` of them.
 
-    It is 0 until a rise is seen, and never grows beyond the rises, where it would make no difference.
+    It is 0 until a rise is seen, and never grows beyond the rises, where it would not matter.
     """
     variables, batch = int(moves.layout.is_heated.sum()), len(rises)
     expected = now.activity * (variables * batch / float(moves.weights.sum()))  # rises in a step

@@ -220,6 +220,8 @@ def _with_new_digits(
 def _with_new_reals(key: Array, layout: Layout, draw: Draw, settings: Array) -> Array:
     dtype = settings.dtype
     sigma = 0.5 * 0.1 ** (draw.reach.astype(dtype) + draw.luck.astype(dtype))
-    is_moved = _is(draw, Kind.DRIFT) | (_is(draw, Kind.NUDGE) & (positions(settings) == draw.column))
+    is_moved = _is(draw, Kind.DRIFT) | (
+        _is(draw, Kind.NUDGE) & (positions(settings) == draw.column)
+    )
     steps = sigma * layout.scales[None] * draws.normal(key, settings.shape, dtype)
     return jnp.where(is_moved, settings + steps, settings)

@@ -22,7 +22,7 @@ def gains(changes: Array, odds: Array, temperature: Array) -> Array:
 
 
 def _normalized(values: Array, moves: Moves) -> Array:
-    """Scaled so that orders, digits and reals each get a fixed share, as their rates differ widely."""
+    """Scaled so that orders, digits and reals each get a fixed share, as their rates differ."""
     is_alike = moves.groups[:, None] == moves.groups[None]
     roots = np.sqrt(np.bincount(moves.groups, moves.weights))
     shares = (roots / roots.sum())[moves.groups].astype(np.float32)

@@ -17,7 +17,9 @@ def leaders(scores: Array, chains: Array) -> Array:
         own = jnp.where(team[:, None] == team[None], scores[None], jnp.inf)
         return jnp.argmin(own, axis=1).astype(jnp.int32)
     least = rows(jnp.full_like(scores, jnp.inf).at[team].min(scores), team)
-    return rows(jnp.full_like(row, count).at[team].min(jnp.where(scores == least, row, count)), team)
+    return rows(
+        jnp.full_like(row, count).at[team].min(jnp.where(scores == least, row, count)), team
+    )
 
 
 def combined(origin: Array, points: Array, scores: Array, joins: Array) -> tuple[Array, Array]:

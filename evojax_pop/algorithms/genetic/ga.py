@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_pop.algorithms.genetic.by_parts import by_parts
 from evojax_pop.core import bounds
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
@@ -52,7 +53,7 @@ class GA(Algorithm):
         pop_size: By default 100.
         selection: From `ep.selection`, or a function; by default a tournament of 3.
         crossover: From `ep.crossover`, or a function. By default `SBX` for reals, `Uniform`
-            for bits and `Order` for permutations.
+            for bits and `Order` for permutations, also where they are parts of a space.
         mutation: From `ep.mutation`, or a function. By default `Polynomial` for reals, `BitFlip`
             for bits, and an `Inversion` in 30% of permutations.
         crossover_rate: The probability that a pair is crossed.
@@ -121,7 +122,7 @@ class GA(Algorithm):
 
     def _operator(self, name: str, space: Space) -> Any:
         given = getattr(self, name)
-        return _DEFAULTS[space.kind][name] if given is None else given
+        return by_parts(space, lambda own: _DEFAULTS[own.kind][name]) if given is None else given
 
     def check(self, space: Space) -> None:
         for operator in (self.selection, self.crossover, self.mutation, *self._niching):

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_pop.algorithms.genetic.by_parts import by_parts
 from evojax_pop.core.space import Space, along
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
@@ -53,11 +54,14 @@ def unlike_their_parents(key: Array, bits: Array, parents: Array) -> Array:
 
 def usual_operators(space: Space, sbx: crossover.SBX = USUAL_SBX) -> tuple[Any, Any]:
     """The crossover and the mutation that suit the space."""
-    if space.kind == "real":
-        return sbx, mixed_mutation
-    if space.kind == "bits":
-        return crossover.Uniform(), mutation.BitFlip()
-    return crossover.Order(), mutation.Inversion()
+    crossovers = {"real": sbx, "bits": crossover.Uniform(), "permutation": crossover.Order()}
+    mutations = {
+        "real": mixed_mutation,
+        "bits": mutation.BitFlip(),
+        "permutation": mutation.Inversion(),
+    }
+    for_space = lambda table: by_parts(space, lambda own: table[own.kind])
+    return for_space(crossovers), for_space(mutations)
 
 
 def children(

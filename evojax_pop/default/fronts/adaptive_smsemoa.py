@@ -76,7 +76,7 @@ class AdaptiveSMSEMOA(ParetoAlgorithm):
         )
 
     def _bred(self, key: Array, space: Space, memory: ParetoMemory) -> tuple[ParetoMemory, Array]:
-        if space.kind != "real":
+        if space.is_bits_or_order:
             return super()._bred(key, space, memory)
         way_key, pairing_key, crossing_key, moving_key = draws.split(key, 4)
         tally, count = memory.own, len(memory.parents)

@@ -121,6 +121,11 @@ def reads_population(rule: Rule | None) -> bool:
     return not all(isinstance(part, blind) for part in parts_of(rule))
 
 
+def expects_steady_gains(rule: Rule | None) -> bool:
+    """Whether the rule would mistake the hot part of an annealing for a stall."""
+    return reads_population(rule) or any(isinstance(own, NoImprovement) for own in parts_of(rule))
+
+
 def reads_genomes(rule: Rule) -> bool:
     """Whether the rule may look at the points themselves, as a user's own may."""
     is_ours = lambda part: type(part).__module__ == __name__

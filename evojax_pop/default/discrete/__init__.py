@@ -1,0 +1,1 @@
+"""The default for orders, bits and many small integers."""

@@ -1,0 +1,191 @@
+"""Annealing, alone or in turns with the default for the variables that it suits less."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.algorithms.annealing import annealing
+from evojax_pop.algorithms.annealing.cooling import ENDLESS
+from evojax_pop.algorithms.parts import genes_of_parts
+from evojax_pop.core import driver
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.space import Space, along
+from evojax_pop.core.state import Search
+from evojax_pop.default.base import DefaultAlgorithm
+from evojax_pop.default.budgeted import BudgetedAlgorithm
+from evojax_pop.default.discrete.view import View
+from evojax_pop.default.incumbent import Incumbent
+from evojax_pop.default.wide.parallel import Parallel
+from evojax_pop.kernels import draws
+from evojax_pop.kernels.branching import in_place, rarely
+from evojax_pop.operators.base import EVERY_KIND
+from evojax_pop.support.structs import Number, Struct, static
+from evojax_pop.wrappers.base import chosen_points
+
+_HEAT = 0.1  # of the budget, for each side of a race
+_FIRST_TURN = 0.04
+_EPOCH = 1e6  # evaluations, after which the turns of an endless run repeat
+
+
+class _ForDiscreteSpaces(BudgetedAlgorithm, DefaultAlgorithm):
+    def maker_of(self, name: str, batch: int) -> Algorithm | None:
+        others = Annealing, AnnealingInTurns, Parallel
+        kind: Any = {each.__name__: each for each in others}.get(name)
+        if kind is None:
+            return super().maker_of(name, batch)
+        return kind(max_evals=self.max_evals, pop_size=batch)
+
+
+class Annealing(_ForDiscreteSpaces, annealing.Annealing):
+    """It keeps its name, by which states know it."""
+
+    max_evals: Number = _EPOCH
+
+    def with_constraints(self, space: Space) -> Algorithm:
+        """A GA that learns what each bit costs is hard to beat where constraints are linear."""
+        is_bits = View(space).is_bits
+        return AnnealingInTurns(self.max_evals, self.batch_size(space)) if is_bits else self
+
+
+class AnnealingInTurnsMemory(Struct):
+    annealing: Search
+    partner: Search
+    record: Incumbent
+    partner_leads: Array  # whether it has set the record
+    turn: Array
+    steps: Array
+
+
+class AnnealingInTurns(_ForDiscreteSpaces):
+    """Annealing on all variables, in turns with the usual default on the reals and integers.
+
+    Each has a short turn and then a long one, from the best point so far. If that partner can
+    search the whole space, the short turns are a race instead, whose winner gets all the rest.
+    """
+
+    pop_size: int = static()
+
+    space_kinds: ClassVar[tuple[str, ...]] = EVERY_KIND
+
+    def batch_size(self, space: Space) -> int:
+        return self.pop_size
+
+    @property
+    def reads_constraints(self) -> bool:
+        return True
+
+    def with_constraints(self, space: Space) -> Algorithm:
+        return self
+
+    def members(self, search: Search) -> tuple[Array, Fitness] | None:
+        return self._annealing().members(search.memory.annealing)
+
+    def scatter(self, space: Space, search: Search) -> Array:
+        return search.candidates
+
+    @property
+    def _period(self) -> Array:
+        budget = jnp.asarray(self.max_evals, jnp.float32)
+        return jnp.where(budget / self.pop_size < ENDLESS, budget, _EPOCH)
+
+    def _ends(self, view: View) -> Array:
+        """The evaluations at the start of the first of four turns, and at the end of each."""
+        if view.is_whole:
+            return self._period * jnp.array([0, _HEAT, 2 * _HEAT, 1, 1], jnp.float32)
+        variables = sum(part.width for part, _ in genes_of_parts(view.whole))
+        most = (0.05 + 0.35 * view.size / variables) * self._period
+        own, first = jnp.minimum(30.0 * view.size * (view.size + 10), most), _FIRST_TURN
+        ends = 0, first * self._period, first * self._period + own / 2, self._period - 1.5 * own
+        return jnp.array([*ends, self._period], jnp.float32)
+
+    def _annealing(self, budget: Number = 1.0) -> Algorithm:
+        return annealing.Annealing(self.pop_size, budget)
+
+    def _sides(self, view: View, turn: Array) -> tuple[Algorithm, Algorithm]:
+        """Annealing and its partner, with the budgets of this turn."""
+        ends = self._ends(view)
+        budget = jnp.maximum(ends[turn + 1] - ends[turn], 1)
+        own = (1 - _HEAT) * self._period if view.is_whole else budget
+        return self._annealing(budget), Parallel(own.astype(view.space.dtype), self.pop_size)
+
+    def start_search(
+        self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
+    ) -> Search:
+        own_key, partner_key = draws.split(key)
+        view, zero, x0 = View(space), jnp.zeros((), jnp.int32), chosen_points(points, chosen)
+        own, partner = self._sides(view, zero)
+        seen = None if x0 is None else view.of(x0)
+        memory = AnnealingInTurnsMemory(
+            annealing=driver.first_search(own, own_key, space, fitness, x0),
+            partner=driver.first_search(partner, partner_key, view.space, fitness, seen),
+            record=Incumbent(points[0], fitness.plain().unevaluated()),
+            partner_leads=zero > 0,
+            turn=zero,
+            steps=zero,
+        )
+        return Search(memory, memory.annealing.candidates)
+
+    def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
+        view = View(space)
+        (own, partner), is_partners = self._sides(view, memory.turn), _is_partners(view, memory)
+        return memory.replace(
+            annealing=driver.substitute(
+                own, space, memory.annealing, points, changed & ~is_partners
+            ),
+            partner=driver.substitute(
+                partner, view.space, memory.partner, view.of(points), changed & is_partners
+            ),
+        )
+
+    def evolve_search(
+        self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
+    ) -> Search:
+        step_key, start_key = draws.split(key)
+        memory, view = search.memory, View(space)
+        (own, partner), is_partners = self._sides(view, memory.turn), _is_partners(view, memory)
+        anneal = lambda inner: driver.next_search(own, step_key, space, inner, fitness, None)
+        help = lambda inner: driver.next_search(partner, step_key, view.space, inner, fitness, None)
+        record = memory.record.or_best_of(search.candidates, fitness.plain())
+        has_gained = record.fitness.better_than(memory.record.fitness)
+        spent = (memory.steps + 1).astype(jnp.float32) * self.pop_size % self._period
+        following = AnnealingInTurnsMemory(
+            annealing=rarely(~is_partners, anneal, memory.annealing),
+            partner=in_place(is_partners, help, memory.partner),
+            record=record,
+            partner_leads=jnp.where(has_gained, is_partners, memory.partner_leads),
+            turn=(spent >= self._ends(view)[1:-1]).sum(dtype=jnp.int32),
+            steps=memory.steps + 1,
+        )
+        begin = lambda memory: self._at_the_record(start_key, view, fitness, memory)
+        memory = in_place(following.turn != memory.turn, begin, following)
+        theirs = view.placed(memory.partner.candidates, record.point)
+        candidates = jnp.where(_is_partners(view, memory), theirs, memory.annealing.candidates)
+        return Search(memory, candidates, search.warmup)
+
+    def _at_the_record(
+        self, key: Array, view: View, blank: Fitness, memory: AnnealingInTurnsMemory
+    ) -> AnnealingInTurnsMemory:
+        """The memory at the start of a turn. The partner in a race goes on where it paused."""
+        own_key, partner_key = draws.split(key)
+        own, partner = self._sides(view, memory.turn)
+        starts = along(memory.record.point, memory.annealing.candidates)
+        fresh = driver.first_search(own, own_key, view.whole, blank, starts)
+        if view.is_whole:
+            return memory.replace(annealing=fresh)
+        theirs = driver.first_search(partner, partner_key, view.space, blank, view.of(starts[:1]))
+        return memory.replace(annealing=fresh, partner=theirs)
+
+
+def _is_partners(view: View, memory: AnnealingInTurnsMemory) -> Array:
+    if view.is_whole:
+        return (memory.turn == 1) | ((memory.turn > 1) & memory.partner_leads)
+    return memory.turn % 2 == 1
+
+
+def annealing_for(space: Space, budget: int, batch: int) -> Algorithm:
+    """With a partner if the space has reals or integers."""
+    view = View(space)
+    is_alone = view.is_bits or not view.size
+    return (Annealing if is_alone else AnnealingInTurns)(max_evals=float(budget), pop_size=batch)
