@@ -149,7 +149,7 @@ def _learnt(
     price = memory.price.after(fitness, old, counts, memory.record, now.length)
     changes = jnp.where(counts, price.change(fitness, old), 0)
     rises = jnp.where(rows(jnp.asarray(moves.are_heated), family), jnp.maximum(changes, 0), 0)
-    among = rows(moves.weights / memory.preferences.shares, family)
+    among = rows(jnp.asarray(moves.weights / memory.preferences.shares), family)
     temperature = cooling.steered(memory.temperature, now, moves, rises, among, memory.steps)
     gains = preferences.gains(changes, cooling.odds(changes, temperature), temperature)
     learnt = memory.preferences.after(moves, memory.families, gains, now.length)

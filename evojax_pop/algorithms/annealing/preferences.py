@@ -49,7 +49,7 @@ class Preferences(Struct):
         gains = kept * self.gains + jnp.where(is_own, gains[:, None], 0).sum(axis=0)
         trials = kept * self.trials + is_own.sum(axis=0, dtype=jnp.float32)
         expected = trials * ((gains.sum() + 0.1) / (trials.sum() + 1))
-        learnt = _normalized(moves.weights * ((gains + _PRIOR) / (expected + _PRIOR)) ** 2, moves)
+        learnt = _normalized(((gains + _PRIOR) / (expected + _PRIOR)) ** 2 * moves.weights, moves)
         blind = _normalized(jnp.asarray(moves.weights + moves.weights.mean()), moves)
         return Preferences(gains, trials, (1 - _FLOOR) * learnt + _FLOOR * blind)
 

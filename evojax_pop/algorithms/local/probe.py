@@ -85,6 +85,11 @@ class Probe(Struct):
         """Whether all differences are known."""
         return self.filled > len(self.point) * jnp.where(self.is_careful, 2, 1)
 
+    def batches_to_come(self, batch: int) -> Array:
+        """How many more it takes to complete the probe."""
+        slots = 1 + len(self.point) * jnp.where(self.is_careful, 2, 1)
+        return jnp.maximum(slots - self.filled + batch - 1, 0) // batch
+
     def slopes(self, space: Space, exact: Array, is_exact: Array) -> Array:
         """Each function's slopes for each `unit`: the `exact` ones, or else differences."""
         unit, dtype = self.unit[None], self.values.dtype

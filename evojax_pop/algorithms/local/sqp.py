@@ -6,6 +6,9 @@ as a gain if it lowers the merit, which is the value plus a price for each miss 
 A descent that ends outside the constraints drops the objective, and repairs its point by Newton
 steps. An equality in large units may then still miss, because its rounding errors exceed its
 tolerance. The descent sifts nearby points along it for one whose errors happen to cancel.
+
+When the budget is about to end, it lands: it repairs in the same way, but with the slopes that it
+has, so that each step costs one evaluation.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +32,7 @@ _CAREFUL_AFTER, _GIVE_UP_AFTER = 5, 3  # failed steps in a row, before and after
 _PARDONS, _RETURN_AFTER = 20, 15  # steps in a row that do not lower the merit
 _MARKUP = 1.02  # of a price over its multiplier
 _REPAIRS = 20
+_OVERSHOOT = 0.01  # of the miss, by which a landing aims inside; it doubles with each step
 _SIFTED, _SIFT_LENGTH = 4000, 1000  # points, and a step among them in units of the last place
 
 
@@ -118,29 +122,42 @@ def start(space: Space, genome: Array, blank: Fitness, only_repairs: Any = False
 
 
 def advance(
-    key: Array, space: Space, descent: Descent, fitness: Fitness, exact: Array | None, bar: Array
+    key: Array,
+    space: Space,
+    descent: Descent,
+    fitness: Fitness,
+    exact: Array | None,
+    bar: Array,
+    batches_left: Array,
 ) -> Descent:
     """The descent once its candidates have `fitness`, and the first one the `exact` slopes.
 
-    It sifts only at a value below `bar`.
+    It sifts only at a value below `bar`, and lands if a probe would use up the `batches_left`.
     """
     exact = jnp.full_like(descent.base.slopes, jnp.inf) if exact is None else reals(space, exact)
     is_exact, is_sifting = descent.wants_slopes & jnp.isfinite(exact).all(), descent.sifted > 0
-    descent = descent.replace(probe=descent.probe.told(fitness))
-    is_probed = is_exact | is_sifting | descent.probe.is_complete
+    is_first_batch, probe = descent.probe.filled == 0, descent.probe.told(fitness)
+    descent = descent.replace(probe=probe)
+    needed = jnp.where(is_exact, 0, probe.batches_to_come(len(fitness)))
+    lands = is_first_batch & (descent.iterations > 0) & (needed.astype(jnp.float32) >= batches_left)
+    is_probed = is_exact | is_sifting | probe.is_complete
     ranges, (is_gain, is_pardoned) = Ranges.of(fitness), descent.verdicts()
 
     def stepped(descent: Descent) -> Descent:
         descent, found = _normed(descent, descent.probe.slopes(space, exact, is_exact))
-        found = found.replace(slopes=jnp.where(is_sifting, descent.base.slopes, found.slopes))
+        slopes = jnp.where(lands & ~is_probed, _secants(descent, found), found.slopes)
+        found = found.replace(slopes=jnp.where(is_sifting, descent.base.slopes, slopes))
         allowed = ranges.lower[0] / descent.norms[1:], ranges.upper[0] / descent.norms[1:]
-        descent, point, gain = _aimed(key, space, _judged(descent, found, is_probed), allowed)
+        descent = _judged(descent, found, is_probed)
+        is_outside = descent.base.misses(allowed).any()
+        descent = select(lands & is_outside & (descent.repairs == 0), _landing(descent), descent)
+        descent, point, gain = _aimed(key, space, descent, allowed, lands)
         descent = _steered(space, descent, allowed, point, gain, is_exact)
         is_met = (ranges.misses == 0).all(axis=1).any()
         return _in_repair(descent, allowed, bar, is_met, len(fitness))
 
     # A point that fails is not worth the rest of its probe.
-    return rarely(is_probed | ~(is_gain | is_pardoned), stepped, descent)
+    return rarely(is_probed | lands | ~(is_gain | is_pardoned), stepped, descent)
 
 
 def _normed(descent: Descent, slopes: Array) -> tuple[Descent, Station]:
@@ -154,6 +171,24 @@ def _normed(descent: Descent, slopes: Array) -> tuple[Descent, Station]:
     norms = jnp.where(is_first, lengths, descent.norms)
     found = Station(descent.probe.point, values / norms, slopes / norms[:, None])
     return descent.replace(norms=norms), found
+
+
+def _secants(descent: Descent, found: Station) -> Array:
+    """The base's slopes, each row scaled to agree with the change from there to `found`."""
+    base = descent.base
+    move = ((found.point - base.point) / descent.probe.unit).astype(base.values.dtype)
+    expected, change = matmul(base.slopes, move), found.values - base.values
+    # A move that is nearly level for a function says little of its steepness.
+    is_telling = jnp.abs(expected) > 0.1 * matmul(jnp.abs(base.slopes), jnp.abs(move))
+    is_telling &= jnp.isfinite(change) & (change * expected > 0)
+    ratio = jnp.where(is_telling, change, 1) / jnp.where(is_telling, expected, 1)
+    return base.slopes * jnp.clip(ratio, 0.1, 10)[:, None]
+
+
+def _landing(descent: Descent) -> Descent:
+    """The descent that repairs its base, however far from the constraints that is."""
+    radius, one = jnp.maximum(descent.radius, 1), jnp.ones_like(descent.repairs)
+    return descent.replace(anchor=descent.base, radius=radius, repairs=one, pardons=0 * one)
 
 
 def _judged(descent: Descent, found: Station, is_probed: Array) -> Descent:
@@ -192,19 +227,20 @@ def _rounding(descent: Descent) -> Array:
     return jnp.finfo(base.point.dtype).eps * matmul(jnp.abs(base.slopes[1:]), sizes)
 
 
-def _tightened(descent: Descent, allowed: Limits) -> Limits:
+def _tightened(descent: Descent, allowed: Limits, lands: Array) -> Limits:
     """Limits that lie inside by more than rounding, and further with each step of a repair."""
-    margin = _rounding(descent) * 2 ** descent.repairs.astype(descent.radius.dtype)
+    margin = _rounding(descent) + jnp.where(lands, _OVERSHOOT * descent.base.misses(allowed), 0)
+    margin *= 2 ** descent.repairs.astype(descent.radius.dtype)
     margin = jnp.minimum(margin, (allowed[1] - allowed[0]) / 2)
     return allowed[0] + margin, allowed[1] - margin
 
 
 def _aimed(
-    key: Array, space: Space, descent: Descent, allowed: Limits
+    key: Array, space: Space, descent: Descent, allowed: Limits, lands: Array
 ) -> tuple[Descent, Array, Array]:
     """The descent with new prices, its next point, and the gain that the whole step promises."""
     base, unit, dtype = descent.base, descent.probe.unit, descent.radius.dtype
-    (lower, upper), limits = ends(space), _tightened(descent, allowed)
+    (lower, upper), limits = ends(space), _tightened(descent, allowed, lands)
     least, most = (((end - base.point) / unit).astype(dtype) for end in (lower, upper))
     is_repairing, identity = descent.repairs > 0, jnp.eye(len(unit), dtype=dtype)
     damping = jnp.where(descent.pardons >= _RETURN_AFTER, descent.promise.damping, 0)

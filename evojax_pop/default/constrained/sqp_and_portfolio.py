@@ -30,6 +30,7 @@ MOST_CORRELATED = 100
 _USUAL_RATIO, _LEAST_RATIO, _MOST_RATIO = 1.0, 0.25, 8
 _FROM_AFAR, _FROM_A_MEMBER = 0.3, 0.3  # shares of the descents; the others start near the record
 _ONLY_REPAIRS = 0.7  # the share of those from a member, if there are equalities
+_LANDING = 8  # the last steps, in which a descent only seeks to become feasible
 _GLOBAL_SHARE = 0.6  # of the remaining budget, which the portfolio plans for
 
 
@@ -149,7 +150,8 @@ class SQPAndPortfolio(BudgetedAlgorithm):
         record = turns.record.fitness
         worthwhile = record.value - 100 * jnp.finfo(space.dtype).eps * jnp.abs(record.value)
         bar = jnp.where(record.violation == 0, worthwhile, jnp.inf)
-        descend = lambda descent: sqp.advance(step_key, space, descent, fitness, exact, bar)
+        left = self._steps_before_landing(turns.spent.sum() + 1)
+        descend = lambda descent: sqp.advance(step_key, space, descent, fitness, exact, bar, left)
         descent = rarely(turns.is_local & ~turns.is_spoilt, descend, memory.descent)
         inner, slack = rarely(~turns.is_local, explore, (memory.inner, memory.slack))
         turns = turns.replace(
@@ -163,6 +165,12 @@ class SQPAndPortfolio(BudgetedAlgorithm):
         change = lambda memory: self._changed_over(turn_key, space, fitness, memory)
         memory = rarely(has_ended, change, SQPAndPortfolioMemory(descent, inner, slack, turns))
         return Search(memory, self._candidates(space, memory), search.warmup)
+
+    def _steps_before_landing(self, taken: Array) -> Array:
+        """Beyond the budget, there is no end to plan for."""
+        steps = jnp.asarray(self.max_evals / self.pop_size, jnp.float32)
+        left = steps - taken.astype(jnp.float32)
+        return jnp.where(left < 0, jnp.inf, left - jnp.minimum(_LANDING, steps / 4))
 
     def _changed_over(
         self, key: Array, space: Space, blank: Fitness, memory: SQPAndPortfolioMemory
