@@ -45,7 +45,9 @@ def _ackley(z):
 # Functions of the offset from the optimum.
 SHAPES = {
     "ellipsoid": _rotated(lambda z: np.geomspace(1, 1e3, len(z)) @ z**2),
-    "valley": _plain(lambda z: (100 * (z[1:] - z[:-1] * (z[:-1] / 2 + 2)) ** 2 + z[:-1] ** 2).sum()),
+    "valley": _plain(
+        lambda z: (100 * (z[1:] - z[:-1] * (z[:-1] / 2 + 2)) ** 2 + z[:-1] ** 2).sum()
+    ),
     "ridge": _rotated(lambda z: np.abs(z).sum()),
     "steps": _rotated(lambda z: (np.round(2 * z) ** 2).sum()),
     "ripples": _plain(lambda z: (z**2 + 10 - 10 * np.cos(2 * np.pi * z)).sum()),

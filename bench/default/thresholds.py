@@ -95,9 +95,13 @@ def errors(case, name, seed):
     least = problem.least
     if least is None:
         problem = case.family(name, case.widths[0], case.widths[0], np.random.default_rng(seed))
-        longer = _reached(case._replace(cheap=True), problem, max(10 * case.budgets[0], 5000), seed, usual)
+        longer = _reached(
+            case._replace(cheap=True), problem, max(10 * case.budgets[0], 5000), seed, usual
+        )
         least = min(*found, longer)
-    scale = abs(least) if problem.excess and name in ("beam", "bars", "ball") else abs(usual - least)
+    scale = (
+        abs(least) if problem.excess and name in ("beam", "bars", "ball") else abs(usual - least)
+    )
     return np.clip((np.array(found) - least) / scale, SOLVED, FAILED)
 
 
@@ -123,7 +127,9 @@ def main():
         cliffs = [name for name, own in found.items() if is_a_cliff(*own)]
         means = np.exp(np.log(list(medians.values())).mean(axis=0))
         print_row(row, *means.tolist(), ", ".join(cliffs))
-        print("    ", "  ".join(f"{n} {a:.2g}>{b:.2g}" for n, (a, b) in medians.items()), flush=True)
+        print(
+            "    ", "  ".join(f"{n} {a:.2g}>{b:.2g}" for n, (a, b) in medians.items()), flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -19,11 +19,11 @@ from evojax_pop.default.large_models import LowRankES
 from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
 from evojax_pop.default.noisy.noisy_es import NoisyES
 from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio, wide_batch
-from evojax_pop.default.traits import Traits
+from evojax_pop.default.reals.surrogate_and_portfolio import SurrogateAndPortfolio
+from evojax_pop.default.traits import MOST_SCREENED, Traits
 from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.support import checks
 
-_MOST_SCREENED = 256  # points that a model chooses at once
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
 
 
@@ -36,7 +36,11 @@ class Rule(NamedTuple):
 
 
 def _model(p: Traits) -> Algorithm:
-    return Surrogate(int(min(p.parallel, _MOST_SCREENED, p.points)), noisy=p.is_noisy)
+    return Surrogate(int(min(p.parallel, MOST_SCREENED, p.points)), noisy=p.is_noisy)
+
+
+def _annealing(p: Traits) -> Algorithm:
+    return annealing_for(p.space, p.budget, p.annealed_at_once)
 
 
 def _cma(p: Traits, pop_size: int) -> Algorithm:
@@ -54,6 +58,16 @@ RULES = (
         "Few points",
         lambda p: p.suits_a_model and p.has_few_points,
         _model,
+    ),
+    Rule(
+        "An order",
+        lambda p: p.is_mostly_an_order and p.suits_annealing,
+        _annealing,
+    ),
+    Rule(
+        "Costly reals",
+        lambda p: p.suits_a_model and p.affords_a_descent_too,
+        lambda p: SurrogateAndPortfolio(float(p.budget), p.parallel),
     ),
     Rule(
         "Few evaluations",
@@ -92,8 +106,8 @@ RULES = (
     ),
     Rule(
         "Many discrete variables",
-        lambda p: p.is_largely_discrete and not (p.expects_steady_gains or p.is_noisy),
-        lambda p: annealing_for(p.space, p.budget, p.annealed_at_once),
+        lambda p: p.suits_annealing,
+        _annealing,
     ),
     Rule(
         "Wide steps",
@@ -107,7 +121,7 @@ RULES = (
     ),
     Rule(
         "A handful of evaluations",
-        lambda p: p.has_a_handful,
+        lambda p: p.has_a_handful and not p.affords_a_gradient,
         lambda p: OnePlusOneES(),
     ),
     Rule(
@@ -149,7 +163,7 @@ def default_algorithm(
     parallel: int = 1,
     as_of: str | None = None,
     objectives: int = 1,
-    cheap: bool = False,
+    cheap: bool | None = None,
 ) -> Algorithm:
     """The algorithm that `minimize` or `pareto` picks. The choice may improve with each release.
 
@@ -167,8 +181,9 @@ def default_algorithm(
         as_of: The version of an earlier release gives its choice, as the target for restoring
             its Orbax checkpoints. `ep.load` and `minimize` need no such help.
         objectives: How many objectives there are.
-        cheap: Whether the objective takes far less than a millisecond, so that no model of it
-            pays in a space of reals. `minimize` reads that from the trace of a JAX function.
+        cheap: Whether the objective takes far less than a millisecond, if you know. A cheap one
+            gets no model in a space of reals, and a costly one gets a model for larger budgets.
+            `minimize` reads this from a JAX function's trace, and takes a host function as costly.
 
     Example:
         >>> type(ep.default_algorithm(ep.Permutation(20))).__name__
@@ -177,9 +192,10 @@ def default_algorithm(
     checks.option("default_algorithm", "as_of", as_of, (None, *compat.EARLIER_DEFAULTS))
     checks.count("default_algorithm", "parallel", parallel)
     checks.count("default_algorithm", "objectives", objectives)
+    checks.flag("default_algorithm", "cheap", False if cheap is None else cheap)
     flags = {"is_noisy": noisy, "has_several_objectives": objectives > 1}
     if as_of is None:
-        flags["is_cheap"] = bool(cheap) and objectives == 1
+        flags |= {"is_cheap": cheap is True, "is_costly": cheap is False}
         traits = Traits.of(searched_space(as_space(space), None), max_evals, parallel, **flags)
         return rule_for(traits).pick(traits)
     traits = Traits.of(as_space(space), max_evals, parallel, **flags, **compat.EARLIER_TRAITS)

@@ -14,6 +14,7 @@ from evojax_pop.default.large_models import LowRankES
 from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
 from evojax_pop.default.noisy.noisy_es import NoisyES
 from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio
+from evojax_pop.default.reals.surrogate_and_portfolio import SurrogateAndPortfolio
 from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.wrappers.reevaluating import Reevaluating
 
@@ -38,7 +39,7 @@ def algorithm_to_resume(
         name, batch = "GA", len(arrays["state/search/memory/inner/candidates"])
     if kind := {kind.__name__: kind for kind in _BY_BATCH}.get(name):
         return kind(batch)
-    budgeted: Any = DescentThenPortfolio, Parallel, *_ANNEALERS
+    budgeted: Any = DescentThenPortfolio, SurrogateAndPortfolio, Parallel, *_ANNEALERS
     own = Surrogate(batch), *(kind(max_evals=_ANY_BUDGET, pop_size=batch) for kind in budgeted)
     return (
         {type(each).__name__: each for each in own}.get(name)

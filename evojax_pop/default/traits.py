@@ -15,6 +15,10 @@ from evojax_pop.default.discrete.view import few_valued
 
 # The greatest budgets for which a model's milliseconds for each trial are taken to pay.
 _FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
+_FEW_IF_COSTLY = 2000  # here the other methods have caught up with a model
+_FEW_COSTLY_BITS = 1000
+_LEAST_FOR_A_DESCENT, _LEAST_GRADIENTS = 80, 5  # along constraints, before a model
+MOST_SCREENED = 256  # points that a model chooses at once
 _MOST_MODELLED, _MOST_SHARES = 50, 500  # variables
 _LEAST_ITEMS, _LEAST_DIGITS = 6, 16  # for annealing, beside other variables
 MOST_CHEAP_WORK = 1e6  # elements, which take a CPU about half as long as a model's choice
@@ -39,7 +43,9 @@ class Traits:
         reads_population: A stopping rule judges by how close the points or their values lie.
         expects_steady_gains: A stopping rule does that, or ends a run that sets no record.
         is_cheap: The objective and the constraints take far less time than a model of them.
+        is_costly: They are known not to.
         sees_wrapped: Whether bits and orders count as such inside a dict too.
+        few_for_a_front: The budget at which evolution has found as good a front as a model has.
     """
 
     space: Space
@@ -53,10 +59,12 @@ class Traits:
     reads_population: bool = False
     expects_steady_gains: bool = False
     is_cheap: bool = False
+    is_costly: bool = False
     sees_wrapped: bool = True
+    few_for_a_front: int = 1000
 
     @classmethod
-    def of(cls, space: Space, max_evals: Any, parallel: int, **flags: bool) -> "Traits":
+    def of(cls, space: Space, max_evals: Any, parallel: int, **flags: Any) -> "Traits":
         """The traits for a user's arguments."""
         usual = default_budget(space, parallel, flags.get("has_several_objectives", False))
         budget = int(min(max_evals or usual, 2**62))
@@ -70,11 +78,20 @@ class Traits:
         return self.space.is_bits_or_order if self.sees_wrapped else self.space.kind != "real"
 
     @property
-    def is_largely_discrete(self) -> bool:
+    def _items(self) -> int:
+        return sum(part.width for part, _ in laid_out(self.space) if isinstance(part, Orders))
+
+    @property
+    def is_mostly_an_order(self) -> bool:
+        """Whether at least half of its variables are the items of permutations."""
+        return self._items >= _LEAST_ITEMS and 2 * self._items >= self._coding.width
+
+    @property
+    def suits_annealing(self) -> bool:
         """Whether it has an order or many variables with few values, and not far more others."""
-        parts = [part for part, _ in laid_out(self.space)]
-        items = sum(part.width for part in parts if isinstance(part, Orders))
-        digits = sum(map(few_valued, parts))
+        if self.expects_steady_gains or self.is_noisy or self.has_several_objectives:
+            return False
+        items, digits = self._items, sum(few_valued(part) for part, _ in laid_out(self.space))
         is_many = items >= _LEAST_ITEMS or digits >= _LEAST_DIGITS
         return self.is_bits_or_order or (is_many and 5 * (items + digits) >= self._coding.width)
 
@@ -132,24 +149,49 @@ class Traits:
         return not self.is_noisy and self.points <= _FEW_FOR_A_GRID
 
     @property
+    def _is_plain(self) -> bool:
+        return self.space.is_continuous and not self.has_several_objectives
+
+    @property
     def has_few_evaluations(self) -> bool:
         """Whether a model's time for each trial pays."""
-        if self.space.is_continuous:  # among fewer, the model would never get to choose
+        is_costly = self.is_costly and not self.is_noisy
+        if self._is_plain:  # among fewer, the model would never get to choose
             return RANDOM_TRIALS < self.budget <= _FEW_FOR_REALS and not self.is_cheap
+        if self.space.is_continuous:
+            return RANDOM_TRIALS < self.budget <= self.few_for_a_front
         if self.is_bits_or_order:
-            return self.budget <= _FEW_FOR_REALS
+            is_longer = is_costly and not self._items
+            return self.budget <= (_FEW_COSTLY_BITS if is_longer else _FEW_FOR_REALS)
+        if is_costly:
+            return self.budget <= _FEW_IF_COSTLY
         return self.budget <= (_FEW_FOR_A_GRID if self._coding.is_discrete else _FEW_FOR_A_MIX)
 
     @property
+    def affords_a_descent_too(self) -> bool:
+        """Whether costly reals have the budget for a descent, but not so much that a model lags."""
+        least = _FEW_FOR_REALS + 1
+        if self.has_constraints and self.parallel == 1:  # which a model only nears
+            gradients = _LEAST_GRADIENTS * (self.space.size + 1)
+            least = min(max(_LEAST_FOR_A_DESCENT, gradients), least)
+        is_due = self._is_plain and self.is_costly and self.parallel <= MOST_SCREENED
+        is_due &= not (self.is_noisy or self.reads_population)
+        return is_due and least <= self.budget <= _FEW_IF_COSTLY
+
+    @property
     def depends_on_the_cost(self) -> bool:
-        """Whether `is_cheap` decides between a model and a plain search."""
-        is_plain = self.space.is_continuous and not self.has_several_objectives
-        return is_plain and self.has_few_evaluations and self.suits_a_model
+        """Whether `is_cheap` or `is_costly` may decide between a model and a plain search."""
+        return self.budget <= _FEW_IF_COSTLY and self.suits_a_model
 
     @property
     def has_a_handful(self) -> bool:
         """Whether the budget is below three generations of CMA-ES."""
         return self.budget < 3 * default_pop_size(self.space.size)
+
+    @property
+    def affords_a_gradient(self) -> bool:
+        """Whether cheap reals have the budget for a descent's first step."""
+        return self._is_plain and self.is_cheap and self.budget >= self.space.size + 4
 
     # The batch.
 

@@ -122,7 +122,7 @@ def _traits(request: Request, objective: Objective, is_noisy: bool) -> Traits:
         return traits
     functions = {"values": objective} | functions_of(request.constraints)
     is_cheap = work(functions, request.space, traits.parallel) < MOST_CHEAP_WORK
-    return dataclasses.replace(traits, is_cheap=is_cheap)
+    return dataclasses.replace(traits, is_cheap=is_cheap, is_costly=not is_cheap)
 
 
 def _keeps_all_trials(request: Request, algorithm: Algorithm) -> bool:

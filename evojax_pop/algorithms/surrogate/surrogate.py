@@ -132,7 +132,7 @@ class Surrogate(Algorithm):
         self, key: Array, space: Space, memory: SurrogateMemory, points: Array, fitness: Fitness
     ) -> tuple[SurrogateMemory, Array]:
         coding = Coding(space)
-        memory = self._with_trials(coding, memory, points, fitness)
+        memory = with_trials(space, memory, points, fitness)
         evidence = (
             coding.variables,
             coding.settings(memory.population),
@@ -151,22 +151,6 @@ class Surrogate(Algorithm):
             model, shapes = FrontModel.fit(draws.fold(key, 0), *evidence)
         memory = memory.replace(shapes=shapes, favorite=model.favorite)
         return memory, self._batch(key, coding, memory, model)
-
-    def _with_trials(
-        self, coding: Coding, memory: SurrogateMemory, points: Array, fitness: Fitness
-    ) -> SurrogateMemory:
-        # A new trial always gets in, so the model knows where its last hopes failed.
-        order = Fitness.order if fitness.objectives is None else trade_offs.order
-        newest, others = jnp.split(order(fitness), [min(len(points), self.memory // 2)])
-        genomes = jnp.concatenate([points[others], memory.population])
-        values = fitness[others].join(memory.fitness)
-        kept = order(values)[: self.memory - len(newest)]
-        return memory.replace(
-            population=jnp.concatenate([points[newest], genomes[kept]]),
-            fitness=fitness[newest].join(values[kept]),
-            trials=memory.trials + len(points),
-            tried=memory.tried.with_all(tried.places(coding.variables, coding.settings(points))),
-        )
 
     def _batch(
         self, key: Array, coding: Coding, memory: SurrogateMemory, model: Model | FrontModel | None
@@ -214,3 +198,21 @@ class Surrogate(Algorithm):
             return None
         is_over = search.memory.tried.is_everything(Coding(space).variables)
         return jnp.where(is_over, Status.EXHAUSTED.value, Status.RUNNING.value).astype(jnp.int32)
+
+
+def with_trials(
+    space: Space, memory: SurrogateMemory, points: Array, fitness: Fitness
+) -> SurrogateMemory:
+    """A new trial always gets in, so the model knows where its last hopes failed."""
+    coding, room = Coding(space), len(memory.population)
+    order = Fitness.order if fitness.objectives is None else trade_offs.order
+    newest, others = jnp.split(order(fitness), [min(len(points), room // 2)])
+    genomes = jnp.concatenate([points[others], memory.population])
+    values = fitness[others].join(memory.fitness)
+    kept = order(values)[: room - len(newest)]
+    return memory.replace(
+        population=jnp.concatenate([points[newest], genomes[kept]]),
+        fitness=fitness[newest].join(values[kept]),
+        trials=memory.trials + len(points),
+        tried=memory.tried.with_all(tried.places(coding.variables, coding.settings(points))),
+    )
