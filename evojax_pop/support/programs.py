@@ -1,6 +1,5 @@
 """Compiled programs that do not keep the user's functions, and the data in them, alive."""
 
-import contextlib
 import contextvars
 import functools
 import inspect
@@ -15,7 +14,9 @@ from evojax_pop.support import forks, jax_settings
 from evojax_pop.support.structs import Keyed, Struct
 
 _MOST_PROGRAMS = 256
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# The CPU's older code generator gives the same results, and compiles small kernels twice as fast.
+_SHORT_LIVED = (("xla_cpu_use_fusion_emitters", False),)
+_BRIEF = ("xla_backend_optimization_level", 0), *_SHORT_LIVED
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
 
@@ -35,9 +36,16 @@ class Program:
         A `brief` program runs for less time than it would take to optimize it. It cannot be called
         under a transformation.
         """
-        self._is_brief = brief
+        self._options: tuple[tuple[str, Any], ...] = _BRIEF if brief else ()
         self._function, self._static, self._donated = function, static, (2,) * donates
         self._cache: dict[_Outline, tuple[Any, list[Any]]] = {}
+
+    @functools.cached_property
+    def short_lived(self) -> "Program":
+        """The program for a small part of a run. It cannot be called under a transformation."""
+        twin = Program(self._function, *self._static, donates=bool(self._donated))
+        twin._options = _SHORT_LIVED
+        return twin
 
     def __call__(self, holder: Any, *args: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten(holder)
@@ -83,22 +91,21 @@ class Program:
             static_argnums=0,
             static_argnames=self._static,
             donate_argnums=self._donated,
-            compiler_options=_for_quick_compiling() if self._is_brief else None,
+            compiler_options=dict(filter(_is_offered, self._options)) or None,
         )
         return compiled, [weakref.ref(each, drop) for each in watched]
 
 
 @functools.cache
-def _for_quick_compiling() -> dict[str, Any] | None:
-    """Those of the CPU compiler's options that this JAX still has."""
+def _is_offered(option: tuple[str, Any]) -> bool:
+    """Whether the device is a CPU, and this JAX still has the option for it."""
     if jax.default_backend() != "cpu":
-        return None
-    known = {}
-    for name, value in _QUICK.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x).lower(0).compile({name: value})
-            known[name] = value
-    return known
+        return False
+    try:
+        jax.jit(lambda x: x).lower(0).compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class _Outline:

@@ -281,9 +281,11 @@ def _stepped(space: Space, descent: Descent) -> Descent:
     is_at_the_bottom = descent.is_at_the_bottom | ~(promised > _NEAR_NOISE * noise)
     # Forward differences cannot guide a step that is hardly longer than they are.
     is_short = (jnp.abs(move) < _SHORT * jnp.abs(moves[0])).all()
+    # Nor one along a narrow valley, whose steep sides bias them by more than its slope.
+    is_biased = matmul(diagonal(hessian) * jnp.abs(moves[0]), jnp.abs(move)) > promised
     descent = descent.replace(
         is_over=is_spent | has_converged,
-        is_careful=(descent.failures >= _CAREFUL_AFTER) | is_short,
+        is_careful=(descent.failures >= _CAREFUL_AFTER) | is_short | is_biased,
         is_at_the_bottom=is_at_the_bottom,
     )
     return _probing(space, descent, trial, None)

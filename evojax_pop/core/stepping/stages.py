@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.state import Search
+from evojax_pop.support.programs import Program
 
 A = TypeVar("A")
 
@@ -27,3 +28,8 @@ def number(stage: Array | None) -> int | None:
 def only(algorithm: A, stage: int | None) -> A:
     """The algorithm without the code that only its other stages need."""
     return algorithm if stage is None else algorithm.in_stage(stage)  # type: ignore[attr-defined]
+
+
+def program_for(stage: int | None, program: Program) -> Program:
+    """The first stage is soon over, so the time to compile it counts more than its speed."""
+    return program.short_lived if stage == 0 else program

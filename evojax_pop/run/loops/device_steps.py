@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from evojax_pop.core.space import Space
+from evojax_pop.core.stepping import stages
 from evojax_pop.run.loops import compiled_loop, donation
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.results.result import History
@@ -50,8 +51,9 @@ class DeviceStepper:
         started, before = time.monotonic(), run.steps
         plan, count = self.plan.in_stage(self.plan.stage_of(run)), min(self.length, most)
         room = {"capacity": self.capacity, "trial_capacity": plan.few_trials}
+        program = stages.program_for(plan.stage, _run_while[self.donates])
         with donation.uninterrupted(self.donates):
-            run, history = _run_while[self.donates](
+            run, history = program(
                 plan, without_space(run, self.space), self.space, np.int32(count), **room
             )
             run = with_space(run, self.space)

@@ -11,6 +11,7 @@ import numpy as np
 from evojax_pop.core import generation
 from evojax_pop.core.evaluation import measure
 from evojax_pop.core.space import Space
+from evojax_pop.core.stepping import stages
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.packing import Packing, packed_step
 from evojax_pop.run.data import Loader
@@ -120,7 +121,8 @@ class HostStepper:
 
     def _teller(self, stage: int | None) -> Callable[..., Any]:
         if stage not in self._tellers:
-            self._tellers[stage] = _tell[self.donates].bound(self._host_plan(stage))
+            program = stages.program_for(stage, _tell[self.donates])
+            self._tellers[stage] = program.bound(self._host_plan(stage))
         return self._tellers[stage]
 
     def _taken_up(self, run: Run) -> tuple[list[Any], Any]:

@@ -46,7 +46,8 @@ def _concluded(plan: Plan, run: Run, needs_center: bool) -> tuple[Any, ...]:
     return status, success, center if needs_center else None
 
 
-_begin, _conclude = Program(_begun, "may_lend"), Program(_concluded, "needs_center")
+_begin = Program(_begun, "may_lend").short_lived
+_conclude = Program(_concluded, "needs_center").short_lived
 _finalists = Program(answers.finalists)
 _SHOWN_STEPS = 10
 
