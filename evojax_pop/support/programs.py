@@ -15,7 +15,7 @@ from evojax_pop.support.structs import Keyed, Struct
 
 _MOST_PROGRAMS = 256
 # The CPU's older code generator gives the same results, and compiles small kernels twice as fast.
-_SHORT_LIVED = (("xla_cpu_use_fusion_emitters", False),)
+_SHORT_LIVED = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 4)
 _BRIEF = ("xla_backend_optimization_level", 0), *_SHORT_LIVED
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
