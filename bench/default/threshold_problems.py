@@ -130,3 +130,13 @@ def constrained(name, size, width, rng):
         return Problem(ep.Box(-1.5, 5, shape=width), value, lambda x: [mass(x) - 4], least)
     planes, free = rng.normal(size=(3, size)), reals(name, size, width, rng)
     return free._replace(excess=lambda x: planes @ x[:size] + 1, least=None)
+
+
+def fronts(name, size, width, rng):
+    """Two objectives. In place of the optimum stands the front's hypervolume below (1, 1)."""
+    shift, space = rng.uniform(0.3, 0.7, size - 1), ep.Box(0, 1, shape=width)
+    if name == "line":
+        lag = lambda x: 4 * np.abs(x[1:size] - shift).mean()
+        return Problem(space, lambda x: np.array([x[0], 1 - x[0] + lag(x)]), least=1 / 2)
+    lag = lambda x: 10 * ((x[1:size] - shift) ** 2).mean()
+    return Problem(space, lambda x: np.array([x[0], 1 - x[0]]) ** 2 + lag(x), least=5 / 6)

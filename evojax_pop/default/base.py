@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from evojax_pop.algorithms.annealing.annealing import Annealing
 from evojax_pop.algorithms.cma.cmaes import CMAES
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
 from evojax_pop.algorithms.genetic import ga
@@ -11,17 +10,19 @@ from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
 from evojax_pop.algorithms.surrogate import surrogate
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import Space
+from evojax_pop.default.budgeted import BudgetedAlgorithm
 from evojax_pop.default.constrained.sqp_and_portfolio import MOST_REALS, SQPAndPortfolio
+from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
 from evojax_pop.default.reals import portfolio
 from evojax_pop.wrappers import restart
 
 _ENDLESS = 1e12  # the budget of a default that is told none
+_BUDGETED: dict[str, Any] = {}  # by name
 
 
 def plain_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
     """The algorithm that makes a default's states of this name and batch, and has no stand-in."""
     makers = {
-        "Annealing": lambda: Annealing(batch, budget),
         "GA": lambda: ga.GA(batch),
         "CMAES": lambda: CMAES(batch),
         "SepCMAES": lambda: SepCMAES(batch),
@@ -29,14 +30,22 @@ def plain_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
         "Restart": lambda: restart.Restart(SepCMAES()),
         "Portfolio": lambda: portfolio.Portfolio(budget),
     }
-    is_possible = name in makers and (batch > 1 or name in ("OnePlusOneES", "Annealing"))
+    is_possible = name in makers and (batch > 1 or name == "OnePlusOneES")
     return makers[name]() if is_possible else None
 
 
-def stand_in_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
-    """The stand-in for constraints that makes states of this name and batch."""
-    stand_ins = SQPAndPortfolio(budget, batch), PricedGA(batch)
-    return {type(each).__name__: each for each in stand_ins}.get(name)
+def maker(name: str, batch: int, budget: Any) -> Algorithm | None:
+    """The default, or its stand-in for constraints, that makes states of this name and batch."""
+    if name in _BUDGETED:
+        return _BUDGETED[name](max_evals=budget, pop_size=batch)
+    others = SQPAndPortfolio(budget, batch), PricedGA(batch), Surrogate(batch)
+    found = {type(each).__name__: each for each in others}.get(name)
+    return found or plain_maker(name, batch, budget)
+
+
+def is_budgeted(name: str) -> bool:
+    """Whether states of this name come from a `BudgetedDefault`."""
+    return name in _BUDGETED
 
 
 class DefaultAlgorithm(Algorithm):
@@ -62,7 +71,15 @@ class DefaultAlgorithm(Algorithm):
         """The algorithm that goes on with a state which another default or a stand-in made."""
         if name == type(self).__name__ and getattr(self, "pop_size", None):
             return self.replace(pop_size=batch)
-        return stand_in_maker(name, batch, self._budget) or plain_maker(name, batch, self._budget)
+        return maker(name, batch, self._budget)
+
+
+class BudgetedDefault(BudgetedAlgorithm, DefaultAlgorithm):
+    """A default that its name, its `max_evals` and its `pop_size` determine."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _BUDGETED.setdefault(cls.__name__, cls)
 
 
 # Named algorithms in that role. They keep their names, by which states know them.
@@ -71,6 +88,10 @@ class DefaultAlgorithm(Algorithm):
 class Surrogate(surrogate.Surrogate, DefaultAlgorithm):
     def with_constraints(self, space: Space) -> Algorithm:
         return self
+
+    def maker_of(self, name: str, batch: int) -> Algorithm | None:
+        is_for_a_front = name == AdaptiveSMSEMOA.__name__  # with the sizes of a small budget
+        return AdaptiveSMSEMOA.of(batch, batch) if is_for_a_front else super().maker_of(name, batch)
 
 
 class GA(ga.GA, DefaultAlgorithm):

@@ -19,12 +19,14 @@ from evojax_pop.default.large_models import LowRankES
 from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
 from evojax_pop.default.noisy.noisy_es import NoisyES
 from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio, wide_batch
+from evojax_pop.default.reals.long_portfolio import LongPortfolio
 from evojax_pop.default.reals.surrogate_and_portfolio import SurrogateAndPortfolio
 from evojax_pop.default.traits import MOST_SCREENED, Traits
 from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.support import checks
 
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
+_LONG = 2500  # and from which a large population of differential evolution can converge
 
 
 class Rule(NamedTuple):
@@ -133,6 +135,11 @@ RULES = (
         "Mixed space",
         lambda p: not p.space.is_continuous,
         lambda p: Portfolio(float(p.budget)),
+    ),
+    Rule(
+        "Long budget",
+        lambda p: p.budget >= _LONG * p.space.size,
+        lambda p: LongPortfolio(float(p.budget), wide_batch(p.space.size)),
     ),
     Rule(
         "Real variables",

@@ -7,6 +7,3 @@ from evojax_pop.default.wide.parallel import Parallel
 
 
 class LowRankES(low_rank_es.LowRankES, DefaultAlgorithm):
-    def maker_of(self, name: str, batch: int) -> Algorithm | None:
-        is_wide = name == Parallel.__name__
-        return Parallel(self._budget, batch) if is_wide else super().maker_of(name, batch)

@@ -13,8 +13,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.default.base import DefaultAlgorithm
-from evojax_pop.default.budgeted import BudgetedAlgorithm
+from evojax_pop.default.base import BudgetedDefault
 from evojax_pop.default.discrete.view import View
 from evojax_pop.default.incumbent import Incumbent
 from evojax_pop.default.wide.parallel import Parallel
@@ -29,16 +28,7 @@ _FIRST_TURN = 0.04
 _EPOCH = 1e6  # evaluations, after which the turns of an endless run repeat
 
 
-class _ForDiscreteSpaces(BudgetedAlgorithm, DefaultAlgorithm):
-    def maker_of(self, name: str, batch: int) -> Algorithm | None:
-        others = Annealing, AnnealingInTurns, Parallel
-        kind: Any = {each.__name__: each for each in others}.get(name)
-        if kind is None:
-            return super().maker_of(name, batch)
-        return kind(max_evals=self.max_evals, pop_size=batch)
-
-
-class Annealing(_ForDiscreteSpaces, annealing.Annealing):
+class Annealing(BudgetedDefault, annealing.Annealing):
     """It keeps its name, by which states know it."""
 
     max_evals: Number = _EPOCH
@@ -58,7 +48,7 @@ class AnnealingInTurnsMemory(Struct):
     steps: Array
 
 
-class AnnealingInTurns(_ForDiscreteSpaces):
+class AnnealingInTurns(BudgetedDefault):
     """Annealing on all variables, in turns with the usual default on the reals and integers.
 
     Each has a short turn and then a long one, from the best point so far. If that partner can

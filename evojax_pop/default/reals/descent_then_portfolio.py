@@ -1,6 +1,6 @@
 """The default for real variables: a quasi-Newton descent first, and then the portfolio."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,7 @@ from evojax_pop.core import bounds, driver
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.default.base import DefaultAlgorithm
-from evojax_pop.default.budgeted import BudgetedAlgorithm
+from evojax_pop.default.base import BudgetedDefault
 from evojax_pop.default.incumbent import Incumbent
 from evojax_pop.default.reals.portfolio import FIRST_SIGMA, Portfolio
 from evojax_pop.kernels import draws
@@ -22,7 +21,7 @@ from evojax_pop.kernels.branching import in_place, select
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.wrappers.split_generations import SplitGenerations
 
-_DESCENTS, _PORTFOLIO = 0, 1  # the stages
+DESCENTS, PORTFOLIO = 0, 1  # the stages
 _FIRST_REACH = 0.17  # around the center, in scales
 # Another descent starts while all have cost less than both of these:
 _DESCENT_SHARE, _DESCENT_GRADIENTS = 0.03, 25  # of the budget, and for each variable
@@ -45,7 +44,7 @@ class DescentThenPortfolioMemory(Struct):
     has_begun: Array
 
 
-class DescentThenPortfolio(BudgetedAlgorithm, DefaultAlgorithm):
+class DescentThenPortfolio(BudgetedDefault):
     """A quasi-Newton descent while that pays, then CMA-ES, a coordinate search and DE in turns.
 
     One batch of random points follows each descent. The best of them starts the next descent, if
@@ -69,7 +68,7 @@ class DescentThenPortfolio(BudgetedAlgorithm, DefaultAlgorithm):
     def pending_stage(self, search: Search) -> Array:
         return search.memory.stage
 
-    def in_stage(self, stage: int) -> "DescentThenPortfolio":
+    def in_stage(self, stage: int) -> Self:
         return self.replace(only=stage)
 
     def _portfolio(self, descent_steps: Any) -> Portfolio:
@@ -105,17 +104,17 @@ class DescentThenPortfolio(BudgetedAlgorithm, DefaultAlgorithm):
             record=Incumbent(starts[0], fitness.unevaluated()),
             # With a long budget and no hint from the user, a new start may find another basin.
             stays=jnp.asarray(chosen > 0 or self.pop_size == 1),
-            stage=jnp.full((), _DESCENTS, jnp.int32),
+            stage=jnp.full((), DESCENTS, jnp.int32),
             has_begun=jnp.zeros((), bool),
         )
         return Search(memory, descent.candidates)
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
-        if self.only != _PORTFOLIO:
-            method, own = QuasiNewton(self.pop_size), changed & (memory.stage == _DESCENTS)
+        if self.only in (None, DESCENTS):
+            method, own = QuasiNewton(self.pop_size), changed & (memory.stage == DESCENTS)
             descent = driver.substitute(method, space, memory.descent, points, own)
             memory = memory.replace(descent=descent)
-        if self.only != _DESCENTS:
+        if self.only in (None, PORTFOLIO):
             method, own = self._second(0), changed & memory.has_begun
             portfolio = driver.substitute(method, space, memory.portfolio, points, own)
             memory = memory.replace(portfolio=portfolio)
@@ -130,11 +129,11 @@ class DescentThenPortfolio(BudgetedAlgorithm, DefaultAlgorithm):
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
         descend = lambda search: self._descended(key, space, search, fitness)
-        if self.only == _DESCENTS:
+        if self.only == DESCENTS:
             return descend(search)
-        is_descending = search.memory.stage == _DESCENTS
+        is_descending = search.memory.stage == DESCENTS
         search = self._after_descents(key, space, search, fitness, ~is_descending)
-        return search if self.only == _PORTFOLIO else in_place(is_descending, descend, search)
+        return search if self.only == PORTFOLIO else in_place(is_descending, descend, search)
 
     def _descended(self, key: Array, space: Space, search: Search, fitness: Fitness) -> Search:
         descent_key, start_key = draws.split(key)

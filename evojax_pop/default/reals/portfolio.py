@@ -118,6 +118,20 @@ class Portfolio(BudgetedAlgorithm):
         searches = memory.searches | {"differential": split}
         return search.replace(memory=memory.replace(searches=searches))
 
+    def refining(self, search: Search, found: tuple[Array, Fitness]) -> Search:
+        """The search that leaves its run to polish a point from elsewhere, if that is a record."""
+        (point, fitness), memory = found, search.memory
+        # It is entered as the find of a coordinate search that has run out of patience.
+        leading = memory.replace(
+            record=fitness,
+            record_point=point,
+            books=memory.books.replace(arm=jnp.full_like(memory.books.arm, Arm.AXES.value)),
+            watch=Watch.start(fitness),
+            last_record=jnp.full_like(memory.last_record, -(2**30)),
+        )
+        leading = Search(leading, memory.searches["axes"].candidates)
+        return select(fitness.better_than(memory.record), leading, search)
+
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         running = _running(memory.books)
         searches = {
@@ -226,6 +240,13 @@ class Portfolio(BudgetedAlgorithm):
         }
         watch = Watch.start(record)
         return memory.replace(searches=searches, books=books, watch=watch, last_record=watch.steps)
+
+
+def small_run_steps(search: Search) -> Array:
+    """The steps of the current run, if it is one of CMA-ES with the least population; or 0."""
+    memory = search.memory
+    is_small = _running(memory.books)["cma"] & (memory.searches["cma"].memory.multiple == 1)
+    return jnp.where(is_small, memory.watch.steps, 0)
 
 
 def _running(books: Allocation) -> dict[str, Array]:

@@ -12,8 +12,7 @@ from evojax_pop.core import driver
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.default.base import DefaultAlgorithm
-from evojax_pop.default.budgeted import BudgetedAlgorithm
+from evojax_pop.default.base import BudgetedDefault
 from evojax_pop.default.constrained.sqp_and_portfolio import SQPAndPortfolio
 from evojax_pop.default.incumbent import Incumbent
 from evojax_pop.default.reals import basins
@@ -45,7 +44,7 @@ class SurrogateAndPortfolioMemory(Struct):
     is_constrained: bool = static()
 
 
-class SurrogateAndPortfolio(BudgetedAlgorithm, DefaultAlgorithm):
+class SurrogateAndPortfolio(BudgetedDefault):
     """The usual default for reals, in which `Surrogate` takes a turn after the first descent.
 
     The descent also gives way if its basin is far narrower than the space. It is then caught in a

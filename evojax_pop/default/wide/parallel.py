@@ -17,8 +17,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.default.base import DefaultAlgorithm
-from evojax_pop.default.budgeted import BudgetedAlgorithm
+from evojax_pop.default.base import BudgetedDefault
 from evojax_pop.default.constrained.sqp_and_portfolio import (
     MOST_CORRELATED,
     MOST_REALS,
@@ -43,7 +42,7 @@ class ParallelMemory(Struct):
     is_constrained: bool = static()
 
 
-class Parallel(BudgetedAlgorithm, DefaultAlgorithm):
+class Parallel(BudgetedDefault):
     """The methods of the default, with exactly `pop_size` points in every step.
 
     With few, it hands out the usual default's generations in parts. With many, the portfolio's
