@@ -52,7 +52,7 @@ bench-all: $(VENV)/with-bench
 	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
 		speed.limits speed.loaders speed.communication speed.models quality.digits quality.language_model \
 		quality.policies quality.efficiency \
-		quality.constrained quality.choosing; do \
+		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.speed.models --peers
 	$(BIN)/python -m bench.quality.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save
@@ -65,6 +65,7 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.quality.rounds evojax_pop cmaes restarts
 	$(BIN)/python -m bench.quality.cec2006 --differences
 	$(BIN)/python -m bench.quality.fronts tuned re biobj constrained fresh --seeds 3
+	$(BIN)/python -m bench.default.rugged evojax_pop ARRDE jSO LSRTDE
 	$(BIN)/python -m bench.figures
 
 notebooks: $(VENV)/with-notebooks

@@ -30,6 +30,7 @@ nav:
       - benchmarks/latency.md
       - benchmarks/memory.md
       - benchmarks/quality.md
+      - benchmarks/default.md
       - benchmarks/noise.md
       - benchmarks/tuning.md
       - benchmarks/constraints.md

@@ -36,6 +36,7 @@ ALGORITHMS = {
     "PGPE": ep.PGPE(),
     "LowRankES": ep.LowRankES(),
     "Surrogate": ep.Surrogate(3, memory=32),
+    "Annealing": ep.Annealing(),
     "Memetic": ep.Memetic(ep.DE(), optax.adam(0.01), steps=2),
     "Restart": ep.Restart(ep.CMAES(), "bipop", max_growth=8),
     "Islands": ep.Islands(ep.DE(10), n_islands=3, interval=3),

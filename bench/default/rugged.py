@@ -57,7 +57,7 @@ def mean_places(found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("solvers", nargs="*", help=" ".join(SOLVERS))
-    parser.add_argument("--suites", nargs="+", default=["2014-10", "2014-30", "2020-10", "2020-20"])
+    parser.add_argument("--suites", nargs="+", default=["2014-10", "2020-10", "2020-20"])
     options, folder = parser.parse_args(), RESULTS / "cec"
     folder.mkdir(exist_ok=True)
     print_header("Suite", *SOLVERS)

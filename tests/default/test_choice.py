@@ -15,19 +15,37 @@ TEN, BITS, MIXED = ep.Box(0, 1, shape=10), ep.Bits(50), {"a": ep.Integer(0, 99),
 PAGE = (ROOT / "docs/choosing.md").read_text().partition("## What the default picks")[2]
 _ROWS = re.findall(r"^\| (.*) \| .* \| (.*) \|$", PAGE.partition("\n## ")[0], re.MULTILINE)
 MANUAL = dict(_ROWS[1:])
+COSTLY = {"is_costly": True}
 model = lambda width: ep.Unbounded({"w": np.zeros((79, width)), "b": np.zeros(width)})
 
 # The row, the algorithm and the problem. Most come in pairs, on both sides of a threshold.
 EXAMPLES = [
     ("Few points", "Surrogate", ep.Integer(1, 2000), 10_000, {}),
     ("Mixed space", "Portfolio", ep.Integer(0, 2000), 10_000, {}),
+    ("Few points", "Surrogate", ep.Permutation(6), 100, {}),
+    ("An order", "Annealing", ep.Permutation(7), 100, {}),
+    ("An order", "AnnealingInTurns", (ep.Permutation(10), TEN), 100, {}),
+    ("Few evaluations", "Surrogate", (ep.Permutation(9), TEN), 100, {}),
+    ("Few evaluations", "Surrogate", TEN, 250, COSTLY),
+    ("Costly reals", "SurrogateAndPortfolio", TEN, 251, COSTLY),
+    ("Costly reals", "SurrogateAndPortfolio", TEN, 2000, COSTLY | {"parallel": 8}),
+    ("Real variables", "DescentThenPortfolio", TEN, 2001, COSTLY),
+    ("Few evaluations", "Surrogate", TEN, 79, COSTLY | {"has_constraints": True}),
+    ("Costly reals", "SurrogateAndPortfolio", TEN, 80, COSTLY | {"has_constraints": True}),
+    ("A handful of evaluations", "OnePlusOneES", TEN, 13, {"is_cheap": True}),
+    ("Real variables", "DescentThenPortfolio", TEN, 14, {"is_cheap": True}),
+    ("Real variables", "DescentThenPortfolio", TEN, 24_999, {}),
+    ("Long budget", "LongPortfolio", TEN, 25_000, {}),
+    ("Few evaluations", "Surrogate", MIXED, 2000, COSTLY),
+    ("Few evaluations", "Surrogate", BITS, 1000, COSTLY),
+    ("Few evaluations", "Surrogate", TEN, 1000, {"has_several_objectives": True}),
     ("Few evaluations", "Surrogate", TEN, 250, {}),
     ("Real variables", "DescentThenPortfolio", TEN, 251, {}),
     ("Real variables", "DescentThenPortfolio", TEN, 250, {"has_equalities": True}),
     ("Real variables", "DescentThenPortfolio", TEN, 250, {"counts_steps": True}),
     ("Few evaluations", "Surrogate", MIXED, 1000, {}),
     ("Mixed space", "Portfolio", MIXED, 1001, {}),
-    ("Several objectives", "AdaptiveSMSEMOA", TEN, 251, {"has_several_objectives": True}),
+    ("Several objectives", "AdaptiveSMSEMOA", TEN, 1001, {"has_several_objectives": True}),
     ("Large model", "LowRankES", model(100), 320, {}),
     ("Large model", "LowRankES", model(100), 10**6, {"is_noisy": True, "parallel": 1000}),
     ("Many variables", "Restart", model(100), 319, {}),
@@ -40,11 +58,15 @@ EXAMPLES = [
     ("One wide population", "CMAES", TEN, 1000, {"parallel": 10, "reads_population": True}),
     ("Real variables", "DescentThenPortfolio", TEN, 1000, {"parallel": 9, "counts_steps": True}),
     ("Wide steps", "Parallel", TEN, 1000, {"parallel": 9}),
-    ("Bits or order", "GA", BITS, 1000, {}),
+    ("Many discrete variables", "Annealing", BITS, 251, {}),
+    ("Many discrete variables", "Annealing", {"bits": BITS}, 10_000, {"parallel": 64}),
+    ("Many discrete variables", "AnnealingInTurns", ep.Integer(0, 9, shape=16), 10_000, {}),
+    ("Mixed space", "Portfolio", ep.Integer(0, 9, shape=15), 10_000, {}),
+    ("Bits or order", "GA", BITS, 1000, {"expects_steady_gains": True}),
     ("A handful of evaluations", "OnePlusOneES", TEN, 3, {}),
     ("Many variables", "Restart", ep.Box(0, 1, shape=200_000), 10_000, {}),
     ("Many variables", "Restart", ep.Box(0, 1, shape=200), 799_999, {}),
-    ("Real variables", "DescentThenPortfolio", ep.Box(0, 1, shape=200), 800_000, {}),
+    ("Long budget", "LongPortfolio", ep.Box(0, 1, shape=200), 800_000, {}),
     ("Real variables", "DescentThenPortfolio", ep.Simplex(200), 10_000, {}),
 ]
 

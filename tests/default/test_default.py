@@ -9,7 +9,7 @@ from evojax_pop.core.space import as_space
 @pytest.mark.parametrize(
     ("space", "budget", "kind"),
     [
-        (ep.Bits(50), 1000, "GA"),
+        (ep.Bits(50), 1000, "Annealing"),
         (ep.Box(0, 1, shape=10), 3, "OnePlusOneES"),
         (ep.Box(0, 1, shape=10), 100, "Surrogate"),
         ({"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}, 500, "Surrogate"),

@@ -46,9 +46,11 @@ def test_a_checkpoint_and_a_pickle_open_as_the_same_state(name, pickled, blanks)
         assert type(pickled["algorithms"][name]) is type(CASES[name].algorithm(as_of="0.2.0"))
 
 
-@pytest.mark.parametrize("name", ["noisy", "noisy-long"])
-def test_todays_default_for_noise_steps_the_state_of_the_old_one(name, pickled):
+@pytest.mark.parametrize("name", CASES)
+def test_todays_default_steps_the_state_of_an_old_one(name, pickled, blanks):
     case, state = CASES[name], pickled["results"][name].state
+    if blanks[name].algorithm_name == state.algorithm_name:
+        pytest.skip("The default for this case is the same.")
     following = jax.eval_shape(lambda own: case.algorithm().step(own, case.fun), state)
     assert jax.tree.structure(following) == jax.tree.structure(state)
 
@@ -56,9 +58,9 @@ def test_todays_default_for_noise_steps_the_state_of_the_old_one(name, pickled):
 WITH_PINNED = "pinned", "frozen", "optax"  # whose states have shrunk since
 
 
-def test_orbax_states_open(blanks, pickled):
+def test_orbax_states_open(pickled):
     old = lambda case: jax.eval_shape(lambda: case.first_state(case.algorithm(as_of="0.2.0")))
-    blanks = blanks | {name: old(case) for name, case in CASES.items() if "noisy" in name}
+    blanks = {name: old(case) for name, case in CASES.items()}
     blanks = blanks | {name: pickled["results"][name].state for name in WITH_PINNED}
     device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
     placed = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=device)

@@ -57,8 +57,8 @@ class SuccessRateDE(Algorithm):
     in ARRDE (Muzakka et al., 2025), and shrinks linearly to one batch.
     """
 
-    pop_size: int = static()
     max_evals: Number
+    pop_size: int = static()
     bounds: str = dataclasses.field(default="midpoint", kw_only=True)
 
     def batch_size(self, space: Space) -> int:

@@ -52,7 +52,7 @@ class LongPortfolio(DescentThenPortfolio):
 
     @property
     def _differential(self) -> SuccessRateDE:
-        return SuccessRateDE(self.pop_size, (1 - _DECISION - _REFINING) * self.max_evals)
+        return SuccessRateDE((1 - _DECISION - _REFINING) * self.max_evals, self.pop_size)
 
     def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
