@@ -107,8 +107,12 @@ RENAMED = {
     "_Keyed": "Keyed",
 }
 
-# What has left a module that still exists: the old module, the name, and the new module.
-LEFT = [("run.checkpoint", "CheckpointError", "run.checkpoint.files")]
+# What has left a module that still exists: the old module and name, and the new ones.
+_PARTS = {f"_{name}": name for name in ("Reals", "Levels", "Integers", "Options", "Orders")}
+LEFT = [("run.checkpoint", "CheckpointError", "run.checkpoint.files", "CheckpointError")] + [
+    ("algorithms.surrogate.coding", old, "algorithms.parts", new)
+    for old, new in (_PARTS | {"_Bits": "BitLevels"}).items()
+]
 
 
 def todays_name(name: str) -> str:

@@ -39,8 +39,8 @@ class _Forwarder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 def forward_old_names() -> None:
     """Make the modules and classes of earlier releases importable."""
     sys.meta_path.append(_Forwarder())
-    for old, name, new in LEFT:
-        setattr(_module(old), name, getattr(_module(new), name))
+    for old, old_name, new, name in LEFT:
+        setattr(_module(old), old_name, getattr(_module(new), name))
 
 
 def unpickled(fields: dict[str, Any]) -> dict[str, Any]:

@@ -122,8 +122,10 @@ def _first_row(space: Space, candidates: Any) -> Array:
     return space.from_tree(tree_of(space, candidates.mean)) if own is None else own[0]
 
 
-def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
-    """The state before any evaluation."""
+def first_state(
+    algorithm: Hooks, start: Start, sign: int, widths: tuple[int, int] = (0, 0)
+) -> State:
+    """The state before any evaluation. The constraints' `widths` may be known from another."""
     key, space, x0, constraints, outputs, goals = start
     root, space = draws.fold(key, 0), space.around(x0)
     infinity = jnp.full((), jnp.inf, jnp.result_type(float))
@@ -136,9 +138,10 @@ def first_state(algorithm: Hooks, start: Start, sign: int) -> State:
         x0 = space.geometry.center[None]
         if not is_given.all():
             x0 = jnp.where(is_given[None], x0, space.sample(draws.fold(root, -3), 1))
-    blank, widths = best.replace(unrelaxed=slack), (0, 0)
+    blank = best.replace(unrelaxed=slack)
     if constraints is not None:
-        widths = constraint_values.widths(constraints, outputs or {}, space)
+        if not any(widths):
+            widths = constraint_values.widths(constraints, outputs or {}, space)
         first, second = (jnp.full(width, infinity) if width else None for width in widths)
         blank = blank.replace(inequality=first, equality=second, tolerance=second)
         best = best.replace(units=jnp.zeros(sum(widths), infinity.dtype))

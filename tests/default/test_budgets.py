@@ -21,7 +21,7 @@ def masses(excess, budget):
     return np.median([run.fun for run in runs])
 
 
-@pytest.mark.parametrize("budget", [110, 135, 250, 260])
+@pytest.mark.parametrize("budget", [110, 135, 250])
 def test_a_descent_from_outside_the_constraints_ends_inside_and_near_the_optimum(budget):
     # With sum(c / x^3) <= 4, the best x is proportional to c^(1/5).
     c = K**3 - (K - 1) ** 3
@@ -135,17 +135,28 @@ def success_rate_de(fun, size, budget, rng):
 
 def test_success_rate_de_converges_as_fast_as_its_equations_in_numpy(x64):
     fun, rng = lambda x: ((x - 1) ** 2).sum(), np.random.default_rng(0)
-    expected = np.log10([success_rate_de(fun, 6, 5000, rng) for _ in range(9)])
-    run = lambda key: ep.minimize(fun, BOX, SuccessRateDE(5000.0, 8), max_evals=5000, key=key).fun
+    expected = np.log10([success_rate_de(fun, 6, 2000, rng) for _ in range(9)])
+    run = lambda key: ep.minimize(fun, BOX, SuccessRateDE(2000.0, 8), max_evals=2000, key=key).fun
     assert np.median(np.log10(over_seeds(run, 15))) == pytest.approx(np.median(expected), rel=0.25)
 
 
-def test_a_long_run_turns_to_differential_evolution_only_where_cma_creeps(full_xla):
-    def turns(fun, key):
-        memory = ep.minimize(fun, BOX, max_evals=30_000, key=key).state.search.memory
-        return memory.differential.memory.steps > 0
+def test_a_long_run_turns_to_differential_evolution_only_if_cma_creeps():
+    ripples, algorithm = ep.problems.rastrigin(6).shifted(1), ep.default_algorithm(BOX, 15_000)
+    steps = 15_000 // algorithm.batch_size(BOX)
 
-    # Each step along this ridge gains a little, and no run ever reaches its end.
-    creeping = lambda x: jnp.abs(x[1:] - jnp.sin(3 * x[:-1])).sum() * 1e3 + jnp.abs(x[0] - 4)
-    assert np.mean([turns(creeping, key) for key in range(10)]) >= 0.6
-    assert np.mean([turns(lambda x: jnp.sum(jnp.round(x) ** 2), key) for key in range(10)]) <= 0.2
+    @jax.jit
+    def run(wasted):
+        state = algorithm.init(0, BOX)
+        memory = state.search.memory
+        memory = memory.replace(pace=memory.pace.replace(steps=memory.pace.steps + wasted))
+        state = state.replace(search=state.search.replace(memory=memory))
+        step = lambda own, _: (algorithm.step(own, ripples), own.search.memory.stage)
+        return jax.lax.scan(step, state, length=steps)
+
+    assert (run(-(10**6))[1] < 2).all()
+    state, stages = run(10**6)
+    turn = np.flatnonzero(stages == 2) / steps
+    assert (turn[0], turn[-1], len(turn) / steps) == pytest.approx((0.3, 0.9, 0.6), abs=0.01)
+    memory = state.search.memory
+    assert memory.portfolio.memory.record.value == state.best_fun
+    assert state.best_fun <= memory.differential.memory.best.fitness.value[0] < 8

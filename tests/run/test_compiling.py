@@ -53,7 +53,7 @@ def test_pauses_change_no_bit_across_the_stages(fun, monkeypatch):
     run = lambda **more: ep.minimize(fun, SPACE, max_evals=700, **more)
     whole, stages = run(), []
     stepwise = run(callback=lambda state: stages.append(int(state.search.memory.stage)))
-    assert stages[0] == 0 and stages[-1] == 1
+    assert stages[0] == 0 and stages[-1] == (1 if fun is stairs else 2)
     for module in (host_steps, device_steps):
         monkeypatch.setattr(module, "STRETCH_SECONDS", 0.001)
     for other in (stepwise, run(progress=True)):

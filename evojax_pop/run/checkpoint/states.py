@@ -64,7 +64,8 @@ def _like_the_stored_default(contents: files.Contents, like: State) -> State:
     def first(like: State) -> State:
         if like.batches.ndim:
             return jax.vmap(first)(like)
-        start = Start(like.key, like.space, None, like.constraints)
-        return first_state(as_dtype(maker, like.space.dtype), start, like.sign)
+        goals = None if like.archive is None else like.archive.goals
+        start = Start(like.key, like.space, None, like.constraints, goals=goals)
+        return first_state(as_dtype(maker, like.space.dtype), start, like.sign, like.widths)
 
     return jax.eval_shape(first, like).replace(space=like.space, constraints=like.constraints)
