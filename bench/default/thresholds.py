@@ -42,6 +42,7 @@ CASES = (
     Case("Reals", families.reals, SHAPES, (10,), (2000, 2080)),
     Case("Reals", families.reals, SHAPES, (20,), (3000, 3120)),
     Case("Reals", families.reals, SHAPES, (6,), (14_990, 15_600)),
+    Case("Reals", families.reals, SHAPES, (31,), (95, 99)),
     Case("Reals", families.reals, SHAPES, (50, 51), (250,)),
     Case("Reals", families.reals, SHAPES, (100, 101), (5000,)),
     Case("Reals", families.reals, FEW, (101,), (204_000, 212_000)),

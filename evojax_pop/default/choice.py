@@ -182,7 +182,8 @@ def default_algorithm(
 
     Args:
         space: The space.
-        max_evals: The budget; by default that of `minimize`.
+        max_evals: The budget; by default that of `minimize`. Annealing has to know its end, so
+            bits and permutations get a `GA` if there is none.
         noisy: Whether the objective is `stochastic`.
         parallel: How many points can be evaluated at once; see `minimize`.
         as_of: The version of an earlier release gives its choice, as the target for restoring
@@ -193,7 +194,7 @@ def default_algorithm(
             `minimize` reads this from a JAX function's trace, and takes a host function as costly.
 
     Example:
-        >>> type(ep.default_algorithm(ep.Permutation(20))).__name__
+        >>> type(ep.default_algorithm(ep.Permutation(20), 10_000)).__name__
         'Annealing'
     """
     checks.option("default_algorithm", "as_of", as_of, (None, *compat.EARLIER_DEFAULTS))
@@ -202,7 +203,9 @@ def default_algorithm(
     checks.flag("default_algorithm", "cheap", False if cheap is None else cheap)
     flags = {"is_noisy": noisy, "has_several_objectives": objectives > 1}
     if as_of is None:
-        flags |= {"is_cheap": cheap is True, "is_costly": cheap is False}
+        flags["expects_steady_gains"] = max_evals is None
+        if cheap is not None:
+            flags |= {"is_cheap": bool(cheap), "is_costly": not cheap}
         traits = Traits.of(searched_space(as_space(space), None), max_evals, parallel, **flags)
         return rule_for(traits).pick(traits)
     traits = Traits.of(as_space(space), max_evals, parallel, **flags, **compat.EARLIER_TRAITS)

@@ -19,7 +19,7 @@ _FEW_IF_COSTLY = 2000  # here the other methods have caught up with a model
 _FEW_COSTLY_BITS = 1000
 _LEAST_FOR_A_DESCENT, _LEAST_GRADIENTS = 80, 5  # along constraints, before a model
 MOST_SCREENED = 256  # points that a model chooses at once
-_MOST_MODELLED, _MOST_SHARES = 50, 500  # variables
+_MOST_FOR_A_MODEL_ALONE, _MOST_MODELLED, _MOST_SHARES = 30, 50, 500  # variables
 _LEAST_ITEMS, _LEAST_DIGITS = 6, 16  # for annealing, beside other variables
 MOST_CHEAP_WORK = 1e6  # elements, which take a CPU about half as long as a model's choice
 _LARGE_MODEL, _LEAST_TRAINING = 8000, 320  # weights, and evaluations
@@ -41,7 +41,7 @@ class Traits:
         parallel: How many points cost no more than one, as far as the budget lets them be used.
         counts_steps: A limit or a stopping rule counts steps, and expects a population in each.
         reads_population: A stopping rule judges by how close the points or their values lie.
-        expects_steady_gains: A stopping rule does that, or ends a run that sets no record.
+        expects_steady_gains: The run may end at any time, such as when it has set no new record.
         is_cheap: The objective and the constraints take far less time than a model of them.
         is_costly: They are known not to.
         sees_wrapped: Whether bits and orders count as such inside a dict too.
@@ -171,9 +171,11 @@ class Traits:
     def affords_a_descent_too(self) -> bool:
         """Whether costly reals have the budget for a descent, but not so much that a model lags."""
         least = _FEW_FOR_REALS + 1
+        if self.space.size > _MOST_FOR_A_MODEL_ALONE and self.parallel == 1:
+            least = min(3 * (self.space.size + 1), least)
         if self.has_constraints and self.parallel == 1:  # which a model only nears
             gradients = _LEAST_GRADIENTS * (self.space.size + 1)
-            least = min(max(_LEAST_FOR_A_DESCENT, gradients), least)
+            least = min(max(_LEAST_FOR_A_DESCENT, gradients), _FEW_FOR_REALS + 1)
         is_due = self._is_plain and self.is_costly and self.parallel <= MOST_SCREENED
         is_due &= not (self.is_noisy or self.reads_population)
         return is_due and least <= self.budget <= _FEW_IF_COSTLY

@@ -32,6 +32,8 @@ EXAMPLES = [
     ("Real variables", "DescentThenPortfolio", TEN, 2001, COSTLY),
     ("Few evaluations", "Surrogate", TEN, 79, COSTLY | {"has_constraints": True}),
     ("Costly reals", "SurrogateAndPortfolio", TEN, 80, COSTLY | {"has_constraints": True}),
+    ("Few evaluations", "Surrogate", ep.Box(0, 1, shape=31), 95, COSTLY),
+    ("Costly reals", "SurrogateAndPortfolio", ep.Box(0, 1, shape=31), 96, COSTLY),
     ("A handful of evaluations", "OnePlusOneES", TEN, 13, {"is_cheap": True}),
     ("Real variables", "DescentThenPortfolio", TEN, 14, {"is_cheap": True}),
     ("Real variables", "DescentThenPortfolio", TEN, 24_999, {}),

@@ -35,5 +35,5 @@ def test_a_single_weight_is_one():
 
 @pytest.mark.slow
 def test_the_surrogate_tries_a_corner_only_once():
-    result = ep.minimize(lambda w: w @ jnp.arange(3.0), ep.Simplex(3), max_evals=60)
+    result = ep.minimize(lambda w: w @ jnp.arange(3.0), ep.Simplex(3), ep.Surrogate(), max_evals=60)
     assert result.fun == 0 and len({tuple(trial["x"]) for trial in result.trials()}) == 60
