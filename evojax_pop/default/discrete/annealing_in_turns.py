@@ -24,6 +24,7 @@ from evojax_pop.support.structs import Number, Struct, static
 from evojax_pop.wrappers.base import chosen_points
 
 _HEAT = 0.1  # of the budget, for each side of a race
+_LEAST_RACE = 50  # evaluations for each bit; with fewer, the GA is stopped before it is feasible
 _FIRST_TURN = 0.04
 _EPOCH = 1e6  # evaluations, after which the turns of an endless run repeat
 
@@ -83,7 +84,9 @@ class AnnealingInTurns(BudgetedDefault):
     def _ends(self, view: View) -> Array:
         """The evaluations at the start of the first of four turns, and at the end of each."""
         if view.is_whole:
-            return self._period * jnp.array([0, _HEAT, 2 * _HEAT, 1, 1], jnp.float32)
+            race, walkover = jnp.array([[0, _HEAT, 2 * _HEAT, 1, 1], [0, 0, 1, 1, 1]], jnp.float32)
+            is_too_short = view.is_bits & (self._period < _LEAST_RACE * view.size)
+            return self._period * jnp.where(is_too_short, walkover, race)
         variables = sum(part.width for part, _ in genes_of_parts(view.whole))
         most = (0.05 + 0.35 * view.size / variables) * self._period
         own, first = jnp.minimum(30.0 * view.size * (view.size + 10), most), _FIRST_TURN
