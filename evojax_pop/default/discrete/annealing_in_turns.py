@@ -25,6 +25,7 @@ from evojax_pop.wrappers.base import chosen_points
 
 _HEAT = 0.1  # of the budget, for each side of a race
 _LEAST_RACE = 50  # evaluations for each bit; with fewer, the GA is stopped before it is feasible
+_LAST_TURN = 0.55  # from which the GA goes on even if it has lost, since it often catches up
 _FIRST_TURN = 0.04
 _EPOCH = 1e6  # evaluations, after which the turns of an endless run repeat
 
@@ -53,7 +54,7 @@ class AnnealingInTurns(BudgetedDefault):
     """Annealing on all variables, in turns with the usual default on the reals and integers.
 
     Each has a short turn and then a long one, from the best point so far. If that partner can
-    search the whole space, the short turns are a race instead, whose winner gets all the rest.
+    search the whole space, the short turns are a race instead, whose winner gets the long one.
     """
 
     pop_size: int = static()
@@ -84,7 +85,10 @@ class AnnealingInTurns(BudgetedDefault):
     def _ends(self, view: View) -> Array:
         """The evaluations at the start of the first of four turns, and at the end of each."""
         if view.is_whole:
-            race, walkover = jnp.array([[0, _HEAT, 2 * _HEAT, 1, 1], [0, 0, 1, 1, 1]], jnp.float32)
+            race = jnp.array(
+                [0, _HEAT, 2 * _HEAT, _LAST_TURN if view.is_bits else 1, 1], jnp.float32
+            )
+            walkover = jnp.array([0, 0, 1, 1, 1], jnp.float32)
             is_too_short = view.is_bits & (self._period < _LEAST_RACE * view.size)
             return self._period * jnp.where(is_too_short, walkover, race)
         variables = sum(part.width for part, _ in genes_of_parts(view.whole))
@@ -172,9 +176,7 @@ class AnnealingInTurns(BudgetedDefault):
 
 
 def _is_partners(view: View, memory: AnnealingInTurnsMemory) -> Array:
-    if view.is_whole:
-        return (memory.turn == 1) | ((memory.turn > 1) & memory.partner_leads)
-    return memory.turn % 2 == 1
+    return (memory.turn % 2 == 1) | (view.is_whole & (memory.turn == 2) & memory.partner_leads)
 
 
 def annealing_for(space: Space, budget: int, batch: int) -> Algorithm:
