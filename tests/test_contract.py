@@ -324,7 +324,9 @@ def test_injected_points_are_evaluated_and_the_search_goes_on(algorithm):
         state = algorithm.inject(state, OPTIMUM)
         np.testing.assert_array_equal(algorithm.ask(state)[-1], OPTIMUM)
         state = stepped(algorithm, state, OPTIMUM, 1.0, 0.0, 1)
-        assert state.best_fun == 0 and wide.shape == (4,) and np.all(wide > 1e-3)
+        # A move of annealing changes one variable, so a batch may leave another untouched.
+        varying = np.any if isinstance(algorithm, ep.Annealing) else np.all
+        assert state.best_fun == 0 and wide.shape == (4,) and varying(wide > 1e-3)
         state = algorithm.inject(state, UPPER)  # a bad point, far away
         count = evals(algorithm) // cost(algorithm, state.space)
         return stepped(algorithm, state, OPTIMUM / 2, 1.0, -9.0, count).best_fun + 9
