@@ -68,7 +68,7 @@ CASES = (
     Case("Bits", families.bits, BITS, (50, 51), (1000,)),
     Case("Order", families.orders, ORDERS, (6, 7), (100,)),
     Case("Order", families.orders, ORDERS, (15,), (250, 260)),
-    Case("Front", families.fronts, ("line", "bowls"), (10,), (1000, 1040)),
+    Case("Front", families.fronts, ("line", "bowls"), (10,), (2000, 2080)),
 )
 
 

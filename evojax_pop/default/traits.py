@@ -45,7 +45,7 @@ class Traits:
         is_cheap: The objective and the constraints take far less time than a model of them.
         is_costly: They are known not to.
         sees_wrapped: Whether bits and orders count as such inside a dict too.
-        few_for_a_front: The budget at which evolution has found as good a front as a model has.
+        few_for_a_front: The greatest budget for which a model of cheap objectives pays.
     """
 
     space: Space
@@ -159,7 +159,8 @@ class Traits:
         if self._is_plain:  # among fewer, the model would never get to choose
             return RANDOM_TRIALS < self.budget <= _FEW_FOR_REALS and not self.is_cheap
         if self.space.is_continuous:
-            return RANDOM_TRIALS < self.budget <= self.few_for_a_front
+            most = _FEW_IF_COSTLY if is_costly else self.few_for_a_front
+            return RANDOM_TRIALS < self.budget <= most
         if self.is_bits_or_order:
             is_longer = is_costly and not self._items
             return self.budget <= (_FEW_COSTLY_BITS if is_longer else _FEW_FOR_REALS)

@@ -19,6 +19,7 @@ from evojax_pop.default.incumbent import Incumbent
 from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import in_place, rarely
+from evojax_pop.kernels.sums import mean_deviation
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support.structs import Number, Struct, static
 from evojax_pop.wrappers.base import chosen_points
@@ -26,6 +27,7 @@ from evojax_pop.wrappers.base import chosen_points
 _HEAT = 0.1  # of the budget, for each side of a race
 _LEAST_RACE = 50  # evaluations for each bit; with fewer, the GA is stopped before it is feasible
 _LAST_TURN = 0.55  # from which the GA goes on even if it has lost, since it often catches up
+_CLEAR_LEAD = 0.25  # of the spread of the first values, which annealing needs to beat that GA
 _FIRST_TURN = 0.04
 _EPOCH = 1e6  # evaluations, after which the turns of an endless run repeat
 
@@ -45,7 +47,8 @@ class AnnealingInTurnsMemory(Struct):
     annealing: Search
     partner: Search
     record: Incumbent
-    partner_leads: Array  # whether it has set the record
+    partner_leads: Array  # whether it has come within the `margin` of the record
+    margin: Array
     turn: Array
     steps: Array
 
@@ -119,6 +122,7 @@ class AnnealingInTurns(BudgetedDefault):
             partner=driver.first_search(partner, partner_key, view.space, fitness, seen),
             record=Incumbent(points[0], fitness.plain().unevaluated()),
             partner_leads=zero > 0,
+            margin=jnp.zeros((), fitness.value.dtype),
             turn=zero,
             steps=zero,
         )
@@ -145,13 +149,19 @@ class AnnealingInTurns(BudgetedDefault):
         anneal = lambda inner: driver.next_search(own, step_key, space, inner, fitness, None)
         help = lambda inner: driver.next_search(partner, step_key, view.space, inner, fitness, None)
         record = memory.record.or_best_of(search.candidates, fitness.plain())
-        has_gained = record.fitness.better_than(memory.record.fitness)
+        margin = memory.margin
+        if view.is_bits:
+            spread = jnp.nan_to_num(mean_deviation(fitness.value, jnp.isfinite(fitness.value)))
+            margin = jnp.where(memory.steps == 0, _CLEAR_LEAD * spread, margin)
+        bar = memory.record.fitness.replace(value=memory.record.fitness.value + margin)
+        is_level = fitness.plain().better_than(bar[None]).any()
         spent = (memory.steps + 1).astype(jnp.float32) * self.pop_size % self._period
         following = AnnealingInTurnsMemory(
             annealing=rarely(~is_partners, anneal, memory.annealing),
             partner=in_place(is_partners, help, memory.partner),
             record=record,
-            partner_leads=jnp.where(has_gained, is_partners, memory.partner_leads),
+            partner_leads=(memory.turn > 0) & (memory.partner_leads | (is_partners & is_level)),
+            margin=margin,
             turn=(spent >= self._ends(view)[1:-1]).sum(dtype=jnp.int32),
             steps=memory.steps + 1,
         )

@@ -115,10 +115,10 @@ class Settling(Struct):
     ) -> tuple["Settling", State, Array]:
         """After a step: the books, the state with a new search if one is due, and the status."""
         window = 10 + 30 * state.space.size // len(fitness)  # Hansen's, for equal values
-        leader, mean = _leader_and_mean(fitness)
+        leader, mean, spread = _summary(fitness)
         descent = _Descent(*self.descent).after(leader, mean, window)
         if state.space.is_continuous:  # or a discrete step may still gain after any wait
-            is_level = descent.is_level(mean - leader, window)
+            is_level = descent.is_level(spread, window)
             verdict = jnp.where(is_level, Status.FLAT_VALUES.value, verdict).astype(jnp.int32)
         going_on = self.replace(descent=jnp.stack(descent)), state.search, verdict
         ended = lambda own: own[0]._ended(algorithm, state.replace(search=own[1]), own[2])
@@ -160,11 +160,15 @@ def _rounding(value: Array) -> Array:
     return jnp.finfo(value.dtype).eps * jnp.abs(jnp.nan_to_num(value, posinf=0, neginf=0))
 
 
-def _leader_and_mean(fitness: Fitness) -> tuple[Array, Array]:
+def _summary(fitness: Fitness) -> tuple[Array, Array, Array]:
+    """The best of the feasible values, their mean, and the gap between the two."""
     counts = jnp.isfinite(fitness.value)
     if fitness.violation is not None:
         counts &= fitness.violation == 0
     leader = jnp.min(fitness.value, where=counts, initial=jnp.inf)
     # Taken from the leader, since a mean of equal values need not equal them.
     above = mean_where(fitness.value - jnp.where(counts.any(), leader, 0), counts)
-    return leader, jnp.where(counts.any(), leader + above, jnp.inf)
+    mean = jnp.where(counts.any(), leader + above, jnp.inf)
+    # A lone feasible point, as is usual beside an equality, does not show that values are level.
+    is_lone = (counts.sum() == 1) & (len(fitness) > 1)
+    return leader, mean, jnp.where(is_lone, jnp.inf, mean - leader)

@@ -27,6 +27,10 @@ def test_cmaes_finds_a_portfolio_whose_weights_mostly_lie_on_their_bounds(full_x
     assert np.median(portfolio_gaps(covariance(30, 0), range(7), ep.CMAES())) < 0.1
 
 
+def test_a_lone_feasible_point_is_not_taken_for_level_values(full_xla):
+    assert np.median(portfolio_gaps(covariance(50, 150), range(5), ep.CMAES())) < 1
+
+
 def test_the_penalty_catches_up_where_the_objective_pulls_to_a_flat_corner(x64):
     limits, space = ep.Constraints(lambda x: 1e5 - x.prod()), ep.Box(1, 500, shape=5)
     run = lambda key: ep.minimize(
