@@ -8,7 +8,7 @@ from jax import Array
 from evojax_pop.core.evaluation.constraint_values import Ranges
 from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.linalg import matmul
+from evojax_pop.kernels.linalg import inner, matmul
 
 MOST_EFFECTS = 2**22
 _CHAIN = 6  # flips
@@ -25,10 +25,9 @@ def learnt(effects: Array, flips: Array, changes: Array) -> Array:
     is_known = jnp.isfinite(changes).all(axis=1, keepdims=True)
     flips = jnp.where(is_known, flips, 0).astype(effects.dtype)
     errors = jnp.where(is_known, changes, 0) - matmul(flips, effects)
-    shares = flips / jnp.maximum(jnp.abs(flips).sum(axis=1, keepdims=True), 1)
-    # Averaged over the rows that name a bit, of which those with few flips count most.
-    weights = jnp.maximum(jnp.abs(shares).sum(axis=0), jnp.abs(flips).max(axis=0))
-    moved = effects + matmul(shares.T, errors) / jnp.maximum(weights, 1)[:, None]
+    # Rows that flip the same bits must share the work, or together they would overshoot.
+    overlaps = jnp.abs(inner(flips, flips)).sum(axis=1, keepdims=True)
+    moved = effects + matmul(flips.T, errors / jnp.maximum(overlaps, 1))
     return jnp.where(jnp.isfinite(moved), moved, 0)
 
 

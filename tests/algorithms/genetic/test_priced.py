@@ -53,6 +53,15 @@ def test_mutations_stay_valid_and_half_keep_a_small_count():
     assert (np.sort(orders) == np.arange(9)).all() and len(np.unique(orders, axis=0)) > 140
 
 
+@pytest.mark.parametrize("rows", [2, 21, 64])
+def test_children_that_flip_the_same_bits_never_make_the_effects_worse(rows):
+    rng = np.random.default_rng(0)
+    true = rng.normal(size=(200, 1))
+    flips = rng.choice([-1, 1], 200) * (rng.random((rows, 200)) < 0.9)
+    effects = bit_effects.learnt(jnp.zeros((200, 1)), flips, flips @ true)
+    assert np.linalg.norm(effects - true) <= np.linalg.norm(true)
+
+
 def test_the_effects_of_linear_functions_become_exact():
     rng, effects = np.random.default_rng(0), jnp.zeros((20, 3))
     true = rng.normal(size=(20, 3))
