@@ -176,7 +176,10 @@ class SurrogateAndPortfolio(BudgetedDefault):
             # A model is slow to find a first feasible point.
             misses = memory.record.fitness.violation
             is_caught = (in_a_row >= _NARROW_STEPS) & (True if misses is None else misses == 0)
-            gives_way &= at.is_over | is_caught
+            # Wide steps leave a descent few iterations, so it gets only what the model can spare.
+            left = self.max_evals - (memory.steps + 1) * self.pop_size
+            is_late = (left < _MODEL_TRIALS) & (self.pop_size > 1 and not memory.is_constrained)
+            gives_way &= at.is_over | is_caught | is_late
         return memory.replace(stage=jnp.where(gives_way, _MODEL, memory.stage))
 
     def _modelled(
