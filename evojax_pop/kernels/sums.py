@@ -1,10 +1,7 @@
 """Sums over a population, in the form that a CPU does in one kernel."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
-
-from evojax_pop.kernels.indexing import in_blocks
+from jax import Array
 
 _LONGEST = 32  # XLA sums a longer axis in stages, and stores all terms first
 
@@ -30,14 +27,3 @@ def mean_where(values: Array, counts: Array) -> Array:
 def mean_deviation(values: Array, counts: Array) -> Array:
     """The mean distance of the `values` that count from their mean."""
     return mean_where(jnp.abs(values - mean_where(values, counts)[None]), counts)
-
-
-def by_group(values: Array, groups: Array, count: int) -> Array:
-    """The sum of the `values` in each of `count` groups.
-
-    A GPU would add scattered values in any order, and so round otherwise in each run.
-    """
-    scattered = lambda: jax.ops.segment_sum(values, groups, count)
-    of_one = lambda group: jnp.where(groups == group, values, 0).sum()
-    masked = lambda: in_blocks(of_one, jnp.arange(count, dtype=groups.dtype), count, len(values))
-    return lax.platform_dependent(cpu=scattered, default=masked)
