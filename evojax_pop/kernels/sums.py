@@ -27,3 +27,8 @@ def mean_where(values: Array, counts: Array) -> Array:
 def mean_deviation(values: Array, counts: Array) -> Array:
     """The mean distance of the `values` that count from their mean."""
     return mean_where(jnp.abs(values - mean_where(values, counts)[None]), counts)
+
+
+def finite_spread(values: Array) -> Array:
+    """The `mean_deviation` of the finite entries on the first axis; 0 if there are none."""
+    return jnp.nan_to_num(mean_deviation(values, jnp.isfinite(values)))

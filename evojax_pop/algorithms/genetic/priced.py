@@ -15,7 +15,7 @@ from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.kernels.linalg import matmul
-from evojax_pop.kernels.sums import mean_deviation
+from evojax_pop.kernels.sums import finite_spread
 from evojax_pop.operators import crossover
 from evojax_pop.support.structs import Struct, static
 
@@ -106,14 +106,9 @@ def _misses(values: Array, limits: Limits) -> Array:
     return Ranges(values[:, 1:], limits[0][None], limits[1][None]).misses
 
 
-def _spread(values: Array) -> Array:
-    """The mean absolute deviation of the finite entries on the first axis; 0 if there are none."""
-    return jnp.nan_to_num(mean_deviation(values, jnp.isfinite(values)))
-
-
 def _with_first_prices(memory: PricedMemory, fitness: Fitness) -> PricedMemory:
-    values, gains = Ranges.of(fitness).values, _spread(fitness.value)
-    spreads = _spread(values)
+    values, gains = Ranges.of(fitness).values, finite_spread(fitness.value)
+    spreads = finite_spread(values)
     sizes = jnp.where(spreads > 0, spreads, jnp.nan_to_num(jnp.abs(values[0])))
     prices = jnp.where(
         sizes > 0, jnp.where(gains > 0, gains, 1) / jnp.where(sizes > 0, sizes, 1), 0

@@ -19,7 +19,7 @@ from evojax_pop.default.incumbent import Incumbent
 from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import in_place, rarely
-from evojax_pop.kernels.sums import mean_deviation
+from evojax_pop.kernels.sums import finite_spread
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support.structs import Number, Struct, static
 from evojax_pop.wrappers.base import chosen_points
@@ -151,8 +151,8 @@ class AnnealingInTurns(BudgetedDefault):
         record = memory.record.or_best_of(search.candidates, fitness.plain())
         margin = memory.margin
         if view.is_bits:
-            spread = jnp.nan_to_num(mean_deviation(fitness.value, jnp.isfinite(fitness.value)))
-            margin = jnp.where(memory.steps == 0, _CLEAR_LEAD * spread, margin)
+            first = _CLEAR_LEAD * finite_spread(fitness.value)
+            margin = jnp.where(memory.steps == 0, first, margin)
         bar = memory.record.fitness.replace(value=memory.record.fitness.value + margin)
         is_level = fitness.plain().better_than(bar[None]).any()
         spent = (memory.steps + 1).astype(jnp.float32) * self.pop_size % self._period
