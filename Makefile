@@ -11,7 +11,7 @@ NEWEST = VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
 export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all notebooks docs
+.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all bench-gpu census count-kernels notebooks docs
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
@@ -46,12 +46,31 @@ bench-peers: $(VENV)/with-peers
 	$(BIN)/python -m bench.speed.peers
 	$(BIN)/python -m bench.speed.nsga2
 
+# Counts the kernels of each step as XLA compiles it for a GPU, which need not be there.
+census:
+	$(MAKE) count-kernels $(NEWEST)
+
+count-kernels: $(VENV)/with-census
+	$(BIN)/python -m bench.gpu.census $(CENSUS_FLAGS)
+
+# An environment of its own keeps CUDA's gigabytes out of the usual one.
+bench-gpu:
+ifdef SMALL
+	$(MAKE) $(VENV)/with-test
+	JAX_PLATFORMS=cpu $(BIN)/python -m bench.gpu.times --small
+else
+	@nvidia-smi -L 2>/dev/null | grep -q '^GPU' || { \
+		echo 'There is no NVIDIA GPU here. `make bench-gpu SMALL=1` runs tiny sizes on the CPU.'; exit 1; }
+	$(MAKE) .venv-gpu/with-gpu VENV=.venv-gpu PYTHON="$$(.ci/newest-python)"
+	.venv-gpu/bin/python -m bench.gpu.times
+endif
+
 bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
 	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
 		speed.limits speed.loaders speed.communication speed.models quality.digits quality.language_model \
-		quality.policies quality.efficiency \
+		quality.policies quality.efficiency gpu.host_waits \
 		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.speed.models --peers

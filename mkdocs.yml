@@ -27,6 +27,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/speed.md
       - benchmarks/models.md
+      - benchmarks/gpu.md
       - benchmarks/latency.md
       - benchmarks/memory.md
       - benchmarks/quality.md

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from evojax_pop.core.fronts.archive import signs_of
 from evojax_pop.core.space import along
-from evojax_pop.kernels import dominance, volumes
+from evojax_pop.kernels.fronts import dominance, volumes
 from evojax_pop.kernels.indexing import in_blocks
 from evojax_pop.support import checks, jax_settings, precision
 from evojax_pop.support.tracing import is_traced, is_transformed

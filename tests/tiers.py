@@ -27,8 +27,10 @@ SLOW = (
     "operators/test_initial",
     "released/test_manuals",
     "run/derivatives",
+    "run/test_accelerators",
     "run/test_devices",
     "run/test_meshes",
+    "test_gpu_benchmarks",
     "wrappers",
 )
 QUICK_ALL_THE_SAME = ("algorithms/differential", "default/test_choice")

@@ -1,7 +1,6 @@
 """bbob in 10-D by rounds of 256 points: python -m bench.quality.rounds evojax_pop cmaes restarts
 
-It prints the share of the 51 targets after 100 and 400 rounds, and counts the branches and loops in
-one step whose course depends on the data. On a GPU, the host waits for each of those.
+It prints the share of the 51 targets after 100 and 400 rounds.
 """
 
 import argparse
@@ -11,7 +10,6 @@ import cocoex
 import numpy as np
 
 import evojax_pop as ep
-from bench.common.waits import waits
 from bench.quality.coco import TARGETS, Finished
 
 WIDTH, ROUNDS, SPACE = 256, np.array([100, 400]), ep.Box(-5, 5, shape=10)
@@ -52,9 +50,6 @@ def main():
         )
         by_function = (f"{100 * early:.0f}/{100 * late:.0f}" for early, late in found)
         print(f"{name}:", *found.mean(axis=0).round(3), "| by function:", *by_function, flush=True)
-    for parallel in (1, WIDTH):
-        algorithm = ep.default_algorithm(SPACE, parallel=parallel)
-        print(f"parallel={parallel}: {waits(algorithm, SPACE)} waits")
 
 
 if __name__ == "__main__":

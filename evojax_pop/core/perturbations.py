@@ -185,7 +185,8 @@ class Perturbations(Struct):
             for at, points in enumerate(jax.tree.leaves(space.as_tree(genomes))):
                 deviation = self.deviations[at]
                 noise = (points - self.mean[at][None]) / jnp.where(deviation > 0, deviation, 1)
-                sums[at] += jnp.tensordot(weights[rows], jnp.clip(noise, -6, 6), 1)  # like a draw
+                noise = jnp.clip(noise, -6, 6)  # like a draw
+                sums[at] += jnp.tensordot(weights[rows], noise, 1, precision="highest")
             weights = weights.at[rows].set(0)
         return sums
 

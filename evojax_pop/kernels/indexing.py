@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from evojax_pop.kernels.branching import select
 
-_BLOCK_ELEMENTS = 2**24
+_CPU_BLOCK, _DEVICE_BLOCK = 2**24, 2**28  # elements
 
 
 def rows(table: Array, indices: Array) -> Array:
@@ -78,4 +78,9 @@ def scatter_each(places: Array, values: Array) -> Array:
 
 def in_blocks(function: Callable[[Any], Any], inputs: Any, count: int, cost: int) -> Any:
     """Map `function` over `count` rows that need `cost` elements each, in bounded memory."""
-    return lax.map(function, inputs, batch_size=min(max(_BLOCK_ELEMENTS // cost, 1), count))
+    mapped = lambda block: lax.map(function, inputs, batch_size=min(max(block // cost, 1), count))
+    if count * cost <= _CPU_BLOCK:
+        return mapped(_CPU_BLOCK)
+    return lax.platform_dependent(
+        cpu=lambda: mapped(_CPU_BLOCK), default=lambda: mapped(_DEVICE_BLOCK)
+    )

@@ -1,5 +1,6 @@
 """JAX's loops and branches, for carries that may start as constants inside `shard_map`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -31,6 +32,12 @@ def scan(
 ) -> tuple[T, Any]:
     """See `lax.scan`."""
     return lax.scan(lambda carry, row: varied(body(carry, row)), varied(first), rows, **options)
+
+
+def short_scan(body: Callable[[T, Any], Any], first: T, rows: Any) -> tuple[T, Any]:
+    """`scan` for a few turns. An accelerator gets them unrolled, which spares it kernels."""
+    looped = functools.partial(scan, jax.jit(body), first, rows)  # traced once for both forms
+    return lax.platform_dependent(cpu=looped, default=lambda: looped(unroll=True))
 
 
 def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:

@@ -9,6 +9,7 @@ from evojax_pop.kernels.sums import total
 
 # Up to this size, counting all pairwise comparisons is faster than a sort.
 _COUNTING_LIMIT = 64
+MOST_PAIRED = 8192  # the same on an accelerator, where that is one kernel and a sort is several
 _LEAST_DIGIT_BITS = 8
 
 
@@ -26,9 +27,12 @@ def _indices(keys: list[Array]) -> Array:
 
 def ranks(keys: list[Array]) -> Array:
     """Each element's place when sorted by signed integer `keys`, the first the most significant."""
-    if len(keys[0]) > _COUNTING_LIMIT:
+    if len(keys[0]) <= _COUNTING_LIMIT:
+        return total(is_ahead(keys, keys).astype(jnp.int32))
+    if len(keys[0]) > MOST_PAIRED:
         return inverse(order(keys))
-    return total(is_ahead(keys, keys).astype(jnp.int32))
+    counted = lambda: is_ahead(keys, keys).sum(axis=0, dtype=jnp.int32)
+    return lax.platform_dependent(cpu=lambda: inverse(order(keys)), default=counted)
 
 
 def is_ahead(others: list[Array], own: list[Array], lead: ArrayLike = 0) -> Array:

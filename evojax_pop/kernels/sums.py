@@ -1,7 +1,10 @@
 """Sums over a population, in the form that a CPU does in one kernel."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from evojax_pop.kernels.indexing import in_blocks
 
 _LONGEST = 32  # XLA sums a longer axis in stages, and stores all terms first
 
@@ -32,3 +35,14 @@ def mean_deviation(values: Array, counts: Array) -> Array:
 def finite_spread(values: Array) -> Array:
     """The `mean_deviation` of the finite entries on the first axis; 0 if there are none."""
     return jnp.nan_to_num(mean_deviation(values, jnp.isfinite(values)))
+
+
+def by_group(values: Array, groups: Array, count: int) -> Array:
+    """The sum of the `values` in each of `count` groups.
+
+    A GPU would add scattered values in any order, and so round otherwise in each run.
+    """
+    scattered = lambda: jax.ops.segment_sum(values, groups, count)
+    of_one = lambda group: jnp.where(groups == group, values, 0).sum()
+    masked = lambda: in_blocks(of_one, jnp.arange(count, dtype=groups.dtype), count, len(values))
+    return lax.platform_dependent(cpu=scattered, default=masked)

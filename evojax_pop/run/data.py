@@ -35,6 +35,7 @@ class Loader:
     def __init__(self, source: Iterable[Any] | Stacked, convert: Callable[[Any], Any]) -> None:
         self.source, self._convert = source, convert
         self.count: int | None = None  # of the batches in a pass, once that is known
+        self.ahead = 1  # how many steps may be under way, whose batches a retest could need
         self._held: dict[int, Any] = {}
         self._read, self._stream = 0, self._passes()
         if isinstance(source, Stacked | list):
@@ -50,13 +51,14 @@ class Loader:
             self.count = self._read - before
 
     def has(self, step: int) -> bool:
-        """Whether this step gets a batch. Those more than a few steps back are let go."""
+        """Whether this step gets a batch. Those of steps that are surely over are let go."""
         if isinstance(self.source, Stacked | list):
             return bool(self.count)
         with precision.users_own():
             for batch in itertools.islice(self._stream, max(step + 1 - self._read, 0)):
                 self._held[self._read] = batch
-                self._held.pop(self._read - 3, None)
+                while (oldest := next(iter(self._held))) < self._read - self.ahead - 1:
+                    del self._held[oldest]
                 self._read += 1
         return step in self._held
 

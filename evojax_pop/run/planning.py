@@ -16,6 +16,7 @@ from evojax_pop.core.evaluation.work import work
 from evojax_pop.core.start import Start
 from evojax_pop.default.choice import algorithm_for
 from evojax_pop.default.traits import MOST_CHEAP_WORK, Traits
+from evojax_pop.run import accelerators
 from evojax_pop.run.data import Loader, Stacked
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.run.request import UNLIMITED, Request
@@ -88,7 +89,9 @@ def prepared(
         devices=Devices.of(request.mesh),
         keeps_trials=keeps_all or limit <= few,
         few_trials=None if keeps_all or request.mesh is not None else few,
+        stride=accelerators.stride(request, algorithm, functions),
     )
+    accelerators.advise(request, algorithm)
     limits.check_room_for_x0(plan, start)
     return algorithm, plan, start
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
@@ -52,12 +53,18 @@ class Watch(Struct):
         low, high = jnp.minimum(self.window[0], value), jnp.maximum(self.window[1], value)
         total, is_over = self.window[2] + value, steps % length == 0
 
-        current, gain = jnp.stack([low, total / length, high - low]), _REAL_GAIN * jnp.abs(lag)
-        has_progressed = is_over & (current < jnp.append(marks[:2] - gain, marks[2] / 10))
+        current, gain = _three(low, total / length, high - low), _REAL_GAIN * jnp.abs(lag)
+        has_progressed = is_over & (current < jnp.where(np.arange(3) < 2, marks - gain, marks / 10))
         last_progress = jnp.where(has_progressed.any(), steps, self.last_progress)
-        window = jnp.where(is_over, Watch.start(fitness).window, jnp.stack([low, high, total]))
+        window = jnp.where(is_over, Watch.start(fitness).window, _three(low, high, total))
         watch = Watch(best, steps, window, jnp.where(has_progressed, current, marks), last_progress)
 
         rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(low)
         is_level = high - low <= jnp.maximum(rounding, _HOPELESS * lag)
         return watch, is_over & (is_level | (steps - last_progress >= patience))
+
+
+def _three(first: Array, second: Array, third: Array) -> Array:
+    """Stacked by a choice, which needs no kernel of its own."""
+    place = jnp.arange(3)
+    return jnp.where(place == 0, first, jnp.where(place == 1, second, third))

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from bench.common.waits import waits
 from evojax_pop.core.space import as_space
 from evojax_pop.default.wide.parallel import Parallel
 from tests.helpers import sphere
+from tests.waits import waits
 
 MIXED = {"x": ep.Box(-4, 4, shape=2), "k": ep.Integer(0, 9), "c": ep.Choice([1.0, 0.0, 2.0])}
 SPACES = [ep.Box(-5, 5), ep.Box(-5, 5, shape=10), ep.Box(0, 1, shape=400), MIXED, ep.Bits(60)]
@@ -52,8 +52,8 @@ def test_workers_imply_it_unless_steps_are_counted():
     assert ep.minimize(fun, SPACES[1], generations=1).nfev == 11
 
 
-def test_a_step_of_the_wide_default_makes_the_host_wait_at_most_twice():
-    assert waits(ep.default_algorithm(SPACES[1], parallel=256), SPACES[1]) <= 2
+def test_a_step_of_the_wide_default_never_makes_the_host_wait():
+    assert waits(ep.default_algorithm(SPACES[1], parallel=256), SPACES[1]) == 0
     assert waits(ep.CMAES(), SPACES[1]) == 0 < waits(ep.Restart(ep.CMAES()), SPACES[1])
 
 

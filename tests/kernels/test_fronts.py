@@ -6,14 +6,9 @@ import moocore
 import numpy as np
 import pytest
 
-from evojax_pop.kernels import dominance, sorting, thinning, volumes
+from evojax_pop.kernels import sorting
+from evojax_pop.kernels.fronts import dominance, thinning, volumes
 from tests.helpers import on_a_sphere, plain_ranks
-
-
-def test_the_accelerators_form_gives_the_same_ranks(monkeypatch):
-    monkeypatch.setattr(dominance, "_one_by_one", dominance._front_by_front)
-    values = np.random.default_rng(0).integers(5, size=(120, 3)).astype(np.float32)
-    np.testing.assert_array_equal(dominance.ranks(jnp.asarray(values)), plain_ranks(values))
 
 
 @pytest.mark.parametrize("objectives", [2, 3])

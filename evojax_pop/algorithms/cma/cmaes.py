@@ -15,7 +15,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.kernels.branching import rarely
+from evojax_pop.kernels.branching import rarely, without_waiting
 from evojax_pop.kernels.linalg import (
     cholesky_and_solve,
     diagonal,
@@ -27,6 +27,7 @@ from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 
 _MAX_SIZE = 16_384
+_SMALL = 128  # variables, whose factorization is one short kernel
 
 
 class CMAMemory(DistributionMemory):
@@ -135,7 +136,8 @@ class CMAES(SelfScaling):
             factor, _, path_c = _refactor(parts)
         else:
             is_due = generation % rates.refactor_interval == 0
-            factor, pending, path_c = rarely(is_due, _refactor, parts)
+            when_due = without_waiting if space.size <= _SMALL else rarely
+            factor, pending, path_c = when_due(is_due, _refactor, parts)
         deviations = jnp.linalg.norm(factor, axis=0)
         allowed = jnp.clip(growth * deviations, *step_limits(space))
         return memory.replace(

@@ -185,10 +185,15 @@ def search_around(
     method: Distribution, key: Array, space: Space, blank: Fitness, mean: Array
 ) -> Search:
     """A search around `mean`, which is not itself a candidate."""
-    sample_key, bounds_key = draws.split(key)
     ledger = lagrangian.first_ledger(blank) if blank.has_constraint_values else None
     blank = blank.plain().unevaluated(method.batch_size(space))
     memory = method.start_at(space, method._sample_for(space, space.settled(mean)), blank)
-    memory, samples = method.sample(sample_key, space, memory)
-    search = Search(memory, along(mean, samples), ledger=ledger)
-    return method.keep_inside(bounds_key, space, search, samples)
+    candidates = jnp.broadcast_to(mean, (len(blank), *mean.shape))
+    return sampled(method, key, space, Search(memory, candidates, ledger=ledger))
+
+
+def sampled(method: Distribution, key: Array, space: Space, search: Search) -> Search:
+    """The search with new candidates from its distribution."""
+    sample_key, bounds_key = draws.split(key)
+    memory, samples = method.sample(sample_key, space, search.memory)
+    return method.keep_inside(bounds_key, space, search.replace(memory=memory), samples)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from evojax_pop.kernels import loops
+from evojax_pop.kernels import loops, sums
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul, upper_cholesky
 
@@ -139,5 +139,5 @@ def solve(hessian: Array, gradient: Array, rows: Array, least: Array, most: Arra
     # The way back from the round coordinates has rounded the point off its planes.
     off = factors * matmul(rows[held.rows], point) - held.levels
     point -= matmul(unrounding, matmul(off, held.duals))
-    multipliers = jnp.zeros_like(lengths).at[held.rows].add(factors * held.pushes)
+    multipliers = sums.by_group(factors * held.pushes, held.rows, len(lengths))
     return Solution(point, multipliers, last.exists & jnp.isfinite(point).all())

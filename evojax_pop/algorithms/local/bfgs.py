@@ -64,3 +64,19 @@ def step(hessian: Array, gradient: Array, least: Array, most: Array) -> Array:
     is_held = ((least >= 0) & (gradient >= 0)) | ((most <= 0) & (gradient <= 0))
     first = jnp.zeros_like(gradient), is_held, jnp.ones((), bool)
     return loops.while_loop(lambda carry: carry[2], leg, first)[0]
+
+
+def projected_step(hessian: Array, gradient: Array, least: Array, most: Array) -> Array:
+    """Like `step`, with one factorization and no loop.
+
+    A coordinate goes to its bound if its own slope and curvature would take it there (Bertsekas,
+    1982). Newton's step in the others ends at the first bound that it meets.
+    """
+    alone = -gradient / jnp.maximum(jnp.abs(diagonal(hessian)), jnp.finfo(gradient.dtype).tiny)
+    is_held = (alone <= least) | (alone >= most)
+    taken = jnp.where(is_held, jnp.clip(alone, least, most), 0)
+    aim = taken + _newton_step(hessian, gradient + matmul(hessian, taken), is_held)
+    clipped = jnp.clip(aim, least, most)
+    is_cut = (clipped != aim) & (clipped != 0)
+    share = jnp.where(is_cut, clipped / jnp.where(is_cut, aim, 1), 1).min()
+    return jnp.clip(share * aim, least, most)

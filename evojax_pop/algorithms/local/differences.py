@@ -5,8 +5,7 @@ the other way. Any further slots only fill a batch.
 """
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 _WIDEST = 0.01  # in units of the scale
 
@@ -31,7 +30,8 @@ def offsets(
 def points(point: Array, moves: Array, slots: Array) -> Array:
     """The points of these slots."""
     size, others = len(point), jnp.asarray(slots, jnp.int32)[:, None] - 1
-    lap = lax.div(others, np.int32(size))
+    # A quotient would get a kernel of its own.
+    lap = ((others.astype(jnp.float32) + 0.5) * (1 / size)).astype(jnp.int32)
     is_moved = others == lap * size + jnp.arange(size, dtype=jnp.int32)[None]
     shrunk = moves[1:] / jnp.maximum(2 * lap - 1, 1).astype(point.dtype)
     return point[None] + jnp.where(is_moved, jnp.where(lap == 0, moves[:1], shrunk), 0)

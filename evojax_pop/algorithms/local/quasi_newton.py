@@ -1,5 +1,6 @@
 """A quasi-Newton descent by finite differences, which gives way where it does not suit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,6 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.kernels.linalg import diagonal, matmul
@@ -81,6 +81,7 @@ class QuasiNewton(Algorithm):
     """
 
     pop_size: int = static(1)
+    never_waits: bool = static(False)  # for a branch or a loop, as an accelerator's host would
 
     def batch_size(self, space: Space) -> int:
         return self.pop_size
@@ -121,7 +122,13 @@ class QuasiNewton(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: Descent, points: Array, fitness: Fitness
     ) -> tuple[Descent, Array]:
-        write = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, memory.filled, 0)
+        def write(whole: Array, part: Array) -> Array:
+            if not self.never_waits:
+                return lax.dynamic_update_slice_in_dim(whole, part, memory.filled, 0)
+            # Under `vmap` that would be a scatter, which fuses with nothing.
+            at = jnp.arange(len(whole), dtype=jnp.int32) - memory.filled
+            return select((at >= 0) & (at < len(part)), part[jnp.clip(at, 0, len(part) - 1)], whole)
+
         # A foreign point spoils the batch, which is asked again, unless it is a better start.
         is_own = ~memory.is_foreign.any()
         descent = memory.replace(
@@ -132,17 +139,21 @@ class QuasiNewton(Algorithm):
             is_on_the_line = is_own & (descent.filled == 1)
             descent = select(is_on_the_line, _along_the_line(space, descent), descent)
         is_complete = descent.filled > space.size * (1 + descent.is_careful)
-        descent = rarely(is_own & is_complete, lambda own: _stepped(space, own), descent)
+        solve = bfgs.projected_step if self.never_waits else bfgs.step
+        descent = self._when(is_own & is_complete, lambda own: _stepped(space, own, solve), descent)
 
         def moved(descent: Descent) -> Descent:
-            best = select(memory.is_foreign, fitness, fitness.unevaluated(len(points))).argbest()
-            return self._from(key, space, rows(points, best), fitness.take(best))
+            best = fitness.argbest()
+            return self._from(key, space, rows(points, best), fitness[best])
 
         is_better = (memory.is_foreign & fitness.no_worse_than(memory.fitness[None])).any()
-        descent = loops.cond(is_better, moved, lambda own: own, descent)
+        descent = self._when(is_better, moved, descent)
         descent = descent.replace(is_foreign=jnp.zeros_like(memory.is_foreign))
         slots = descent.filled + jnp.arange(len(points), dtype=jnp.int32)
         return descent, differences.points(descent.trial, descent.moves, slots)
+
+    def _when(self, flag: Array, change: Callable[[Descent], Descent], old: Descent) -> Descent:
+        return select(flag, change(old), old) if self.never_waits else rarely(flag, change, old)
 
     def keep_inside(self, key: Array, space: Space, search: Search, points: Array) -> Search:
         return search.replace(candidates=bounds.clip(space, points))
@@ -232,7 +243,7 @@ def _along_the_line(space: Space, descent: Descent) -> Descent:
     )
 
 
-def _stepped(space: Space, descent: Descent) -> Descent:
+def _stepped(space: Space, descent: Descent, solve: Callable[..., Array]) -> Descent:
     """After a whole probe: learn from its gradient, and take the model's step."""
     found, is_alike = descent.probe[0], _is_alike(descent.probe[0], descent.fitness)
     step, has_gained, is_unfelt, multiple = _outlook(descent, found)
@@ -259,7 +270,7 @@ def _stepped(space: Space, descent: Descent) -> Descent:
     radius = jnp.where(is_searched, jnp.maximum(radius, 1), radius)
 
     room = ((end - point) * (1 / descent.unit) for end in space.geometry[:2])
-    move = bfgs.step(hessian, gradient, *room)
+    move = solve(hessian, gradient, *room)
     move *= jnp.minimum(radius / jnp.maximum(jnp.linalg.norm(move), jnp.finfo(move.dtype).tiny), 1)
     trial = bounds.clip(space, point + descent.unit * move)
     descent = descent.replace(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
-from evojax_pop.kernels.branching import rarely
+from evojax_pop.kernels.branching import without_waiting
 
 _BY_CHANCE = (0.1, 0.4)  # the shares of the outcomes that a regional explanation leaves to chance
 _CLOSEST = 1e-4  # a squared distance, below which trials count as equally near
@@ -43,14 +43,10 @@ def _chance_of_a_cause(
     failed = has_failed.astype(MODEL_DTYPE)
     is_other = is_used[None] & ~np.eye(len(is_used), dtype=bool)
     is_free = (variables.levels > 1).astype(MODEL_DTYPE)
-
-    def in_one_variable(column: Array, is_unordered: Array) -> Array:
-        gaps = jnp.square(column[:, None] - column[None]).astype(MODEL_DTYPE)
-        return _among_neighbors(jnp.where(is_unordered, gaps > 0, gaps), is_other, failed)
-
-    overall = _among_neighbors(variables.distances(is_free, settings, settings), is_other, failed)
-    singles = jax.vmap(in_one_variable)(settings.T, variables.is_unordered)
-    nearby = jnp.concatenate([overall[None], singles])[None]
+    gaps = jnp.square(settings.T[:, :, None] - settings.T[:, None]).astype(MODEL_DTYPE)
+    singles = jnp.where(variables.is_unordered[:, None, None], gaps > 0, gaps)
+    distances = jnp.concatenate([variables.distances(is_free, settings, settings)[None], singles])
+    nearby = jax.vmap(lambda own: _among_neighbors(own, is_other, failed))(distances)[None]
     priors = jnp.append(1, is_free / jnp.maximum(is_free.sum(), 1)) / (2 * len(_BY_CHANCE))
     usual = (failed.sum() - failed + 0.5) / jnp.maximum(is_used.sum().astype(MODEL_DTYPE), 2)
     by_chance = jnp.array(_BY_CHANCE, MODEL_DTYPE)[:, None, None]
@@ -72,4 +68,4 @@ def informative(variables: Variables, settings: Array, is_used: Array, is_known:
     has_failed = is_used & ~is_known
     can_tell = has_failed.any() & ((is_used & is_known).sum() >= _LEAST_SUCCESSES)
     has_a_cause = lambda: _chance_of_a_cause(variables, settings, is_used, has_failed) > 0.5
-    return rarely(can_tell, lambda used: used & (is_known | has_a_cause()), is_used)
+    return without_waiting(can_tell, lambda used: used & (is_known | has_a_cause()), is_used)

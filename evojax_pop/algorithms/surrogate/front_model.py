@@ -19,7 +19,8 @@ from evojax_pop.algorithms.surrogate.process import Process, Shape
 from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import draws, sorting, volumes
+from evojax_pop.kernels import draws, sorting
+from evojax_pop.kernels.fronts import volumes
 
 _RAYS = 48
 _DEPTHS = (0, 0.01, 0.04, 0.15, 0.5)  # beyond the front, in its ranges: the edges of the cells
@@ -112,12 +113,14 @@ class FrontModel(NamedTuple):
         return jnp.where(self.model.has_feasible, gains + feasible, self.model.gains(belief)[-1])
 
     def supposing(
-        self, settings: Array, belief: Belief, index: Array, slot: Array
+        self, settings: Array, belief: Belief, indices: Array, slot: Array
     ) -> tuple["FrontModel", Belief]:
-        expected, count = belief.mean[:, index], self.cells.shape[1]
-        is_taken = (expected[None, :count] <= self.cells).all(axis=1) & (expected[count:] < 0).all()
-        detour = self.detour._replace(is_due=self.detour.is_due & belief.is_shunned[0, index])
-        model, belief = self.model.supposing(settings, belief, index, slot)
+        expected, count = belief.mean[:, indices].T, self.cells.shape[1]
+        covers = (expected[:, None, :count] <= self.cells[None]).all(axis=2)
+        is_taken = (covers & (expected[:, count:] < 0).all(axis=1, keepdims=True)).any(axis=0)
+        is_due = self.detour.is_due & belief.is_shunned[0, indices].all()
+        detour = self.detour._replace(is_due=is_due)
+        model, belief = self.model.supposing(settings, belief, indices, slot)
         log_volumes = self.log_volumes - 30 * is_taken
         return self._replace(model=model, log_volumes=log_volumes, detour=detour), belief
 
@@ -154,8 +157,9 @@ def _cells(
             jnp.sort(jnp.where(is_usable, a, jnp.max(a, where=is_usable, initial=-1e9)))
             for a in (known, own)
         )
-        mirrored = 2 * own[0] - jnp.interp(2 * known[0] - wanted, known, own)
-        return jnp.where(wanted < known[0], mirrored, jnp.interp(wanted, known, own))
+        is_below = wanted < known[0]
+        found = jnp.interp(jnp.where(is_below, 2 * known[0] - wanted, wanted), known, own)
+        return jnp.where(is_below, 2 * own[0] - found, found)
 
     cells = jax.vmap(as_scores, (1, 1, 0), 1)(middles.reshape(-1, count), unit, scores[:count])
     return cells, jnp.log(sizes).ravel()

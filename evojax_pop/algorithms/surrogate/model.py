@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
 
 from evojax_pop.algorithms.surrogate import failures, process
@@ -13,9 +13,10 @@ from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import along
-from evojax_pop.kernels import dominance, draws
+from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.linalg import matmul
+from evojax_pop.kernels.fronts import dominance
+from evojax_pop.kernels.linalg import inner, matmul
 
 _LEADERS, _CONVERGED = 4, 0.005  # so many best values within this share of the gap to others
 _NEIGHBORHOOD = 0.7  # a squared distance in the kernel's lengths
@@ -266,23 +267,27 @@ class Model(NamedTuple):
         return jnp.where(self.has_feasible, gains[0] + feasible, gains[1])
 
     def supposing(
-        self, settings: Array, belief: Belief, index: Array, slot: Array
+        self, settings: Array, belief: Belief, indices: Array, slot: Array
     ) -> tuple["Model", Belief]:
-        """As if `settings[index]` had been tried and had given just what is expected of it.
+        """As if `settings[indices]` had been tried and had given just what is expected of them.
 
-        The belief's whitened kernel needs a spare column, `slot`, for it.
+        The belief's whitened kernel needs a spare column for each, from `slot` on.
         """
 
         def updated(own: Process, variance: Array, white: Array) -> tuple[Array, Array]:
-            distances = self.variables.distances(own.weights, settings[index][None], settings)
-            shared = process.matern(distances[0]) - matmul(white, white[index])
-            column = shared / jnp.sqrt(variance[index] + own.noise / 10)
-            return jnp.maximum(variance - column**2, 1e-6), white.at[:, slot].set(column)
+            distances = self.variables.distances(own.weights, settings, settings[indices])
+            shared = process.matern(distances) - inner(white, white[indices])
+            # Alike settings share what they tell. The sum bounds their covariance from above.
+            is_other = ~jnp.eye(len(indices), dtype=bool)
+            doubts = variance[indices] + jnp.abs(shared[indices]).sum(axis=1, where=is_other)
+            columns = shared / jnp.sqrt(doubts + own.noise / 10)[None]
+            white = lax.dynamic_update_slice_in_dim(white, columns, slot, 1)
+            return jnp.maximum(variance - jnp.square(columns).sum(axis=1), 1e-6), white
 
         variance, white = jax.vmap(updated)(self.processes, belief.variance, belief.white)
-        expected = belief.mean[:, index]
-        is_record = (expected[1:] < 0).all() | ~self.has_feasible
-        best = jnp.where(is_record, jnp.minimum(self.best, expected), self.best)
+        expected = belief.mean[:, indices]
+        is_record = (expected[1:] < 0).all(axis=0) | ~self.has_feasible
+        best = jnp.minimum(self.best, expected.min(axis=1, where=is_record[None], initial=jnp.inf))
         return self._replace(best=best), belief._replace(variance=variance, white=white)
 
 

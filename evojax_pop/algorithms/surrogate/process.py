@@ -126,7 +126,10 @@ def fitted(
         return Shape(jnp.clip(shape.offsets + move, -6, 5), move), process
 
     blank = jax.eval_shape(conditioned, shape, trials, readings)[0]
-    return loops.fori_loop(0, steps, step, (shape, jax.tree.map(jnp.zeros_like, blank)))
+    first = shape, jax.tree.map(jnp.zeros_like, blank)
+    if not isinstance(steps, int) or steps == 1:
+        return loops.fori_loop(0, steps, step, first)
+    return loops.short_scan(lambda carry, at: (step(at, carry), None), first, jnp.arange(steps))[0]
 
 
 def _slope(shape: Shape, trials: Trials, process: Process, distances: Array) -> Array:

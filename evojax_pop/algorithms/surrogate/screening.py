@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.surrogate import breeding
+from evojax_pop.algorithms.surrogate import breeding, tried
 from evojax_pop.algorithms.surrogate.front_model import FrontModel
 from evojax_pop.algorithms.surrogate.model import Belief, Model
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import draws, loops, sorting
+
+_MOST_ROUNDS = 8
 
 
 class Pool(NamedTuple):
@@ -48,7 +50,7 @@ def bred(key: Array, model: Model | FrontModel, given: Array, count: int, judge:
         return (parents, jnp.int32(count)), (settings, is_new, belief)
 
     first = padded(model.settings[model.order]), known
-    settings, is_new, belief = loops.scan(one_round, first, jnp.arange(2))[1]
+    settings, is_new, belief = loops.short_scan(one_round, first, jnp.arange(2))[1]
     joined = lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1, *leaf.shape[3:])
     return Pool(settings.reshape(2 * count, -1), is_new.ravel(), jax.tree.map(joined, belief))
 
@@ -68,21 +70,44 @@ def picked(
     """The indices of `count` settings, each chosen as if the earlier ones had been tried.
 
     Equal settings share one of their `names`. `preference(turn, promise)` scores the pool, and
-    the highest new one wins; an old one only if none is new.
+    the highest new one wins; an old one only if none is new. A large batch is chosen several at a
+    time, each from a hand of its own, so that the rounds do not grow with it.
     """
+    width = -(-count // _MOST_ROUNDS)
+    turns = jnp.arange(-(-count // width) * width, dtype=jnp.int32).reshape(-1, width)
 
-    def pick(carry: tuple[Any, Any, Array], turn: Array) -> tuple[tuple[Any, Any, Array], Array]:
+    def scores(model: Any, belief: Any, turns: Array) -> Array:
+        promise = model and jnp.nan_to_num(model.promise(belief), nan=-1e30)
+        return jax.vmap(lambda turn: preference(jnp.minimum(turn, count - 1), promise))(turns)
+
+    is_dealt: Array | bool = True
+    if width > 1:
+        is_first = pool.is_new & tried.are_first(names)
+        is_dealt = _hands(scores(model, pool.belief, turns.ravel()[:count]), is_first, width)
+
+    def pick(carry: tuple[Any, Any, Array], turns: Array) -> tuple[tuple[Any, Any, Array], Array]:
         model, belief, is_new = carry
-        score = preference(turn, model and jnp.nan_to_num(model.promise(belief), nan=-1e30))
-        is_old = jnp.where(score > -jnp.inf, ~is_new, 2)
-        index = Fitness(-score, is_old.astype(score.dtype)).argbest()
+        score = scores(model, belief, turns)
+        is_free = is_new[None] & (is_dealt | (score == jnp.inf))
+        is_old = jnp.where(score > -jnp.inf, ~is_free * (1 + ~is_new[None]), 3)
+        indices = jax.vmap(Fitness.argbest)(Fitness(-score, is_old.astype(score.dtype)))
         if count > 1:
-            is_new &= (names != names[index][None]).all(axis=1)
+            is_new &= (names[:, None] != names[indices][None]).all(axis=(1, 2))
             if model is not None:
-                model, belief = model.supposing(
-                    pool.settings, belief, index, len(model.order) + turn
-                )
-        return (model, belief, is_new), index
+                slot = len(model.order) + turns[0]
+                model, belief = model.supposing(pool.settings, belief, indices, slot)
+        return (model, belief, is_new), indices
 
-    belief = with_room(pool.belief, count) if pool.belief and count > 1 else pool.belief
-    return loops.scan(pick, (model, belief, pool.is_new), jnp.arange(count, dtype=jnp.int32))[1]
+    belief = with_room(pool.belief, turns.size) if pool.belief and count > 1 else pool.belief
+    return loops.short_scan(pick, (model, belief, pool.is_new), turns)[1].ravel()[:count]
+
+
+def _hands(scores: Array, is_new: Array, width: int) -> Array:
+    """For each place in a round, the settings that it may choose, given each turn's `scores`.
+
+    They are dealt like cards, best first, and not to turns that must take a starting point. So no
+    hand runs out before the others do.
+    """
+    is_free, starts = is_new & jnp.isfinite(scores[-1]), (scores == jnp.inf).any(axis=1).sum()
+    places = sorting.ranks([sorting.float_key(jnp.where(is_free, -scores[-1], jnp.inf))])
+    return is_free[None] & (((starts + places) % width)[None] == jnp.arange(width)[:, None])

@@ -46,8 +46,9 @@ class Surrogate(Algorithm):
 
     It suits reals, integers, choices and any mix, up to some dozens of variables. With constraints,
     a second process gives each offspring's chance of being feasible. The points of a batch are
-    chosen in turn, each as if the earlier ones had given what is expected, so they spread out.
-    With several objectives, each has a process, and the expected gain in hypervolume decides.
+    chosen in at most eight rounds, each as if the earlier ones had given what is expected, so they
+    spread out. With several objectives, each has a process, and the expected gain in hypervolume
+    decides.
 
     A trial that fails counts as the worst if its neighbors tend to fail too, and is otherwise put
     down to chance and ignored.

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.space import along
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import draws
 from evojax_pop.support.structs import Struct
 
 CAPACITY = 2**18
@@ -46,6 +46,14 @@ def places(variables: Variables, settings: Array) -> Array:
     return jnp.where(_total(variables) <= CAPACITY, rank[:, None], hashed)
 
 
+def are_first(places: Array) -> Array:
+    """Whether no earlier setting is the same as each one."""
+    is_same = (places[:, None, 0] == places[None, :, 0]) | (
+        places[:, None, 1] == places[None, :, 1]
+    )
+    return ~jnp.tril(is_same, -1).any(axis=1)
+
+
 class Tried(Struct):
     """A set of settings, by their `places`."""
 
@@ -70,15 +78,12 @@ class Tried(Struct):
 
     def with_all(self, places: Array) -> "Tried":
         """The set with these settings too."""
-
-        def add(tried: Tried, own: Array) -> tuple[Tried, None]:
-            words = tried.words
-            for place in own:
-                bit = np.uint32(1) << (place % 32).astype(jnp.uint32)
-                words = words.at[place // 32].set(words[place // 32] | bit)
-            return Tried(words, tried.count + (~tried.has(own)).astype(jnp.int32)), None
-
-        return loops.scan(add, self, places)[0]
+        own = places.ravel()
+        is_repeat = jnp.tril(own[:, None] == own[None], -1).any(axis=1)
+        bits = np.uint32(1) << (own % 32).astype(jnp.uint32)
+        words = self.words.at[own // 32].add(jnp.where(is_repeat | self.has(own[:, None]), 0, bits))
+        is_new = are_first(places) & ~self.has(places)
+        return Tried(words, self.count + is_new.sum(dtype=jnp.int32))
 
     def is_everything(self, variables: Variables) -> Array:
         """Whether no setting of the space is left."""
@@ -88,7 +93,7 @@ class Tried(Struct):
         """The first `count` settings of a small space that are left, and filler beyond those."""
         free = jnp.cumsum(lax.population_count(~self.words).astype(jnp.int32), dtype=jnp.int32)
         wanted = jnp.arange(count, dtype=jnp.int32)
-        word = jnp.minimum(jnp.searchsorted(free, wanted, side="right"), len(free) - 1)
+        word = jnp.searchsorted(free[:-1], wanted, side="right", method="compare_all")
         is_free = (~self.words[word, None] >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
         later = jnp.cumsum(is_free[:, ::-1].astype(jnp.int32), axis=1, dtype=jnp.int32)[:, ::-1]
         bit = (later >= (free[word] - wanted)[:, None]).sum(axis=1, dtype=jnp.int32) - 1

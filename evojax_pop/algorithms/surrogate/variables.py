@@ -6,7 +6,7 @@ A row of these numbers is a setting. A discrete variable takes the middle of its
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from evojax_pop.core.space import along
 from evojax_pop.kernels import loops
@@ -14,6 +14,7 @@ from evojax_pop.kernels.linalg import matmul
 from evojax_pop.support.structs import Struct
 
 MODEL_DTYPE = jnp.float32  # a model's error is far above its rounding, in any run
+_UNROLLED = 16  # variables
 
 
 def _columns(settings: Array, origin: Array) -> Array:
@@ -111,10 +112,15 @@ class Variables(Struct):
         # Term by term, the sum vectorizes and needs no array of all gaps.
         add = lambda index, total: total + weights[index] * self._gaps(index, first, second)
         zeros = jnp.zeros((len(a), len(b)), MODEL_DTYPE)
-        return loops.fori_loop(0, len(weights), add, zeros, unroll=min(len(weights), 16))
+        in_turn = lambda: loops.fori_loop(0, len(weights), add, zeros, unroll=_UNROLLED)
+        if len(weights) <= _UNROLLED:
+            return in_turn()
+        at_once = lambda: (weights[:, None, None] * self._gaps(slice(None), first, second)).sum(0)
+        return lax.platform_dependent(cpu=in_turn, default=at_once)
 
     def summed_gaps(self, factors: Array, settings: Array) -> Array:
         """For each variable, the sum of its squared gaps between `settings` times `factors`."""
         columns = _columns(settings, settings[0])
         products = factors[None] * self._gaps(slice(None), columns, columns)
-        return matmul(products, jnp.ones(len(settings), MODEL_DTYPE)).sum(axis=1)
+        by_rows = lambda: matmul(products, jnp.ones(len(settings), MODEL_DTYPE)).sum(axis=1)
+        return lax.platform_dependent(cpu=by_rows, default=lambda: products.sum(axis=(1, 2)))

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import dominance, loops, sorting
+from evojax_pop.kernels import loops, sorting
 from evojax_pop.kernels.branching import rarely
+from evojax_pop.kernels.fronts import dominance
 from evojax_pop.kernels.indexing import first_of, rows
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.kernels import dominance, sorting, thinning, volumes
+from evojax_pop.kernels import sorting
+from evojax_pop.kernels.fronts import dominance, thinning, volumes
 from evojax_pop.kernels.indexing import first_of, rows
 
 MARGIN = 0.1  # of a front's range: how far the reference point lies beyond its worst values

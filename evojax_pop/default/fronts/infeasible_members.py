@@ -8,7 +8,8 @@ from jax import Array
 
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import dominance, sorting
+from evojax_pop.kernels import sorting
+from evojax_pop.kernels.fronts import dominance
 from evojax_pop.kernels.indexing import in_blocks, rows
 
 

@@ -96,7 +96,8 @@ class Parallel(BudgetedDefault):
                 Crew(SQPAndPortfolio(self.max_evals * batch / width, batch), 1, never_ends=True)
             )
         elif space.is_continuous and not is_constrained and space.size <= MOST_CORRELATED:
-            crews.append(Crew(QuasiNewton(probe), min(room // probe, _MOST_DESCENTS), 0.5, 0.1))
+            descent = QuasiNewton(probe, never_waits=probe > reals)
+            crews.append(Crew(descent, min(room // probe, _MOST_DESCENTS), 0.5, 0.1))
         small = max(int(1.5 * usual), round(width**0.5))
         if lanes := int(0.13 * width) // small:
             crews.append(Crew(cma(small, 0.1), lanes, 0.6))

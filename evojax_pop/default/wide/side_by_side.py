@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.algorithms.differential.de import DE
-from evojax_pop.algorithms.gaussian.distribution import search_around
+from evojax_pop.algorithms.gaussian.distribution import sampled, search_around
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
 from evojax_pop.algorithms.local.coordinate_search import CoordinateMemory, CoordinateSearch
 from evojax_pop.algorithms.local.quasi_newton import QuasiNewton
@@ -71,18 +71,21 @@ class Crew(Struct):
                 memory=CoordinateMemory(record.point[None], record.fitness[None])
             )
         search = driver.next_search(algorithm, step_key, space, search, fitness, None)
-        if self.never_ends:
-            return lane.replace(search=search)
         extra = 10 * space.size // len(fitness)
         timing = 6 + extra, 30 + 3 * extra
         if isinstance(algorithm, DE):
             timing = 10 * space.size, 30 * space.size
         watch, is_spent = lane.watch.see(fitness, record.fitness, *timing)
+        if self.never_ends:
+            return Lane(search, watch)
         if (verdict := algorithm.verdict(space, search)) is not None:
             is_spent |= verdict != 0
-        return select(
-            is_spent, self.started(restart_key, space, fitness, record), Lane(search, watch)
-        )
+        fresh = self.started(restart_key, space, fitness, record)
+        lane = select(is_spent, fresh, Lane(search, watch))
+        if not isinstance(algorithm, SelfScaling):
+            return lane
+        # Sampling after the choice spares the kernels that would sample from both distributions.
+        return lane.replace(search=sampled(algorithm, draws.fold(key, 2), space, lane.search))
 
 
 class Lane(Struct):
@@ -152,9 +155,8 @@ class SideBySide(Algorithm):
         record = search.memory.record.or_best_of(search.candidates, fitness.plain())
 
         def advanced(crew: Crew, *each: Any) -> Lane:
-            return _in_lanes(
-                crew, lambda key, lane, own: crew.advanced(key, space, lane, own, record)
-            )(*each)
+            one = lambda key, lane, own: crew.advanced(key, space, lane, own, record)
+            return _in_lanes(crew, one)(*each)
 
         parts = self.crews, self._keys(key), search.memory.crews, self._dealt(space, fitness)
         return _gathered(SideBySideMemory(tuple(map(advanced, *parts)), record))

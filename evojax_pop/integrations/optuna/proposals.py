@@ -86,7 +86,7 @@ def shortlist(key: Any, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[
     pool = screening.bred(breeding_key, model, given, screening.pool_size(1) + MOST_PENDING, judge)
     assert pool.belief is not None
     suppose = lambda index, pair: pair[0].supposing(
-        pool.settings, pair[1], index, len(known) + index
+        pool.settings, pair[1], jnp.reshape(index, 1), len(known) + index
     )
     first = model, screening.with_room(pool.belief, MOST_PENDING)
     model, belief = lax.fori_loop(0, evidence.pending_count, suppose, first)

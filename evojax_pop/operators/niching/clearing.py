@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
@@ -14,17 +14,19 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.state import State, in_own_precision
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.indexing import rows
+from evojax_pop.kernels.indexing import in_blocks, placed, rows
 from evojax_pop.operators.niching.base import Niching
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, static
+
+_MOST_PAIRED, _ROUNDS_AT_ONCE = 2**15, 8  # on an accelerator
 
 
 class Clearing(Niching):
     """Within each `radius` only the best `capacity` keep their fitness; the rest count as worst.
 
-    With `replacement.Plus()` the winners also survive. Time is the population times the number
-    of winners, and memory is linear.
+    With `replacement.Plus()` the winners also survive. On a CPU, time is the population times the
+    number of winners, and memory is linear. An accelerator compares all pairs of up to 32,768.
     """
 
     radius: Number
@@ -36,21 +38,44 @@ class Clearing(Niching):
 
     def winners(self, space: Space, genomes: Array, fitness: Any) -> Array:
         """Whether each genome keeps its fitness."""
-        order, size = Fitness.of(fitness).order(), len(genomes)
-        ranked, place = rows(genomes, order), jnp.arange(size)
+        order = Fitness.of(fitness).order()
+        ranked = rows(genomes, order)
+        forms = {"cpu": lambda: self._in_turn(space, ranked)}
+        forms["default"] = lambda: self._at_once(space, ranked)
+        is_small = len(order) <= _MOST_PAIRED
+        return placed(lax.platform_dependent(**forms) if is_small else forms["cpu"](), order)
+
+    def _in_turn(self, space: Space, ranked: Array) -> Array:
+        size, place = len(ranked), jnp.arange(len(ranked))
 
         def clear_around(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             leader, stands = carry
             is_near = self.distances(space, ranked[leader], ranked) < self.radius
-            is_rival = stands & is_near & (place > leader)
-            if self.capacity > 1:
-                is_rival &= jnp.cumsum(is_rival) >= self.capacity
-            stands &= ~is_rival
+            stands &= ~self._surplus(stands & is_near & (place > leader))
             return jnp.where(stands & (place > leader), place, size).min(), stands
 
         first = place[0], jnp.ones(size, bool)
-        _, stands = loops.while_loop(lambda carry: carry[0] < size, clear_around, first)
-        return stands.at[order].set(stands)
+        return loops.while_loop(lambda carry: carry[0] < size, clear_around, first)[1]
+
+    def _at_once(self, space: Space, ranked: Array) -> Array:
+        """All leaders clear at once, again and again, until each loser has the same one."""
+        size, place = len(ranked), jnp.arange(len(ranked), dtype=jnp.int32)
+        near = lambda genome: self.distances(space, genome, ranked) < self.radius
+        is_near = in_blocks(near, ranked, size, ranked.size) & (place[None] > place[:, None])
+
+        def revised(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            leaders = carry[0]  # which clears each genome, or `size`
+            is_rival = is_near & (leaders == size)[:, None] & (leaders[None] >= place[:, None])
+            return jnp.where(self._surplus(is_rival), place[:, None], size).min(axis=0), leaders
+
+        several = lambda carry: loops.fori_loop(0, _ROUNDS_AT_ONCE, revised, carry)
+        first = jnp.full(size, size, jnp.int32), place
+        return loops.while_loop(lambda both: (both[0] != both[1]).any(), several, first)[0] == size
+
+    def _surplus(self, is_rival: Array) -> Array:
+        if self.capacity == 1:
+            return is_rival
+        return is_rival & (jnp.cumsum(is_rival, axis=-1) >= self.capacity)
 
     def judge(self, space: Space, genomes: Array, fitness: Fitness) -> Fitness:
         is_winner = self.winners(space, genomes, fitness)

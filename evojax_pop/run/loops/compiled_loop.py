@@ -30,6 +30,8 @@ def run_while(
     # Traced once, to learn the entry's shape and to serve as the loop's body.
     advance = jax.jit(lambda run: steps.one_step(plan, run), inline=True)
     shapes = advance.eval_shape(run)[1]
+    # A step that is dropped must not have printed anything.
+    stride = 1 if plan.stride == 1 or advance.trace(run).jaxpr.effects else plan.stride
     empty = steps.blank_history(shapes, capacity)
     if trial_capacity:
         empty = empty.replace(trials=steps.blank_history(shapes.trials, trial_capacity))
@@ -41,14 +43,21 @@ def run_while(
     def body(carry: tuple[Array, Run, History]) -> tuple[Array, Run, History]:
         index, run, history = carry
         following, row = advance(run)
-        nothing = jax.tree.map(jnp.zeros_like, row)
-        run, row = select(own_lane(run.status == 0), (following, row), (run, nothing))
-        write = lambda rows, row: lax.dynamic_update_index_in_dim(
-            rows, row, index, 0, allow_negative_indices=False
-        )
+        place = {"index": index, "axis": 0, "allow_negative_indices": False}
+        if stride == 1:
+            is_due, unchanged = own_lane(run.status == 0), jax.tree.map(jnp.zeros_like, row)
+        else:  # a step past the end is taken too, and dropped
+            read = lambda rows: lax.dynamic_index_in_dim(rows, keepdims=False, **place)
+            is_due, unchanged = (index < count) & plan.goes_on(run), jax.tree.map(read, history)
+        run, row = select(is_due, (following, row), (run, unchanged))
+        write = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, **place)
         return index + 1, run, jax.tree.map(write, history, row)
 
-    return loops.while_loop(goes_on, body, (jnp.zeros((), jnp.int32), run, empty))[1:]
+    first = jnp.zeros((), jnp.int32), run, empty
+    if stride == 1:
+        return loops.while_loop(goes_on, body, first)[1:]
+    several = lambda carry: loops.fori_loop(0, min(stride, capacity), lambda _, c: body(c), carry)
+    return (several(first) if capacity <= stride else loops.while_loop(goes_on, several, first))[1:]
 
 
 def run_in_space(

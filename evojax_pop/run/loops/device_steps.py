@@ -44,7 +44,11 @@ class DeviceStepper:
             math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in jax.tree.leaves(counted)
         )
         self.capacity = min(max(_MOST_HISTORY_BYTES // entry_bytes, 1), _MOST_STEPS)
-        self.length = 1 if agree else self.capacity
+        self.capacity = self._in_strides(self.capacity, self.capacity)
+        self.length = self._in_strides(1, self.capacity) if agree else self.capacity
+
+    def _in_strides(self, steps: int, most: int) -> int:
+        return min(max(steps // self.plan.stride, 1) * self.plan.stride, most)
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` steps of one stage and pass the outcome to `keep`."""
@@ -62,4 +66,4 @@ class DeviceStepper:
             keep(run, jax.tree.map(lambda rows: rows[:done].copy(), history))
         if self.agree:
             fitting = int(done * STRETCH_SECONDS / (time.monotonic() - started + 1e-9))
-            self.length = int(self.agree(min(max(fitting, 1), 16 * count, self.capacity)))
+            self.length = int(self.agree(self._in_strides(min(fitting, 16 * count), self.capacity)))

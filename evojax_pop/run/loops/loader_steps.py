@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core.space import Space
-from evojax_pop.kernels.packing import Packing
+from evojax_pop.kernels.packing import Packing, is_small
 from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import compiled_loop, donation
 from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
@@ -18,7 +19,7 @@ from evojax_pop.run.sharding import to_host
 from evojax_pop.support.programs import Program
 
 _MANY_WEIGHTS = 2**22
-_AHEAD = 1  # steps that the device may still be taking while Python reads the next batch
+_MOST_AHEAD, _MOST_BYTES_AHEAD = 64, 2**26  # of the batches that Python reads between two waits
 
 
 def _one_step(
@@ -35,10 +36,11 @@ def _one_step(
 
 
 _step = {flag: Program(_one_step, "structure", donates=flag) for flag in (False, True)}
+_stacked = Program(lambda entries: jax.tree.map(lambda *own: jnp.stack(own), *entries)).short_lived
 
 
 class LoaderStepper:
-    """Calls one program for each step, and learns a step late whether the run has ended."""
+    """Calls one program for each step, and looks only now and then whether the run has ended."""
 
     def __init__(
         self,
@@ -55,12 +57,21 @@ class LoaderStepper:
         self.loader, self.agree, self.donates, self.space = loader, agree, donates, space
         self.is_large = space is not None and space.size > _MANY_WEIGHTS
 
+    def _ahead(self, steps: int, batch: Any, seconds: float) -> int:
+        """The steps until the next look, if those since the last one took `seconds`."""
+        size = sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(batch))
+        fitting = int(self.loader.ahead * min(STRETCH_SECONDS / (seconds + 1e-9), 2))
+        most = min(_MOST_AHEAD, _MOST_BYTES_AHEAD // max(size, 1), fitting)
+        if self.plan.target is not None or self.plan.stop is not None:
+            most = min(most, steps // 4)  # or it would read far past the end
+        return max(most, 1)
+
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` steps of one stage; those that finish go to `keep`, come what may."""
         deadline, before = time.monotonic() + STRETCH_SECONDS, run.steps
         step = _step[self.donates].bound((self.plan.in_stage(self.plan.stage_of(run)), self.space))
         flags: list[jax.Array] = []
-        entries = []
+        entries, next_look, looked = [], 0, time.monotonic()
         leaves, structure = jax.tree.flatten(without_space(run, self.space))
         with donation.uninterrupted(self.donates):
             try:
@@ -73,16 +84,31 @@ class LoaderStepper:
                     leaves, goes_on, packing, entry = step(leaves, batch, structure=structure)
                     flags.append(goes_on)
                     entries.append(entry)
-                    if len(flags) > _AHEAD and not np.asarray(flags[-1 - _AHEAD]):
-                        break
+                    if index >= next_look:
+                        # At the step before, so that the device has work in the meantime.
+                        if len(flags) > 1 and not np.asarray(flags[-2]):
+                            break
+                        ahead = self._ahead(index, batch, time.monotonic() - looked)
+                        self.loader.ahead = min(ahead, most)
+                        looked = time.monotonic()
+                        next_look = index + self.loader.ahead
                     is_late = time.monotonic() > deadline
                     if self.agree(is_late) if self.agree else is_late:
                         break
             finally:
                 run = with_space(jax.tree.unflatten(structure, leaves), self.space)
-                if entries and not donation.is_used_up(run):
-                    rows = [
-                        packing.unpack_on_host(own)
-                        for own in to_host(entries[: run.steps - before])
-                    ]
-                    keep(run, jax.tree.map(lambda *parts: np.concatenate(parts), *rows))
+                if entries and not donation.is_used_up(run) and run.steps > before:
+                    keep(run, _history(packing, entries[: run.steps - before]))
+
+
+def _history(packing: Packing, entries: list[Any]) -> History:
+    """The entries as one. Small ones are fetched many at a time."""
+    size = _MOST_AHEAD if len(entries) > 2 and is_small(entries[:1] * _MOST_AHEAD) else 1
+    rows: list[History] = []
+    for start in range(0, len(entries), size):
+        group = entries[start : start + size]
+        if size > 1:
+            stacks = to_host(_stacked(group + group[-1:] * (size - len(group))))
+            group = [[part[index] for part in stacks] for index in range(len(group))]
+        rows += map(packing.unpack_on_host, to_host(group))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *rows)

@@ -41,6 +41,7 @@ class Plan(Struct):
     glance: int = static(0)  # without a retest: the finalists whose aux or constraints are needed
     keeps_trials: bool = static(False)
     few_trials: int | None = static(None)  # the steps up to which a run keeps them unasked
+    stride: int = static(1)  # the steps after which a compiled loop looks whether to go on
     stage: int | None = static(None)  # the only one that `algorithm` has the code for
 
     @property

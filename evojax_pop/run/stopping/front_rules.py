@@ -9,8 +9,8 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import outliers, trade_offs
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
-from evojax_pop.kernels import volumes
 from evojax_pop.kernels.branching import select
+from evojax_pop.kernels.fronts import volumes
 from evojax_pop.run.stopping import rules
 from evojax_pop.support.structs import static
 

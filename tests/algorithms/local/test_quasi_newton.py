@@ -74,3 +74,14 @@ def test_the_update_meets_the_secant_equation_and_the_step_is_newtons(x64):
     np.testing.assert_allclose(
         bfgs.step(hessian, change, -jnp.full(4, 99.0), jnp.full(4, 99.0)), -step
     )
+
+
+def test_projected_steps_reach_the_least_point_of_a_quadratic_in_a_box(x64):
+    rng, step = np.random.default_rng(0), jax.jit(bfgs.projected_step)
+    for _ in range(20):
+        root, wanted, x = rng.normal(size=(12, 8)), 4 * rng.normal(size=12), np.zeros(8)
+        for _ in range(40):
+            x = np.clip(x + step(root.T @ root, root.T @ (root @ x - wanted), -1 - x, 1 - x), -1, 1)
+        np.testing.assert_allclose(
+            x, optimize.lsq_linear(root, wanted, (-1, 1), "bvls").x, atol=1e-6
+        )

@@ -158,3 +158,15 @@ def test_trials_that_crash_whatever_their_settings_cost_only_themselves():
         )
 
     assert typical(0.2) < 20 * typical(0) < 0.05  # as the worst value, they would leave about 1
+
+
+@pytest.mark.parametrize(("batch", "starts"), [(30, 0), (20, 3), (60, 7)])
+def test_a_batch_that_is_chosen_in_rounds_uses_a_space_up_without_repeats(batch, starts):
+    space = ep.Integer(np.zeros(2, int), np.array([5, 9]))
+    x0 = np.array([[index % 6, index] for index in range(starts)]) if starts else None
+    algorithm = ep.Surrogate(batch, memory=64)
+    result = ep.minimize(jnp.sum, space, algorithm, x0=x0, max_evals=600, record="population")
+    tried = np.asarray(result.history.population[: result.nit]).reshape(-1, 2)
+    assert (
+        result.status == ep.Status.EXHAUSTED and len(np.unique(tried, axis=0)) == len(tried) == 60
+    )

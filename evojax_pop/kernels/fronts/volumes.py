@@ -5,15 +5,15 @@ All are at least 0, and a row of zeros counts as absent. The exact judges also t
 from a `floor` below 0, which keeps the digits of points that lie far from the reference.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.kernels import loops, sorting
+from evojax_pop.kernels import loops, sorting, sums
 from evojax_pop.kernels.indexing import in_blocks, placed, rows
 
 
@@ -41,8 +41,16 @@ def exact(gains: Array) -> Array:
         heights = jnp.maximum(heights, jnp.where(jnp.arange(len(gains)) >= point[0], point[1], 0))
         return heights, (heights * widths).sum()
 
-    points = rows(sorting.inverse(by_x), by_z), rows(gains[:, 1], by_z)
-    return (loops.scan(slab, jnp.zeros_like(widths), points)[1] * depths).sum()
+    def area(level: Array) -> Array:
+        is_in = rows(sorting.inverse(by_z), by_x) <= level
+        return (lax.cummax(jnp.where(is_in, rows(gains[:, 1], by_x), 0)) * widths).sum()
+
+    points, count = (rows(sorting.inverse(by_x), by_z), rows(gains[:, 1], by_z)), len(gains)
+    areas = lax.platform_dependent(
+        cpu=lambda: loops.scan(slab, jnp.zeros_like(widths), points)[1],
+        default=lambda: in_blocks(area, jnp.arange(count), count, count),
+    )
+    return (areas * depths).sum()
 
 
 def rays(count: int, objectives: int) -> np.ndarray:
@@ -92,7 +100,7 @@ def in_a_plane(gains: Array, floor: float) -> Judge:
     x, y = (jnp.append(rows(column, order), floor) for column in gains.T)
     place = jnp.arange(count, dtype=jnp.int32)
 
-    def judge(is_present: Array) -> Stakes:
+    def along_the_front(is_present: Array) -> Stakes:
         is_there = rows(is_present, order)
         before = lax.cummax(jnp.where(is_there, place, -1))
         after = lax.cummin(jnp.where(is_there, place, count), reverse=True)
@@ -100,7 +108,18 @@ def in_a_plane(gains: Array, floor: float) -> Judge:
         losses = (x[:-1] - x[after]) * (y[:-1] - y[before])
         return Stakes(placed(losses, order), order, rows(order, jnp.minimum(after, count - 1)))
 
-    return judge
+    if count > sorting.MOST_PAIRED:
+        return along_the_front
+    own = sorting.inverse(order)
+
+    def by_pairs(is_present: Array) -> Stakes:
+        is_before, is_after = own[None] < own[:, None], own[None] > own[:, None]
+        before = jnp.where(is_present[None] & is_before, own[None], -1).max(axis=1)
+        after = jnp.where(is_present[None] & is_after, own[None], count).min(axis=1)
+        losses = (gains[:, 0] - x[after]) * (gains[:, 1] - y[before])
+        return Stakes(losses, place, rows(order, jnp.minimum(after, count - 1)))
+
+    return functools.partial(lax.platform_dependent, cpu=along_the_front, default=by_pairs)
 
 
 def in_space(gains: Array, floor: float) -> Judge:
@@ -115,12 +134,21 @@ def in_space(gains: Array, floor: float) -> Judge:
         tops = jnp.minimum(tops[0], new), jnp.minimum(tops[1], jnp.maximum(tops[0], new))
         return tops, tops
 
-    def judge(is_present: Array) -> Stakes:
+    def in_turn(present_levels: Array) -> tuple[Array, Array]:
         nobody = jnp.full(count, count, jnp.int32)
-        points = columns, jnp.where(rows(is_present, by_z), levels, count)
-        first, second = loops.scan(slab, (nobody, nobody), points)[1]
+        return loops.scan(slab, (nobody, nobody), (columns, present_levels))[1]
+
+    def at_once(present_levels: Array) -> tuple[Array, Array]:
+        new = jnp.where(jnp.arange(count)[None] >= columns[:, None], present_levels[:, None], count)
+        first = lax.cummin(new)
+        former = jnp.pad(first[:-1], ((1, 0), (0, 0)), constant_values=count)
+        return first, lax.cummin(jnp.maximum(former, new))
+
+    def judge(is_present: Array) -> Stakes:
+        present_levels = jnp.where(rows(is_present, by_z), levels, count)
+        first, second = lax.platform_dependent(present_levels, cpu=in_turn, default=at_once)
         cells = (rows(heights, first) - rows(heights, second)) * jnp.outer(depths, widths)
-        losses = jax.ops.segment_sum(cells.ravel(), first.ravel(), count)
+        losses = sums.by_group(cells.ravel(), first.ravel(), count)
         second = jnp.where(second < count, second, first)
         pairs = (rows(owner_of, level).ravel() for level in (first, second))
         return Stakes(placed(losses, by_y), *pairs)
@@ -133,7 +161,7 @@ def along_rays(gains: Array, samples: int) -> Judge:
     count, objectives = gains.shape
     lengths = reaches(gains, jnp.asarray(1 / rays(samples, objectives), gains.dtype)).T
 
-    def judge(is_present: Array) -> Stakes:
+    def in_turn(is_present: Array) -> tuple[Array, ...]:
         def challenge(tops: tuple, point: tuple) -> tuple[tuple, None]:
             (first, owner, second, rival), (reach, is_there, index) = tops, point
             reach = jnp.where(is_there, reach, 0)
@@ -144,8 +172,19 @@ def along_rays(gains: Array, samples: int) -> Judge:
 
         nothing = jnp.zeros(samples, gains.dtype), jnp.zeros(samples, jnp.int32)
         points = lengths, is_present, jnp.arange(count, dtype=jnp.int32)
-        first, owners, second, rivals = loops.scan(challenge, 2 * nothing, points)[0]
-        losses = jax.ops.segment_sum(first**objectives - second**objectives, owners, count)
+        return loops.scan(challenge, 2 * nothing, points)[0]
+
+    def at_once(is_present: Array) -> tuple[Array, ...]:
+        present = jnp.where(is_present[:, None], lengths, 0)
+        owners = lax.argmax(present, 0, jnp.int32)
+        others = jnp.where(jnp.arange(count)[:, None] == owners[None], 0, present)
+        return present.max(axis=0), owners, others.max(axis=0), lax.argmax(others, 0, jnp.int32)
+
+    def judge(is_present: Array) -> Stakes:
+        first, owners, second, rivals = lax.platform_dependent(
+            is_present, cpu=in_turn, default=at_once
+        )
+        losses = sums.by_group(first**objectives - second**objectives, owners, count)
         return Stakes(losses, owners, jnp.where(second > 0, rivals, owners))
 
     return judge

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.kernels import loops, sorting
+from evojax_pop.kernels.fronts import chains
 from evojax_pop.kernels.indexing import first_of, in_blocks, placed, rows
 
 
@@ -30,23 +31,46 @@ def ranks(values: Array, *, copies_fall_behind: bool = False) -> Array:
     order, keys, is_copy = _in_order(values)
     later = keys[1:] or [jnp.zeros_like(keys[0])]
     shares = jnp.zeros_like(is_copy) if copies_fall_behind else is_copy
-    if len(later) > 1:
-        found = lax.platform_dependent(later, shares, cpu=_one_by_one, default=_front_by_front)
-    elif copies_fall_behind:
-        found = _swept(later[0])
-    else:  # the copies go to the end, where they hold back no other point
+
+    def in_turn() -> Array:
+        if len(later) > 1:
+            return _one_by_one(later, shares)
+        if copies_fall_behind:
+            return _swept(later[0])
+        # The copies go to the end, where they hold back no other point.
         distinct = rows(later[0], first_of(~shares, len(order)))
-        found = rows(_swept(distinct), jnp.cumsum(~shares, dtype=jnp.int32) - 1)
-    return placed(found, order)
+        return rows(_swept(distinct), jnp.cumsum(~shares, dtype=jnp.int32) - 1)
+
+    def at_once() -> Array:
+        index = jnp.arange(len(order), dtype=jnp.int32)
+        first_copy = index if copies_fall_behind else lax.cummax(jnp.where(shares, 0, index))
+        return chains.depths(later, first_copy)
+
+    return placed(lax.platform_dependent(cpu=in_turn, default=at_once), order)
 
 
 def is_leading(values: Array) -> Array:
     """Whether no point dominates each one, and no earlier point equals it."""
-    if values.shape[1] != 2:
-        return ranks(values, copies_fall_behind=True) == 0
-    order, (_, second), _ = _in_order(values)
-    is_lower = second < jnp.roll(lax.cummin(second), 1)
-    return placed(is_lower | (jnp.arange(len(order)) == 0), order)
+
+    def sorted_first() -> Array:
+        if values.shape[1] != 2:
+            return ranks(values, copies_fall_behind=True) == 0
+        order, (_, second), _ = _in_order(values)
+        is_lower = second < jnp.roll(lax.cummin(second), 1)
+        return placed(is_lower | (jnp.arange(len(order)) == 0), order)
+
+    def by_pairs() -> Array:
+        keys, index = list(sorting.float_key(values).T), jnp.arange(len(values))
+
+        def leads(own: tuple[list[Array], Array]) -> Array:
+            is_new = ~_is_no_worse(own[0], keys) | (index < own[1])
+            return ~(_is_no_worse(keys, own[0]) & is_new).any()
+
+        return in_blocks(leads, (keys, index), len(values), len(values))
+
+    if values.shape[1] == 2 and len(values) > sorting.MOST_PAIRED:
+        return sorted_first()
+    return lax.platform_dependent(cpu=sorted_first, default=by_pairs)
 
 
 def _swept(second: Array) -> Array:
@@ -86,21 +110,6 @@ def _one_by_one(keys: list[Array], shares: Array) -> Array:
         return lax.dynamic_update_index_in_dim(found, rank, index, 0)
 
     return loops.fori_loop(0, len(shares), place, jnp.full(len(shares), -1, jnp.int32))
-
-
-def _front_by_front(keys: list[Array], shares: Array) -> Array:
-    """The same ranks in few large steps, which suits an accelerator."""
-    count, index = len(shares), jnp.arange(len(shares), dtype=jnp.int32)
-    first_copy = lax.cummax(jnp.where(shares, 0, index))
-
-    def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, is_left = carry
-        is_beaten = lambda own: (_is_no_worse(keys, own[0]) & is_left & (index < own[1])).any()
-        is_left &= in_blocks(is_beaten, (keys, first_copy), count, count)
-        return found + is_left.astype(jnp.int32), is_left
-
-    first = jnp.zeros(count, jnp.int32), jnp.ones(count, bool)
-    return loops.while_loop(lambda carry: carry[1].any(), peel, first)[0]
 
 
 def crowding(values: Array, fronts: Array) -> Array:

@@ -1,14 +1,17 @@
 """Dropping the points of a front that are missed least, many at a time."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from evojax_pop.kernels import draws, loops, sorting, volumes
+from evojax_pop.kernels import draws, loops, sorting
+from evojax_pop.kernels.fronts import volumes
 from evojax_pop.kernels.indexing import rows
 
 MOST_WEIGHED = 1000  # points whose volumes are compared in three objectives or more
 _RAYS_PER_POINT = 16
 _ORDERLY_ROUNDS = 10
+_ROUNDS_AT_ONCE = 8  # on an accelerator, whose host waits for the condition of each turn
 
 
 def by_volume(gains: Array, floor: float = 0) -> volumes.Judge:
@@ -32,6 +35,7 @@ def thinned(judge: volumes.Judge, is_present: Array, is_safe: Array, room: Array
     count = len(is_present)
     luck = draws.uniform(0, (count,))
 
+    @jax.jit  # so that it is traced once for both forms
     def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rounds, is_present = carry
         losses, owners, rivals = judge(is_present)
@@ -48,5 +52,11 @@ def thinned(judge: volumes.Judge, is_present: Array, is_safe: Array, room: Array
         goes = (places < is_present.sum() - room) & ~rows(waits, places)
         return rounds + 1, is_present & ~goes
 
-    is_crowded = lambda carry: carry[1].sum() > room
-    return loops.while_loop(is_crowded, one_round, (jnp.zeros((), jnp.int32), is_present))[1]
+    def several_rounds(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return loops.fori_loop(0, _ROUNDS_AT_ONCE, lambda _, own: one_round(own), carry)
+
+    is_crowded, first = lambda carry: carry[1].sum() > room, (jnp.zeros((), jnp.int32), is_present)
+    return lax.platform_dependent(
+        cpu=lambda: loops.while_loop(is_crowded, one_round, first)[1],
+        default=lambda: loops.while_loop(is_crowded, several_rounds, first)[1],
+    )

@@ -1,0 +1,1 @@
+"""Ranks, volumes and thinning for several objectives."""

@@ -1,0 +1,92 @@
+"""What a run does on an accelerator, with the CPU standing in for one."""
+
+import itertools
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_pop as ep
+from bench.gpu import host_waits
+from evojax_pop.run import accelerators
+from tests.helpers import assert_identical, sphere
+
+BOX = ep.Box(-2, 2, shape=3)
+
+
+@pytest.fixture
+def strides(monkeypatch):
+    """Those that the runs of a test have got."""
+    found, plain = [], accelerators.stride
+    monkeypatch.setattr(accelerators, "_is_there", lambda: True)
+    monkeypatch.setattr(accelerators, "stride", lambda *a: found.append(plain(*a)) or found[-1])
+    accelerators._say_once.cache_clear()
+    return found
+
+
+def shifted(x, batch=0.0):
+    return sphere(x - batch)
+
+
+def solved(key=0, **options):
+    result = ep.minimize(shifted, BOX, ep.DE(16), key=key, **options)
+    return result.x, result.nfev, result.status, result.history.best
+
+
+RUNS = {
+    "limit": lambda: solved(generations=70),
+    "target": lambda: solved(generations=500, target=1e-6),
+    "progress": lambda: solved(generations=500, target=1e-6, progress=True),
+    "loader": lambda: solved(generations=70, data=itertools.cycle([0.0, 0.1])),
+    "vmap": lambda: jax.vmap(lambda key: solved(key, generations=75, target=1e-5))(jnp.arange(4)),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_steps_past_the_end_change_nothing(name, request):
+    expected, strides = RUNS[name](), request.getfixturevalue("strides")
+    found = RUNS[name]()
+    assert strides == [32]
+    assert_identical(found[1:3], expected[1:3])
+    for own, other in zip(found[::3], expected[::3], strict=True):
+        np.testing.assert_allclose(own, other, rtol=1e-3, atol=1e-6)
+
+
+def test_a_long_step_is_never_taken_in_vain(strides):
+    costly = lambda x: jax.lax.fori_loop(0, 10**8, lambda _, own: jnp.sin(own), x).sum()
+    jax.eval_shape(lambda key: ep.minimize(costly, BOX, ep.DE(16), key=key, generations=3).fun, 0)
+    ep.minimize(ep.on_host(np.sum), BOX, ep.DE(16), generations=3)
+    solved(generations=3, callback=lambda state: None)
+    assert strides == [1, 1, 1]
+
+
+def test_an_objective_with_an_effect_is_called_no_more_often(strides):
+    calls = []
+
+    def noted(xs):
+        jax.debug.callback(lambda: calls.append(1))
+        return xs.sum(axis=1)
+
+    ep.minimize(ep.batched(noted), BOX, ep.DE(16), generations=5)
+    jax.effects_barrier()
+    assert len(calls) == 5
+
+
+def test_the_narrow_default_says_once_what_to_pass(strides):
+    def traced(*algorithm, **options):
+        run = lambda key: ep.minimize(sphere, BOX, *algorithm, key=key, max_evals=400, **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            jax.eval_shape(lambda key: run(key).fun, 0)
+        return sum("parallel=1024" in str(each.message) for each in caught)
+
+    assert [traced(ep.DE()), traced(parallel=1), traced(), traced()] == [0, 0, 1, 0]
+
+
+@pytest.mark.parametrize("data", ["Arrays", "A loader"])
+def test_python_waits_in_few_of_the_steps(data, monkeypatch):
+    for module in "device_steps", "loader_steps":  # or the count would depend on the clock
+        monkeypatch.setattr(f"evojax_pop.run.loops.{module}.STRETCH_SECONDS", 1e3)
+    assert 0 < host_waits.waits(**host_waits.DATA[data], **host_waits.WATCHERS["progress"]) < 60
