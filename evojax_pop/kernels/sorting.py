@@ -21,6 +21,13 @@ def float_key(value: Array) -> Array:
     return jnp.where(jnp.isnan(value), largest, jnp.where(word < 0, -(word & largest), word))
 
 
+def least(values: Array) -> Array:
+    """The least of the floats, and NaN only if all are. Looking it up would take a kernel more."""
+    key = float_key(values).min()
+    word = jnp.where(key < 0, -key | jnp.iinfo(key.dtype).min, key)
+    return lax.bitcast_convert_type(word, values.dtype)
+
+
 def _indices(keys: list[Array]) -> Array:
     return jnp.arange(len(keys[0]), dtype=jnp.int32)
 
@@ -64,6 +71,17 @@ def grouped(groups: Array, indices: Array) -> Array:
         return rows(indices, order([own]))
     words = lax.sort(own.astype(jnp.int32) << bits | _indices([own]), is_stable=False)
     return rows(indices, words & (2**bits - 1))
+
+
+def places(edges: Array, values: Array, side: str = "left") -> Array:
+    """Where each of `values` belongs among the sorted `edges`."""
+    by = lambda method: (
+        lambda: jnp.searchsorted(edges, values, side, method=method).astype(jnp.int32)
+    )
+    if len(edges) < 2 * _COUNTING_LIMIT:
+        return by("compare_all")()
+    # Unrolled, a bisection is one kernel.
+    return lax.platform_dependent(cpu=by("scan"), default=by("scan_unrolled"))
 
 
 def inverse(permutation: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, sorting
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import Operator
@@ -153,9 +153,8 @@ class Roulette(Selection):
     def __call__(self, key: Any, fitness: Any, count: int) -> Array:
         edges = jnp.cumsum(self.probabilities(fitness))
         pointers = self._pointers(key, count, edges.dtype) * edges[-1]
-        method = "compare_all" if len(edges) <= 128 else "scan"
         # The last edge is left out, so that rounding cannot point past the end.
-        return jnp.searchsorted(edges[:-1], pointers, side="right", method=method).astype(jnp.int32)
+        return sorting.places(edges[:-1], pointers, "right")
 
     def _pointers(self, key: Any, count: int, dtype: Any) -> Array:
         return draws.uniform(key, (count,), dtype)

@@ -108,7 +108,7 @@ def _associated(points: Array, lines: np.ndarray) -> tuple[Array, Array]:
         angles = np.arctan2(lines[:, 1], lines[:, 0])
         order = np.argsort(angles)
         borders = jnp.asarray((angles[order][1:] + angles[order][:-1]) / 2, points.dtype)
-        found = jnp.searchsorted(
+        found = sorting.places(
             jnp.append(borders, jnp.inf), jnp.arctan2(points[:, 1], points[:, 0])
         )
         niches = rows(jnp.asarray(order, jnp.int32), found)

@@ -1,5 +1,6 @@
 """The portfolio's kinds of search, all at once in one wide batch."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -124,8 +125,9 @@ class SideBySide(Algorithm):
         return [jax.tree.map(lambda a, i=i: share(a, i), rows) for i in range(len(self.crews))]
 
     def _keys(self, key: Array) -> list[Array]:
-        pairs = zip(draws.split(key, len(self.crews)), self.crews, strict=True)
-        return [draws.fold(own, jnp.arange(crew.lanes)) for own, crew in pairs]
+        ends = np.cumsum([0, *(crew.lanes for crew in self.crews)])
+        keys = draws.fold(key, jnp.arange(ends[-1]))
+        return [keys[first:last] for first, last in itertools.pairwise(ends)]
 
     def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
