@@ -137,3 +137,6 @@ CASES = {
         tuning(lambda n: ep.Halving(parallel=n)), 394, 4, (32, 128), True
     ),
 }
+# The others take several times as long to compile as all of these together.
+QUICK = [name for name, case in CASES.items() if case.kernels <= 100]
+QUICK += ["NSGA2, 2 objectives", "NSGA2, 3 objectives", "Default, 2 objectives", "Surrogate"]

@@ -12,7 +12,7 @@ import jax
 
 from bench.common.timing import print_header, print_row
 from bench.gpu import compiler, portable
-from bench.gpu.cases import CASES
+from bench.gpu.cases import CASES, QUICK
 from bench.gpu.programs import Program
 
 _EARLY, _CONVERGED, _WATCHED = 1, 300, 2  # steps
@@ -57,6 +57,7 @@ def main():
     parser.add_argument("names", nargs="*", default=list(CASES), metavar="case")
     parser.add_argument("--members", type=int, nargs="+", help="instead of each case's own")
     parser.add_argument("--largest", action="store_true", help="only each case's largest size")
+    parser.add_argument("--quick", action="store_true", help="the main cases, at their first size")
     parser.add_argument("--turns", action="store_true")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
@@ -64,6 +65,8 @@ def main():
         parser.error(f"no such case as {unknown}; there are {list(CASES)}")
     sizes = lambda name: options.members or CASES[name].sizes[-1 if options.largest else 0 :]
     jobs = [(name, size, options.turns) for name in options.names for size in sizes(name)]
+    if options.quick:
+        jobs = [(name, CASES[name].sizes[0], options.turns) for name in QUICK]
     print(f"JAX {jax.__version__}. These are a compiler's counts, and no times.")
     true = ("Random population", "Converged") if options.turns else ()
     print_header("Step", "Members", "Kernels and waits", *true, "MB", "Copies", "Faults")

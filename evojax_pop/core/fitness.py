@@ -143,13 +143,6 @@ def sort_keys(fitness: Fitness) -> list[Array]:
     return [sorting.float_key(part) for part in parts if part is not None]
 
 
-def best_of(fitness: Fitness) -> Fitness:
-    """The best one, with only what comparisons go by."""
-    if fitness.violation is None and fitness.objectives is None:
-        return Fitness(sorting.least(fitness.value))
-    return fitness.plain()[fitness.argbest()]
-
-
 def relax(tree: T, slack: Array) -> T:
     """Let every `Fitness` in `tree` count violations of up to `slack` as feasible."""
 

@@ -21,13 +21,6 @@ def float_key(value: Array) -> Array:
     return jnp.where(jnp.isnan(value), largest, jnp.where(word < 0, -(word & largest), word))
 
 
-def least(values: Array) -> Array:
-    """The least of the floats, and NaN only if all are. Looking it up would take a kernel more."""
-    key = float_key(values).min()
-    word = jnp.where(key < 0, -key | jnp.iinfo(key.dtype).min, key)
-    return lax.bitcast_convert_type(word, values.dtype)
-
-
 def _indices(keys: list[Array]) -> Array:
     return jnp.arange(len(keys[0]), dtype=jnp.int32)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.fitness import Fitness, best_of
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels.branching import select
 from evojax_pop.support.structs import Struct
 
@@ -42,7 +42,7 @@ class Watch(Struct):
         window of `length` steps are level to rounding, or vary far less than they lag behind the
         record; or when they have neither fallen nor drawn together in `patience` steps.
         """
-        leader, steps = best_of(fitness), self.steps + 1
+        leader, steps = fitness.plain()[fitness.argbest()], self.steps + 1
         best = select(leader.better_than(self.best), leader, self.best)
         value, lag, marks = leader.value, best.value - record.value, self.marks
         if leader.violation is not None and best.violation is not None:
