@@ -12,6 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evojax_pop as ep
+from evojax_pop.algorithms.cma import cma_rates, growing_cmaes
+from evojax_pop.algorithms.cma.cmaes import moments
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.kernels import indexing, sorting, sums
@@ -114,3 +116,17 @@ def test_cmaes_refactors_in_the_same_steps():
 
     assert algorithm._rates(space).refactor_interval in range(2, 12)
     assert_both_agree(factor, algorithm.init(0, space), atol=1e-4)
+
+
+@pytest.mark.parametrize("most_pairs", [0, 2**24])
+def test_a_grown_population_has_the_same_moments(monkeypatch, most_pairs):
+    monkeypatch.setattr(growing_cmaes, "_MOST_PAIRS", most_pairs)
+    rng = np.random.default_rng(0)
+    rates = cma_rates.Rates(*jnp.asarray(np.array(cma_rates.rates(4, 30)), jnp.float32))
+    noise, values = rng.normal(size=(16, 10, 4)), rng.integers(9, size=(16, 10))
+    given = jnp.asarray(noise, jnp.float32), Fitness.of(values), jnp.int32(3)
+    ranks = np.argsort(np.argsort(values[:3].ravel(), kind="stable")).astype(np.int32)
+    expected = moments(rates.weights(ranks, jnp.float32), given[0][:3].reshape(30, 4))
+    function = lambda *own: growing_cmaes._moments(rates, *own)
+    for form in jax.jit(function), portable(function):
+        chex.assert_trees_all_close(form(*given), expected, atol=1e-5)

@@ -19,6 +19,7 @@ from evojax_pop.kernels.sums import total
 from evojax_pop.support.structs import Number, static
 
 _BLOCK = 8  # batches that are compared with one batch at a time
+_MOST_PAIRS = 2**24  # beyond which sorting all that is stored costs less
 
 
 class GrowingMemory(CMAMemory):
@@ -81,7 +82,7 @@ def _part(tree: Any, start: Array, length: int) -> Any:
 
 
 def _moments(rates: cma_rates.Rates, noise: Array, values: Fitness, count: Array) -> Any:
-    """`moments` over the first `count` batches, at a cost that does not depend on the others."""
+    """`moments` over the first `count` batches. On a CPU, the others cost next to nothing."""
     room, batch, size = noise.shape
     is_stored = jnp.arange(room * batch) < count * batch
     keys = [
@@ -89,7 +90,7 @@ def _moments(rates: cma_rates.Rates, noise: Array, values: Fitness, count: Array
     ]
     block = math.gcd(room, _BLOCK) * batch
 
-    def add_batch(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    def counted(index: Array) -> Array:
         own = _part(keys, index * batch, batch)
 
         def add_block(turn: Array, ahead: Array) -> Array:
@@ -97,9 +98,21 @@ def _moments(rates: cma_rates.Rates, noise: Array, values: Fitness, count: Array
             return ahead + sorting.is_ahead(others, own, lead)
 
         nobody = jnp.zeros((block, batch), jnp.int32)
-        ahead = loops.fori_loop(0, (count * batch - 1) // block + 1, add_block, nobody)
-        weights = rates.weights(total(ahead), noise.dtype)
-        return jax.tree.map(jnp.add, sums, moments(weights, _part(noise, index, 1)[0]))
+        return total(loops.fori_loop(0, (count * batch - 1) // block + 1, add_block, nobody))
 
-    zeros = jnp.zeros(size, noise.dtype), jnp.zeros((size, size), noise.dtype)
-    return loops.fori_loop(0, count, add_batch, zeros)
+    def batch_by_batch() -> tuple[Array, Array]:
+        ranks = sorting.ranks(keys) if block * batch > _MOST_PAIRS else None
+
+        def add_batch(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            own = counted(index) if ranks is None else _part(ranks, index * batch, batch)
+            weights = rates.weights(own, noise.dtype)
+            return jax.tree.map(jnp.add, sums, moments(weights, _part(noise, index, 1)[0]))
+
+        zeros = jnp.zeros(size, noise.dtype), jnp.zeros((size, size), noise.dtype)
+        return loops.fori_loop(0, count, add_batch, zeros)
+
+    def at_once() -> tuple[Array, Array]:
+        weights = jnp.where(is_stored, rates.weights(sorting.ranks(keys), noise.dtype), 0)
+        return moments(weights, noise.reshape(-1, size))
+
+    return lax.platform_dependent(cpu=batch_by_batch, default=at_once)

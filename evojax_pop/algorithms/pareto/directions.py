@@ -11,6 +11,7 @@ from evojax_pop.support import checks
 
 Directions = int | tuple[tuple[float, ...], ...] | None
 _MOST_RELAXED, _RELAXING_STEPS = 500, 150
+_BLOCK = 64
 
 
 def checked(owner: Any, directions: Any) -> Directions:
@@ -88,9 +89,24 @@ def neighbors(directions: np.ndarray, count: int) -> np.ndarray:
         order = np.argsort(directions[:, 0], kind="stable")
         firsts = np.clip(np.argsort(order) - count // 2, 0, total - count)
         return order[firsts[:, None] + np.arange(count)].astype(np.int32)
-    found = []
-    for block in np.array_split(np.arange(total), -(-total * total // 2**20)):
-        squares = np.square(directions[block, None] - directions[None]).sum(axis=2)
-        squares[np.arange(len(block)), block] = -1
-        found.append(np.argsort(squares, axis=1, kind="stable")[:, :count])
-    return np.concatenate(found).astype(np.int32)
+    order = np.argsort(directions[:, 0], kind="stable")
+    firsts, found = directions[order, 0], np.empty((total, count), np.int32)
+
+    def squares(block: np.ndarray, others: np.ndarray) -> np.ndarray:
+        gaps = sum(np.square(own[block, None] - own[others][None]) for own in directions.T)
+        return np.where(block[:, None] == others[None], -1, gaps)
+
+    margin = count + int(total ** (1 - 1 / (objectives - 1)) * math.sqrt(count))
+    for start in range(0, total, _BLOCK):
+        # Those that are close in the first objective show how far the nearest can be at most.
+        block, near = order[start : start + _BLOCK], order[max(start - margin, 0) :]
+        reach = np.partition(squares(block, near[: _BLOCK + 2 * margin]), count - 1)[:, count - 1]
+        ends = directions[block[[0, -1]], 0] + 1.001 * np.sqrt(reach.max()) * np.array([-1, 1])
+        others = np.sort(
+            order[firsts.searchsorted(ends[0]) : firsts.searchsorted(ends[1], "right")]
+        )
+        own = squares(block, others)
+        for row, (index, most) in enumerate(zip(block, reach, strict=True)):
+            within = np.flatnonzero(own[row] <= most)
+            found[index] = others[within[np.argsort(own[row, within], kind="stable")[:count]]]
+    return found

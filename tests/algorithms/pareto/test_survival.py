@@ -103,3 +103,12 @@ def test_moead_holds_on_to_the_parts_of_a_broken_front():
     )
     parts = [len(np.unique(solve(key).fun[:, :2] > 0.5, axis=0)) for key in range(9)]
     assert np.median(parts) == 4
+
+
+@pytest.mark.parametrize(("count", "objectives"), [(21, 3), (700, 3), (600, 5)])
+def test_neighbors_are_the_nearest_directions(count, objectives):
+    lines = directions.spread(count, objectives)
+    squares = np.square(lines[:, None] - lines[None]).sum(axis=2)
+    found = directions.neighbors(lines, 20)
+    assert (found[:, 0] == np.arange(count)).all()
+    assert np.allclose(np.take_along_axis(squares, found, 1), np.sort(squares)[:, :20])
