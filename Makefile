@@ -25,8 +25,9 @@ test-all: test-oldest test-newest
 test-oldest: $(VENV)/with-test $(OLDEST)
 	PYTHONPATH=$(abspath $(OLDEST)) $(PYTEST) -m "slow and not numerical or jaxprs"
 
+# The census leaves CUDA's compiler in that environment, which JAX would try to start.
 test-newest:
-	$(MAKE) test-numerical $(NEWEST)
+	JAX_PLATFORMS=cpu $(MAKE) test-numerical $(NEWEST)
 
 test-numerical: $(VENV)/with-test
 	FULL_XLA=1 $(PYTEST) -m numerical
