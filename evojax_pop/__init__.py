@@ -25,7 +25,7 @@ from evojax_pop.algorithms.swarm.firefly import Firefly
 from evojax_pop.algorithms.swarm.pso import PSO
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.evaluation.host.host_calls import on_host
+from evojax_pop.core.evaluation.host.marking import on_host
 from evojax_pop.core.evaluation.objective import batched, chunked, stochastic
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.front import Front

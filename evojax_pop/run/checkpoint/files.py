@@ -65,6 +65,11 @@ class Contents(NamedTuple):
         return len(self.arrays.get("state/archive/ideal", [None]))
 
     @property
+    def has_values(self) -> bool:
+        """Whether a trial has shown how many those are."""
+        return bool(np.isfinite(self.arrays.get("state/archive/ideal", 0)).any())
+
+    @property
     def maker(self) -> tuple[str, int] | None:
         """The name of the algorithm that made the state, and the size of its batch."""
         name = self.notes.get("state", {}).get("algorithm")

@@ -80,8 +80,12 @@ class Cluster(executors.Pool):
         finished = [future for future in futures if future.status == "finished"]
         found = {}
         with contextlib.suppress(Exception):  # then each is asked by itself
-            found = dict(zip(finished, self.client.gather(finished), strict=True)) if finished else {}
-        return [functools.partial(found.get, own) if own in found else own.result for own in futures]
+            found = (
+                dict(zip(finished, self.client.gather(finished), strict=True)) if finished else {}
+            )
+        return [
+            functools.partial(found.get, own) if own in found else own.result for own in futures
+        ]
 
     def cancel(self, futures: list[Any]) -> None:
         self.client.cancel(futures)

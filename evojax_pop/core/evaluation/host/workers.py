@@ -119,6 +119,28 @@ class Workers:
         return self._threads
 
 
+@contextlib.contextmanager
+def own_workers(functions: dict[str, Any], *, is_steady: bool) -> Iterator[dict[str, Any]]:
+    """The functions, with their workers `for_one_run`."""
+    with contextlib.ExitStack() as stack:
+        own = lambda workers: stack.enter_context(workers.for_one_run(is_steady=is_steady))
+        yield {k: f.replace(host=own(f.host)) if f.host else f for k, f in functions.items()}
+
+
+def failure_of(error: Exception, catch: Any, place: Callable[[], str]) -> str:
+    """Why a trial failed, if that is all which the `error` of its call means. Else it is raised."""
+    if isinstance(error, (jobs.Late, *catch)):
+        return (
+            f"{'TimeoutError' if isinstance(error, jobs.Late) else type(error).__name__}: {error}"
+        )
+    if isinstance(error, jobs.WorkerCrash):
+        raise jobs.WorkerCrash(
+            f"{error} {place()}. To count that as a failed trial, pass "
+            "on_host(..., catch=RuntimeError)."
+        ) from error.__cause__
+    raise error
+
+
 def _pool(executor: Any, wants_processes: bool) -> executors.Pool:
     if wants_processes:
         raise ValueError("on_host: give executor or processes=True, but not both.")
