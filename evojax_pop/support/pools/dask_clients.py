@@ -78,13 +78,13 @@ class Cluster(executors.Pool):
 
     def replies(self, futures: list[Any]) -> list[Callable[[], remote.Reply]]:
         finished = [future for future in futures if future.status == "finished"]
-        found = {}
+        found: dict[Any, remote.Reply] = {}
         with contextlib.suppress(Exception):  # then each is asked by itself
             found = (
                 dict(zip(finished, self.client.gather(finished), strict=True)) if finished else {}
             )
         return [
-            functools.partial(found.get, own) if own in found else own.result for own in futures
+            functools.partial(found.__getitem__, own) if own in found else own.result for own in futures
         ]
 
     def cancel(self, futures: list[Any]) -> None:

@@ -43,7 +43,7 @@ def configured(settings: dict[str, Any]) -> Iterator[None]:
 
 
 def attempt(call: Callable[[], Any], settings: dict[str, Any], timeout: float | None) -> Reply:
-    """What the call returns or raises. A late one is left behind on a thread that no exit awaits."""
+    """What the call returns or raises. A late one stays behind, on a thread that no exit awaits."""
     replies: list[Reply] = []
 
     def timed() -> None:
