@@ -41,7 +41,7 @@ def test_one_call_gives_the_value_and_the_constraints(kind):
     assert len(seen) == result.nfev
     assert result.violation == 0
     assert result.fun == pytest.approx(1 / 3 + 1 / 8, abs=1e-3)
-    assert np.ravel(result.inequality)[0] == pytest.approx(result.aux["sum"] + 1, abs=1e-6)
+    assert np.ravel(result.inequality)[0] == pytest.approx(float(result.aux["sum"]) + 1, abs=1e-6)
 
 
 @pytest.mark.parametrize("mark", [lambda f: f, ep.on_host], ids=["jax", "host"])

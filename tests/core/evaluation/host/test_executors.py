@@ -105,8 +105,8 @@ def test_batches_fronts_sweeps_and_tuning_go_there_too(where):
 
 @on("thread pool", "process pool", "dask")
 def test_the_default_asks_for_a_point_for_each_worker(where):
-    width = lambda **own: ep.minimize(ep.on_host(bowl, **where, **own), BOX, max_evals=6).nit
-    assert (width(), width(workers=3)) == (3, 2)
+    width = lambda **own: ep.minimize(ep.on_host(bowl, **where, **own), BOX, max_evals=12).nit
+    assert (width(), width(workers=3)) == (6, 4)
 
 
 def test_an_executor_of_unknown_size_is_pointed_out(pools):
