@@ -18,6 +18,7 @@ nav:
   - compiling.md
   - sweeps.md
   - scaling.md
+  - clusters.md
   - extending.md
   - architecture.md
   - migrating.md
@@ -29,6 +30,7 @@ nav:
       - benchmarks/models.md
       - benchmarks/gpu.md
       - benchmarks/latency.md
+      - benchmarks/workers.md
       - benchmarks/memory.md
       - benchmarks/quality.md
       - benchmarks/default.md

@@ -84,7 +84,6 @@ def test_step_reads_the_aux(how, objectives):
         algorithm.tell(state, np.zeros((16, objectives)))
 
 
-@pytest.mark.slow
 def test_the_derivative_goes_through_the_aux():
     def least(limit):
         limits = ep.Constraints(lambda aux: aux["sum"] + limit, of="aux")
@@ -93,7 +92,6 @@ def test_the_derivative_goes_through_the_aux():
     assert jax.grad(least)(1.0) == pytest.approx(2 / 3, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_static_choices_have_an_aux_to_read():
     space = {"n": ep.Choice([1, 2], static=True), "x": ep.Box(0, 1)}
     f = lambda p: (p["x"], jnp.full(p["n"], p["x"]).sum())
@@ -153,7 +151,6 @@ def test_with_no_feasible_point_nothing_is_called(kind):
     assert result.violation == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mark", [lambda f: f, ep.on_host], ids=["jax", "host"])
 @pytest.mark.parametrize(
     ("f", "limits", "least"),
@@ -172,7 +169,6 @@ def test_the_default_finds_an_optimum_on_the_constraint(mark, f, limits, least):
         assert result.fun == pytest.approx(least, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_front_and_bits_find_a_small_feasible_region():
     limits = ep.Constraints(lambda x: (x - 1) @ (x - 1) - 0.01, first=True)
     front = ep.pareto(lambda x: (x[0], x[1]), BOX, constraints=limits, max_evals=4000)

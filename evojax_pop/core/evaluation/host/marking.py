@@ -30,7 +30,7 @@ def on_host(
     Args:
         fun: Any function of one point, or of a batch if it is also `batched`.
         workers: How many calls run at once; -1 for as many as there are cores. By default it is
-            one, or as many as the `executor` has.
+            one. With an `executor`, it stands for the number that this has.
         processes: Use processes rather than threads. Each gets one copy of `fun` and of `args`.
         executor: A `concurrent.futures` executor or a Dask `Client` that makes the calls. It is
             never shut down.

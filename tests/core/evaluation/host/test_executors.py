@@ -158,7 +158,6 @@ def test_a_late_process_is_killed(tmp_path):
         os.kill(int((tmp_path / "pid").read_text()), 0)
 
 
-@pytest.mark.slow
 def test_a_hung_thread_does_not_hold_up_the_exit():
     program = (
         "import time, evojax_pop as ep\n"
@@ -193,7 +192,6 @@ def test_a_dask_worker_may_be_killed_in_mid_run(client, tmp_path):
     assert result.trials() == solve(ep.on_host(bowl)).trials()
 
 
-@pytest.mark.slow
 def test_a_point_that_kills_every_dask_worker_costs_one_trial(client):
     f = lambda x: os._exit(1) if x[0] == 1 else bowl(x)
     result = solve(ep.on_host(f, executor=client, catch=RuntimeError), 1, x0=np.ones(2))
