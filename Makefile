@@ -72,7 +72,8 @@ bench-all: $(VENV)/with-bench
 	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
 		speed.limits speed.executors speed.loaders speed.communication speed.models quality.digits quality.language_model \
 		quality.policies quality.efficiency gpu.host_waits \
-		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap; do \
+		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap \
+		default.constraints_first; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.speed.models --peers
 	$(BIN)/python -m bench.quality.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save

@@ -10,9 +10,16 @@ from evojax_pop.core.evaluation.host.workers import Workers
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 
 
+class _Unsaid(int):
+    """A default that can be told from the same number, given by the caller."""
+
+
+_ONE = _Unsaid(1)
+
+
 def on_host(
     fun: Callable[..., Any],
-    workers: int | None = None,
+    workers: int = _ONE,
     *,
     processes: bool = False,
     executor: Any = None,
@@ -29,8 +36,8 @@ def on_host(
 
     Args:
         fun: Any function of one point, or of a batch if it is also `batched`.
-        workers: How many calls run at once; -1 for as many as there are cores. By default it is
-            one. With an `executor`, it stands for the number that this has.
+        workers: How many calls run at once; -1 for as many as there are cores. An `executor`
+            is asked for its own number, unless you give one.
         processes: Use processes rather than threads. Each gets one copy of `fun` and of `args`.
         executor: A `concurrent.futures` executor or a Dask `Client` that makes the calls. It is
             never shut down.
@@ -47,7 +54,8 @@ def on_host(
         >>> bool(ep.minimize(f, [(-2, 2), (-2, 2)], ep.CMAES(), max_evals=600).fun < 1e-3)
         True
     """
-    objective, pool = as_objective(fun), Workers(workers, processes, executor, timeout)
+    count = None if workers is _ONE else workers
+    objective, pool = as_objective(fun), Workers(count, processes, executor, timeout)
     pool.check(objective.fun)
     kinds = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
