@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import operator
+import pickle
 import sys
 import uuid
 import weakref
@@ -71,10 +71,11 @@ class Cluster(executors.Pool):
         return 0
 
     def submit(self, job: Job, orders: Sequence[tuple[int, bool]]) -> list[Any]:
-        # In a partial, Dask takes no part of an order for a key or a task of its own.
-        tasks = [functools.partial(Server(), *job.order(i, carries=flag)) for i, flag in orders]
+        # As bytes, since the scheduler would rebuild and pickle any function again for each task.
+        calls = (functools.partial(Server(), *job.order(i, carries=flag)) for i, flag in orders)
+        tasks, call = list(map(pickle.dumps, calls)), lambda task, loads=pickle.loads: loads(task)()
         keys = [f"evojax_pop-{uuid.uuid4().hex}" for _ in tasks]
-        return self.client.map(operator.call, tasks, key=keys, **self.options)
+        return self.client.map(call, tasks, key=keys, **self.options)
 
     def replies(self, futures: list[Any]) -> list[Callable[[], remote.Reply]]:
         finished = [future for future in futures if future.status == "finished"]
