@@ -49,7 +49,7 @@ def nevergrad(f, executor, evaluations):
 
 
 def overhead():
-    count, large = 20 * WIDTH, (np.zeros(25_000_000),)
+    count, large = 5 * WIDTH, (np.zeros(25_000_000),)
     f = lambda x, *args: float(x @ x)
     timing.print_header("Workers", "DE(32), ms", "With 200 MB in args, ms", "nevergrad, ms")
     with executors(2) as kinds:
