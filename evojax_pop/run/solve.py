@@ -1,7 +1,7 @@
 """From a request to its result: the precision, the plan, and the loop that suits it."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -46,17 +46,21 @@ def solve(request: Request) -> Result:
     if under_tracing(objective, request.replace(args=())):
         return _traced(request, *prepared(request, objective, data_of(request, is_traced=True))[1:])
     stored = resume.stored_at(request.checkpoint, request.hosts)
-    if (
-        objective.is_plain_python
-        and precision.can_borrow()
-        and (stored is None or stored.is_float64)
-    ):
+    with in_its_precision(request, stored) as own:
+        result = _from_python(own, objective, stored)
+        return result if own is request else precision.for_user(result)
+
+
+@contextlib.contextmanager
+def in_its_precision(request: Request, stored: files.Contents | None = None) -> Iterator[Request]:
+    """The request as it runs. That of a plain Python objective borrows float64, if it can."""
+    may_borrow = precision.can_borrow() and (stored is None or stored.is_float64)
+    if may_borrow and as_objective(request.fun).is_plain_python:
         with precision.borrowed():
-            space = request.space.in_float64()
-            if space.dtype == np.float64:
-                result = _from_python(request.replace(space=space), objective, stored)
-                return precision.for_user(result)
-    return _from_python(request, objective, stored)
+            if (space := request.space.in_float64()).dtype == np.float64:
+                yield request.replace(space=space)
+                return
+    yield request
 
 
 def data_of(request: Request, *, is_traced: bool) -> Stacked | Loader | None:

@@ -62,7 +62,9 @@ def test_a_failed_simulation_has_no_aux_to_read():
             raise ValueError("diverged")
         return (np.nan, None) if x[1] > 1 else (x @ x, {"sum": x.sum(), "log": "converged"})
 
-    limits = ep.Constraints(lambda aux, limit: np.maximum(aux["sum"] - limit, -9), args=(-1,), of="aux")
+    limits = ep.Constraints(
+        lambda aux, limit: np.maximum(aux["sum"] - limit, -9), args=(-1,), of="aux"
+    )
     options = {"constraints": limits, "has_aux": True, "generations": 60}
     result = ep.minimize(ep.on_host(f, catch=ValueError), BOX, ep.DE(20), **options)
     assert result.fun == pytest.approx(1 / 3, abs=0.02)

@@ -85,7 +85,8 @@ class Cluster(executors.Pool):
                 dict(zip(finished, self.client.gather(finished), strict=True)) if finished else {}
             )
         return [
-            functools.partial(found.__getitem__, own) if own in found else own.result for own in futures
+            functools.partial(found.__getitem__, own) if own in found else own.result
+            for own in futures
         ]
 
     def cancel(self, futures: list[Any]) -> None:
