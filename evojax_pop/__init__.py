@@ -57,6 +57,8 @@ from evojax_pop.spaces.one_of import OneOf
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.simplex import Simplex
 from evojax_pop.spaces.unbounded import Unbounded
+from evojax_pop.study.comparison.compare import compare
+from evojax_pop.study.comparison.result import Study
 from evojax_pop.study.sweep import Sweep, sweep
 from evojax_pop.support.structs import static
 from evojax_pop.tuning.methods.halving import Halving
@@ -116,12 +118,14 @@ __all__ = [
     "Simplex",
     "State",
     "Status",
+    "Study",
     "Surrogate",
     "Sweep",
     "TuneResult",
     "Unbounded",
     "batched",
     "chunked",
+    "compare",
     "crossover",
     "default_algorithm",
     "indicators",

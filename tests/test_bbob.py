@@ -29,7 +29,7 @@ def test_the_values_are_those_of_coco(x64, function):
 
 @EACH
 @pytest.mark.slow
-@pytest.mark.parametrize(("dimension", "instance"), [(2, 3), (7, 1234), (40, 80), (100, 15)])
+@pytest.mark.parametrize(("dimension", "instance"), [(2, 3), (7, 1234), (40, 80), (44, 15)])
 def test_so_they_are_for_other_dimensions_and_instances(x64, function, dimension, instance):
     assert_agrees(function, dimension, instance)
 

@@ -10,7 +10,7 @@ import numpy as np
 from evojax_pop.core.evaluation.host.host_calls import Called, call_host
 from evojax_pop.core.evaluation.host.ledger import Ledger
 from evojax_pop.core.evaluation.host.workers import own_workers
-from evojax_pop.core.evaluation.objective import Objective
+from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.start import Start, searched_space
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.data import Loader, Stacked, opened
