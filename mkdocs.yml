@@ -16,6 +16,7 @@ nav:
   - pipelines.md
   - stopping.md
   - compiling.md
+  - comparing.md
   - sweeps.md
   - scaling.md
   - clusters.md
