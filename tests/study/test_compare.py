@@ -66,11 +66,11 @@ def test_differences_agree_with_scipy_and_a_twin_shows_none(study):
 
 
 def test_the_ranking_goes_by_runtimes_then_by_values_and_heeds_the_direction():
-    algorithms = {"random": ep.ES(sigma=0.0), "CMA": ep.CMAES(8)}
+    algorithms = {"crowd": ep.DE(250), "CMA": ep.CMAES(8)}
     top = {"fun": peak, "space": BOX, "maximize": True}
     for problem in top, top | {"maximum": 3}:
         study = quietly({"peak": problem}, algorithms, max_evals=1000)
-        assert study.ranking == ["CMA", "random"]
+        assert study.ranking == ["CMA", "crowd"]
         assert study.table()[1]["median"] == pytest.approx(3, abs=1e-4)
     assert (study.table()[1]["success"], study.precision[0]) == (1, 1e-5)  # of float32 near 3
 

@@ -40,10 +40,10 @@ class FinishedRuns:
             self._restore(stored)
         for names, cell in cells.items() if path else ():
             now, then = _settings(cell), self._settings.get(self._key(names))
-            if stored and then and (odd := [k for k in then if now.get(k, then[k]) != then[k]]):
+            if stored and then and (odd := [k for k in then if now.get(k) != then[k]]):
                 raise stored.refusal(
                     f"belongs to a different study: for {names[1]!r} on {names[0]!r}, its "
-                    f"{odd[0]} is {then[odd[0]]}, not {now[odd[0]]}"
+                    f"{odd[0]} is {then[odd[0]]}, not {now.get(odd[0])}"
                 )
             self._settings[self._key(names)] = now
 
