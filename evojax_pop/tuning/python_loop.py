@@ -122,7 +122,6 @@ def drive(
             raise
         ending = Status.INTERRUPTED
     finally:
-        is_within = getattr(run.models, "is_resumable", False)
-        if saver and (run.is_sound or is_within) and (run.is_over or not saver.hosts.are_several):
-            saver.save(run.progress, run.models, is_within_a_round=is_within)
+        if saver and run.is_sound and (run.is_over or not saver.hosts.are_several):
+            saver.save(run.progress, run.models)
     return run.result(ending)

@@ -1,1 +1,0 @@
-"""Calls on threads, on processes of our own, and on the executors and clusters of users."""
