@@ -70,9 +70,10 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
 	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
-		speed.limits speed.loaders speed.communication speed.models quality.digits quality.language_model \
+		speed.limits speed.studies speed.executors speed.loaders speed.communication speed.models quality.digits quality.language_model \
 		quality.policies quality.efficiency gpu.host_waits \
-		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap; do \
+		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap \
+		default.constraints_first; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.speed.models --peers
 	$(BIN)/python -m bench.quality.coco evojax_pop pycma-bipop --dimensions 5 10 20 --save

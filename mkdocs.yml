@@ -16,8 +16,10 @@ nav:
   - pipelines.md
   - stopping.md
   - compiling.md
+  - comparing.md
   - sweeps.md
   - scaling.md
+  - clusters.md
   - extending.md
   - architecture.md
   - migrating.md
@@ -29,6 +31,7 @@ nav:
       - benchmarks/models.md
       - benchmarks/gpu.md
       - benchmarks/latency.md
+      - benchmarks/workers.md
       - benchmarks/memory.md
       - benchmarks/quality.md
       - benchmarks/default.md

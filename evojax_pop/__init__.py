@@ -25,7 +25,7 @@ from evojax_pop.algorithms.swarm.firefly import Firefly
 from evojax_pop.algorithms.swarm.pso import PSO
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.evaluation.host.host_calls import on_host
+from evojax_pop.core.evaluation.host.marking import on_host
 from evojax_pop.core.evaluation.objective import batched, chunked, stochastic
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.front import Front
@@ -57,6 +57,8 @@ from evojax_pop.spaces.one_of import OneOf
 from evojax_pop.spaces.permutation import Permutation
 from evojax_pop.spaces.simplex import Simplex
 from evojax_pop.spaces.unbounded import Unbounded
+from evojax_pop.study.comparison.compare import compare
+from evojax_pop.study.comparison.result import Study
 from evojax_pop.study.sweep import Sweep, sweep
 from evojax_pop.support.structs import static
 from evojax_pop.tuning.methods.halving import Halving
@@ -116,12 +118,14 @@ __all__ = [
     "Simplex",
     "State",
     "Status",
+    "Study",
     "Surrogate",
     "Sweep",
     "TuneResult",
     "Unbounded",
     "batched",
     "chunked",
+    "compare",
     "crossover",
     "default_algorithm",
     "indicators",

@@ -16,6 +16,7 @@ from tests.helpers import ROOT
 LAYERS = "compat kernels support core spaces operators algorithms wrappers default run study tuning"
 LAYERS += " indicators problems plot integrations"
 REQUIRED = {"cloudpickle", "jax", "loky", "numpy", "optax", "safetensors", "tqdm", "evojax_pop"}
+EXTRAS = {"matplotlib": "evojax_pop.plot", "distributed": "evojax_pop.support.pools.dask_clients"}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("evojax_pop/**/*.py")
@@ -56,9 +57,7 @@ def test_only_integrations_import_peers():
     for module, imported in GRAPH.items():
         others = {name.partition(".")[0] for name in imported} - sys.stdlib_module_names - REQUIRED
         if not module.startswith("evojax_pop.integrations"):
-            assert others <= ({"matplotlib"} if module.startswith("evojax_pop.plot") else set()), (
-                module
-            )
+            assert all(module.startswith(EXTRAS.get(name, ())) for name in others), module
         assert not any(name.startswith("jax._") for name in imported), module
 
 

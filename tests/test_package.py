@@ -12,7 +12,7 @@ def test_importing_touches_no_device_no_setting_and_no_peer():
     source = """
         jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
         print(jax.device_count(), jax.config.jax_enable_x64)
-        peers = {"evosax", "cma", "deap", "pymoo", "optuna", "matplotlib", "scipy.optimize"}
+        peers = {"evosax", "cma", "deap", "pymoo", "optuna", "matplotlib", "scipy.optimize", "dask"}
         print(*peers & set(sys.modules))
     """
     assert output_of(start_python(source)).split() == ["3", "False"]

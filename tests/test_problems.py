@@ -20,7 +20,7 @@ TEXTBOOK = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(set(ep.problems.__all__) - {"Problem"}))
+@pytest.mark.parametrize("name", sorted(set(ep.problems.__all__) - {"Problem", "bbob"}))
 def test_values_and_optima_also_when_shifted_and_rotated(x64, name):
     make = getattr(ep.problems, name)
     problem = make() if name in ("egg_crate", "himmelblau") else make(2)

@@ -23,6 +23,8 @@ NUMERICAL = (
 )
 SLOW = (
     "algorithms",
+    "core/evaluation/host/test_executors",
+    "core/test_simulator",
     "default",
     "operators/test_initial",
     "released/test_manuals",

@@ -42,7 +42,7 @@ MOVED: dict[str, str | tuple[str, ...]] = {
     "core.checks": "support.checks",
     "core.content": "support.digests",
     "core.front": "core.fronts.front",
-    "core.host": ("core.evaluation.host.host_calls", "core.evaluation.host.workers"),
+    "core.host": ("core.evaluation.host.marking", "core.evaluation.host.workers"),
     "core.host_aux": "core.evaluation.host.host_aux",
     "core.measure": "core.evaluation.measure",
     "core.objective": "core.evaluation.objective",

@@ -10,16 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from evojax_pop.core.evaluation.host.workers import Workers
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.support import checks
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.support.tracing import is_traced
-from evojax_pop.support.trees import freeze
+from evojax_pop.support.trees import freeze, thaw
 
 _SLACK_DECAY = 0.95
 _SHARE_WITHIN_SLACK = 0.2
 _RESTART_JUMP = 1e3
+_RIGHT_HERE = Workers(1, processes=False)
 
 
 class Constraints(Struct):
@@ -35,6 +37,10 @@ class Constraints(Struct):
         equality: The same, for equalities.
         tolerance: How far from zero an equality may be: one number for all, or one for each.
         args: Traced extra arguments of both functions.
+        of: With "aux", the functions get the aux of an objective that `has_aux`, in place of the
+            point. One simulation then gives the value and the constraints.
+        first: Check the constraints first, and never call the objective where they fail. Such a
+            point has the value NaN, and still counts as an evaluation.
 
     Example:
         >>> on_line = ep.Constraints(equality=lambda x: x[0] + x[1] - 1)
@@ -47,8 +53,17 @@ class Constraints(Struct):
     equality: Callable[..., Any] | bool | None = static(None)
     tolerance: ArrayLike = 1e-4
     args: tuple[Any, ...] = ()
+    of: str = static("x", kw_only=True)
+    first: bool = static(False, kw_only=True)
 
     def __post_init__(self) -> None:
+        checks.option(self, "of", self.of, ("x", "aux"))
+        checks.flag(self, "first", self.first)
+        if self.first and self.of == "aux":
+            raise ValueError(
+                'Constraints: with of="aux" they need the objective\'s call, so they cannot go '
+                "first. For cheap ones beside them, let the objective check those and return early."
+            )
         if isinstance(self.tolerance, list | tuple):
             self._set(tolerance=(jnp if is_traced(self.tolerance) else np).asarray(self.tolerance))
         checks.number(self, "tolerance", self.tolerance, 0)
@@ -74,8 +89,36 @@ def functions_of(constraints: Constraints | None) -> dict[str, Objective]:
             function = as_objective(given)
             # Constraints that went through JAX have only the copies in `args`.
             name = "_given_args" if function.host and "_given_args" in vars(constraints) else "args"
-            functions[kind] = function.with_args(getattr(constraints, name))
+            reads_aux = constraints is not None and constraints.of == "aux"
+            own = function.with_args(getattr(constraints, name))
+            functions[kind] = own.replace(reads_aux=True) if reads_aux else own
     return functions
+
+
+def all_functions(objective: Objective, constraints: Constraints | None) -> dict[str, Objective]:
+    """The objective as "values", and the constraints. Those of an aux run where that is made."""
+    functions = functions_of(constraints)
+    for kind, function in functions.items():
+        if not function.reads_aux:
+            continue
+        if not objective.has_aux:
+            raise ValueError(
+                'Constraints(of="aux") needs an objective that returns (value, aux), and '
+                "has_aux=True."
+            )
+        if function.noise:
+            raise TypeError(
+                f"Constraints: {kind} of an aux cannot be stochastic; the objective can."
+            )
+        if function.host and not objective.host:
+            raise TypeError(
+                f"Constraints: {kind} reads the aux of a JAX objective, so it cannot be on_host. "
+                "Write it with jax.numpy, or make the objective on_host too."
+            )
+        if objective.host and not function.host:
+            given = vars(constraints).get("_given_args") or thaw(function.args)
+            functions[kind] = function.replace(host=_RIGHT_HERE).with_args(given)
+    return {"values": objective} | functions
 
 
 def for_a_state(constraints: Constraints) -> Constraints:

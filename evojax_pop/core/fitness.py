@@ -34,6 +34,7 @@ class Fitness(Struct):
         units: In a state's best alone: what each constraint's miss is divided by in the search.
         objectives: With several objectives, their values on a last axis. `value` is then the first
             of them, or NaN if any is not finite.
+        skipped: Beside `inequality` and `equality`, if those go first: `is_skipped`.
     """
 
     value: Array
@@ -44,6 +45,7 @@ class Fitness(Struct):
     tolerance: Array | None = added()
     units: Array | None = added(in_place_of="unrelaxed")
     objectives: Array | None = added()
+    skipped: Array | None = added()
 
     @classmethod
     def of(cls, values: "Fitness | ArrayLike") -> "Fitness":
@@ -60,6 +62,14 @@ class Fitness(Struct):
     def has_constraint_values(self) -> bool:
         """Whether it holds `inequality` or `equality`."""
         return self.inequality is not None or self.equality is not None
+
+    @property
+    def is_skipped(self) -> Array:
+        """Whether each lacks a value only because it fails constraints that go first."""
+        if self.violation is None:
+            return jnp.zeros(self.value.shape, bool)
+        is_outside = (self.violation > 0) & (self.violation < jnp.inf)  # which no failed trial is
+        return jax_settings.is_missing(self.value) & is_outside
 
     def plain(self) -> "Fitness":
         """Only what comparisons go by."""

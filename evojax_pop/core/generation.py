@@ -11,7 +11,7 @@ from jax import Array
 from evojax_pop.core import driver
 from evojax_pop.core.constraints import next_slack
 from evojax_pop.core.evaluation.constraint_values import in_units
-from evojax_pop.core.evaluation.measure import Functions, measure, to_fitness
+from evojax_pop.core.evaluation.measure import Functions, measure, of_the_point, to_fitness
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.slopes import slopes
 from evojax_pop.core.evaluation.traced_calls import at_one_point
@@ -95,7 +95,7 @@ def run_generation(
 
     def one_batch(state: State) -> tuple[State, Array, Fitness]:
         measured = measure(state, functions, {}, algorithm.needs_gradient, active)
-        measured |= slopes(algorithm, state, functions)
+        measured |= slopes(algorithm, state, functions, measured)
         is_split = devices is not None and devices.rows_are_split
         following, fitness = absorb(algorithm, state, measured, is_split)
         return following, state.search.candidates, fitness
@@ -128,7 +128,7 @@ def on_a_manual_mesh(
         outputs = at_one_point(function, space, space.sample(0, 1)[0], algorithm.batch_size(space))
         axes.append(meshes.axes_of(outputs))
 
-    for function in functions.values() if meshes.is_manual() else ():
+    for function in of_the_point(functions).values() if meshes.is_manual() else ():
         if function.host is None:
             jax.eval_shape(functools.partial(look, function))
         else:

@@ -57,7 +57,8 @@ class Start(NamedTuple):
             checks.instance("minimize", "constraints", constraints, Constraints, example)
             constraints = for_a_state(constraints)
         genomes = None if x0 is None else encoded(space, x0)
-        outputs = blank_outputs(functions_of(constraints), space, algorithm.batch_size(space))
+        functions = {k: f for k, f in functions_of(constraints).items() if not f.reads_aux}
+        outputs = blank_outputs(functions, space, algorithm.batch_size(space))
         return cls(draws.key_words(key), freeze(space), genomes, constraints, outputs, goals)
 
     def detached(self) -> "Start":
@@ -130,7 +131,10 @@ def first_state(
     root, space = draws.fold(key, 0), space.around(x0)
     infinity = jnp.full((), jnp.inf, jnp.result_type(float))
     best = Fitness(infinity, None if constraints is None else infinity)
-    slack = infinity if constraints is not None and constraints.equality is not None else None
+    has_slack = (
+        constraints is not None and constraints.equality is not None and not constraints.first
+    )
+    slack = infinity if has_slack else None
     if x0 is not None and space.kind == "real":
         # A traced x0 could not be checked.
         x0 = space.loosened(draws.fold(root, -2), bounds.clip(space, x0))
@@ -144,6 +148,7 @@ def first_state(
             widths = constraint_values.widths(constraints, outputs or {}, space)
         first, second = (jnp.full(width, infinity) if width else None for width in widths)
         blank = blank.replace(inequality=first, equality=second, tolerance=second)
+        blank = blank.replace(skipped=jnp.zeros((), bool) if constraints.first else None)
         best = best.replace(units=jnp.zeros(sum(widths), infinity.dtype))
     if goals is not None:
         blank = blank.replace(objectives=jnp.full(len(goals.signs), infinity))

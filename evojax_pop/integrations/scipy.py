@@ -9,7 +9,7 @@ import numpy as np
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.evaluation.host.host_calls import on_host
+from evojax_pop.core.evaluation.host.marking import on_host
 from evojax_pop.core.evaluation.host.parsing import of_one_point
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.space import Space

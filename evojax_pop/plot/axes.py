@@ -1,5 +1,6 @@
 """What all pictures share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,17 @@ def new_column(count: int) -> np.ndarray:
     size = 6.4, 1 + 1.6 * count
     options = {"sharex": True, "squeeze": False, "figsize": size, "layout": "constrained"}
     return _pyplot().subplots(count, **options)[1][:, 0]
+
+
+def new_grid(count: int) -> np.ndarray:
+    """So many axes of a new figure, in rows."""
+    columns = math.ceil(math.sqrt(count))
+    rows = -(-count // columns)
+    options = {"squeeze": False, "figsize": (3.6 * columns, 2.8 * rows), "layout": "constrained"}
+    axes = _pyplot().subplots(rows, columns, **options)[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
 
 
 def _pyplot() -> Any:

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from evojax_pop.plot.axes import axes_or_new, wants_log
+from evojax_pop.plot.axes import axes_or_new, new_grid, wants_log
 from evojax_pop.run.results.result import History, Result
+from evojax_pop.study.comparison import tally
+from evojax_pop.study.comparison.result import Study
 from evojax_pop.study.sweep import Sweep
+from evojax_pop.support import checks
 
 
 def _labelled(results: Any) -> dict[str | None, History]:
@@ -17,17 +20,20 @@ def _labelled(results: Any) -> dict[str | None, History]:
         return dict(zip(labels, results.histories, strict=True))
     named = results if isinstance(results, Mapping) else {None: results}
     if not all(isinstance(result, Result) for result in named.values()):
-        raise TypeError(f"results must be a Result, a dict of them or a Sweep, got {results!r}.")
+        raise TypeError(
+            f"results must be a Result, a dict of them, a Sweep or a Study, got {results!r}."
+        )
     return {label: result.history for label, result in named.items()}
 
 
 def convergence(
-    results: Result | Sweep | Mapping[str, Result],
+    results: Result | Sweep | Study | Mapping[str, Result],
     *,
     x: str = "nfev",
     y: str = "best",
     band: tuple[float, float] = (0.25, 0.75),
     optimum: float | None = None,
+    problem: str | None = None,
     ax: Any = None,
 ) -> Any:
     """Plot the median over seeds, with a band between two quantiles, and return the axes.
@@ -35,16 +41,47 @@ def convergence(
     The value axis is logarithmic if no value is negative and they span two decades.
 
     Args:
-        results: One result, a result vmapped over seeds, a dict of these by label, or a sweep.
+        results: One result, a result vmapped over seeds, a dict of these by label, a sweep
+            or a study. A study of several problems gets an array of axes, one for each.
         x: "nfev" or "generation".
         y: "best" or "mean". The best value of a noisy run is mere luck, so it shows the mean.
         band: The two quantiles.
-        optimum: Plot the distance from this value instead.
+        optimum: Plot the distance from this value instead. A study knows its own.
+        problem: The name of the only problem of a study to plot.
         ax: The axes to draw on; by default a new figure.
     """
     if x not in ("nfev", "generation") or y not in ("best", "mean"):
         raise ValueError(f'x must be "nfev" or "generation" and y "best" or "mean"; got {x}, {y}.')
-    histories, ax, drawn = _labelled(results), axes_or_new(ax), []
+    if not isinstance(results, Study):
+        return _drawn(_labelled(results), x, y, band, optimum, axes_or_new(ax))
+    if (x, y) != ("nfev", "best"):
+        raise ValueError("A study keeps only the best values by evaluations, so leave x and y out.")
+    checks.option("convergence", "problem", problem, (None, *results.problems))
+    names = results.problems if problem is None else [problem]
+    axes = new_grid(len(names)) if ax is None and len(names) > 1 else np.ravel(axes_or_new(ax))
+    if len(axes) != len(names):
+        raise ValueError(f"The study has {len(names)} problems. Give as many axes, or a problem.")
+    for name, own in zip(names, axes, strict=True):
+        index = results.problems.index(name)
+        known = None if np.isnan(results.optimum[index]) else results.optimum[index]
+        _drawn(
+            _of_a_problem(results, index), x, y, band, known if optimum is None else optimum, own
+        )
+        own.set(xscale="log", title=name)
+    return axes if len(names) > 1 else axes[0]
+
+
+def _of_a_problem(study: Study, index: int) -> dict[str | None, History]:
+    marks = np.broadcast_to(tally.marks(study._budgets[index]), study._curves.shape[2:])
+    is_noisy, pairs = (
+        study._is_noisy[index],
+        zip(study.algorithms, study._curves[index], strict=True),
+    )
+    return {name: History(rows, rows, marks, is_noisy=is_noisy) for name, rows in pairs}
+
+
+def _drawn(histories: dict[Any, History], x: str, y: str, band: Any, optimum: Any, ax: Any) -> Any:
+    drawn = []
     y = "mean" if any(history.is_noisy for history in histories.values()) else y
     for label, history in histories.items():
         values = np.asarray(getattr(history, y), float)

@@ -33,7 +33,7 @@ def _values(fun: Any, box: Box, points: Any, args: tuple[Any, ...]) -> np.ndarra
         values = evaluate(objective, box, genomes, key)[0]
     else:
         inputs = host_calls.host_inputs(objective, box, genomes, key)
-        values = host_calls.call_host("values", objective, box, inputs)
+        values = host_calls.call_host("values", objective, box, inputs).outputs
     return np.asarray(values, float).reshape(np.shape(points)[:-1])
 
 

@@ -1,5 +1,6 @@
 """Test functions with known optima. Each is callable, and has `space`, `optimum` and `minimum`."""
 
+from evojax_pop.problems.coco.suite import bbob
 from evojax_pop.problems.functions import (
     ackley,
     egg_crate,
@@ -16,6 +17,7 @@ from evojax_pop.problems.problem import Problem
 __all__ = [
     "Problem",
     "ackley",
+    "bbob",
     "egg_crate",
     "ellipsoid",
     "griewank",

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.constraints import functions_of
+from evojax_pop.core.constraints import all_functions
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.placeholders import blank_outputs
 from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
@@ -55,10 +55,11 @@ def prepared(
     start = Start.checked(
         algorithm, request.key, space, request.x0, request.constraints, request.goals
     )
-    functions = {"values": objective} | functions_of(start.constraints)
+    functions = all_functions(objective, start.constraints)
     refuse_stateful(functions)
     warn_of_unread(functions, space, algorithm.batch_size(space))
-    aux = blank_outputs({"values": objective}, space, algorithm.batch_size(space))
+    of_aux = {name: own for name, own in functions.items() if own is objective or own.reads_aux}
+    aux = blank_outputs(of_aux, space, algorithm.batch_size(space))
     start = start._replace(outputs=(start.outputs or {}) | aux)
     algorithm = as_dtype(algorithm.with_noise() if is_noisy else algorithm, space.dtype)
     limit, reason = limits.step_limit(request, algorithm)
@@ -112,7 +113,7 @@ def _traits(request: Request, objective: Objective, is_noisy: bool) -> Traits:
     traits = Traits.of(
         request.space,
         request.max_evals,
-        request.at_once,
+        request.at_once(advises=request.algorithm is None),
         is_noisy=is_noisy,
         has_several_objectives=request.goals is not None,
         has_constraints=request.constraints is not None,
@@ -123,7 +124,7 @@ def _traits(request: Request, objective: Objective, is_noisy: bool) -> Traits:
     )
     if request.algorithm is not None or not traits.depends_on_the_cost:
         return traits
-    functions = {"values": objective} | functions_of(request.constraints)
+    functions = all_functions(objective, request.constraints)
     is_cheap = work(functions, request.space, traits.parallel) < MOST_CHEAP_WORK
     return dataclasses.replace(traits, is_cheap=is_cheap, is_costly=not is_cheap)
 

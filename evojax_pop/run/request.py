@@ -93,7 +93,7 @@ class Request(Struct):
     def trial_batch(self) -> int:
         """A likely size of the batches, for tracing a function before the algorithm is final."""
         is_given = isinstance(self.algorithm, Algorithm)
-        return self.algorithm.batch_size(self.space) if is_given else self.at_once  # type: ignore[union-attr]
+        return self.algorithm.batch_size(self.space) if is_given else self.at_once()  # type: ignore[union-attr]
 
     @property
     def objective(self) -> Objective:
@@ -102,19 +102,21 @@ class Request(Struct):
         bare = as_objective(self.fun).with_args(self.args)
         return bare.replace(has_aux=bool(self.has_aux), width=width)
 
-    @property
-    def at_once(self) -> int:
+    def at_once(self, *, advises: bool = False) -> int:
         """How many points can be evaluated at the cost of one."""
-        workers = as_objective(self.fun).host
-        implied = getattr(self.mesh, "size", workers.count if workers else 1)
-        return int(self.parallel or implied)
+        counts = (workers.at_once(advises=advises) for workers in self._workers)
+        return int(self.parallel or getattr(self.mesh, "size", 0) or max(counts, default=1))
 
     @property
     def calls_host(self) -> bool:
         """Whether the objective or a constraint is plain Python."""
+        return bool(self._workers)
+
+    @property
+    def _workers(self) -> list[Any]:
         limits = self.constraints
         others = [limits.inequality, limits.equality] if isinstance(limits, Constraints) else []
-        return any(isinstance(f, Objective) and f.host is not None for f in [self.fun, *others])
+        return [f.host for f in [self.fun, *others] if isinstance(f, Objective) and f.host]
 
     @property
     def hosts(self) -> Hosts:

@@ -1,11 +1,16 @@
 """From a request to its result: the precision, the plan, and the loop that suits it."""
 
 import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from evojax_pop.core.evaluation.objective import Objective
+from evojax_pop.core.evaluation.host.host_calls import Called, call_host
+from evojax_pop.core.evaluation.host.ledger import Ledger
+from evojax_pop.core.evaluation.host.workers import own_workers
+from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.start import Start, searched_space
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.data import Loader, Stacked, opened
@@ -41,17 +46,21 @@ def solve(request: Request) -> Result:
     if under_tracing(objective, request.replace(args=())):
         return _traced(request, *prepared(request, objective, data_of(request, is_traced=True))[1:])
     stored = resume.stored_at(request.checkpoint, request.hosts)
-    if (
-        objective.is_plain_python
-        and precision.can_borrow()
-        and (stored is None or stored.is_float64)
-    ):
+    with in_its_precision(request, stored) as own:
+        result = _from_python(own, objective, stored)
+        return result if own is request else precision.for_user(result)
+
+
+@contextlib.contextmanager
+def in_its_precision(request: Request, stored: files.Contents | None = None) -> Iterator[Request]:
+    """The request as it runs. That of a plain Python objective borrows float64, if it can."""
+    may_borrow = precision.can_borrow() and (stored is None or stored.is_float64)
+    if may_borrow and as_objective(request.fun).is_plain_python:
         with precision.borrowed():
-            space = request.space.in_float64()
-            if space.dtype == np.float64:
-                result = _from_python(request.replace(space=space), objective, stored)
-                return precision.for_user(result)
-    return _from_python(request, objective, stored)
+            if (space := request.space.in_float64()).dtype == np.float64:
+                yield request.replace(space=space)
+                return
+    yield request
 
 
 def data_of(request: Request, *, is_traced: bool) -> Stacked | Loader | None:
@@ -82,27 +91,29 @@ def _traced(request: Request, plan: Plan, start: Start) -> Result:
 
 
 def _from_python(request: Request, objective: Objective, stored: files.Contents | None) -> Result:
-    goals = request.goals
+    goals, ledger = request.goals, resume.ledger_of(request, stored)
     if goals is None or not request.counts_objectives:
-        return _driven(request, objective, stored, None)
+        return _driven(request, objective, stored, ledger, call_host)
 
-    def with_count(count: int, counter: ObjectiveCounter | None) -> Result:
+    def with_count(count: int, stored: files.Contents | None, call: Any) -> Result:
         own = request.replace(goals=goals.with_count(count))
-        return _driven(own, objective.replace(width=count), stored, counter)
+        return _driven(own, objective.replace(width=count), stored, ledger, call)
 
-    if stored is not None:
-        return with_count(max(stored.objectives, 2), None)
-    counter = ObjectiveCounter()
+    count = max(stored.objectives, 2) if stored else 2
+    if stored is not None and stored.has_values:
+        return with_count(count, stored, call_host)
+    counter = ObjectiveCounter(ledger)
     with contextlib.suppress(WrongCount):
-        return with_count(2, counter)
-    return with_count(counter.count or 2, counter)
+        return with_count(count, stored, counter)
+    return with_count(counter.count or 2, None, call_host)
 
 
 def _driven(
     request: Request,
     objective: Objective,
     stored: files.Contents | None,
-    counter: ObjectiveCounter | None,
+    ledger: Ledger,
+    call: Callable[..., Called],
 ) -> Result:
     request = resume.as_it_began(request, stored)
     data = data_of(request, is_traced=False)
@@ -120,8 +131,11 @@ def _driven(
     if is_transformed() and not (needs_python or limits.is_far(plan, start)):
         # A rule or a record may read traced values, which Python could not follow.
         return _attached(_trimmed(_whole_run(plan, start.detached()), plan.limit), start)
-    saver = resume.Saver(request, algorithm, plan, start, stored) if request.checkpoint else None
-    return _attached(drive(request, plan, start, saver, counter, loader), start)
+    saver = request.checkpoint and resume.Saver(request, algorithm, plan, start, stored, ledger)
+    # Only the user's own code, between the steps, could change what the workers have copies of.
+    with own_workers(plan.functions, is_steady=not (request.callback or loader)) as functions:
+        plan = plan.replace(functions=functions)
+        return _attached(drive(request, plan, start, saver or None, loader, ledger, call), start)
 
 
 def _attached(result: Result, start: Start) -> Result:

@@ -24,7 +24,7 @@ def compiling_when_met(request: Request) -> Request:
     limits = request.constraints
     functions = functions_of(limits) if isinstance(limits, Constraints) else {}
     refuse_stateful(functions | {"values": request.objective})
-    if limits and functions:
+    if limits and functions and limits.of == "x":
         kinds = {kind: grouped(getattr(limits, kind)) for kind in functions}
         limits = limits.replace(**kinds, args=vars(limits).get("_given_args", limits.args))
     return request.replace(fun=grouped(request.fun, bool(request.has_aux)), constraints=limits)

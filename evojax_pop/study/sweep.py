@@ -20,7 +20,7 @@ from evojax_pop.run.results.result import History, Result
 from evojax_pop.run.sharding import Devices, to_host
 from evojax_pop.run.solve import data_of, solve
 from evojax_pop.run.stopping import limits
-from evojax_pop.support import checks, jax_settings
+from evojax_pop.support import checks, jax_settings, printing
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
@@ -79,11 +79,7 @@ class Sweep:
         return self.settings[np.lexsort((values, np.median(self.violation, axis=-1).ravel()))[0]]
 
     def __repr__(self) -> str:
-        rows = self.table()
-        text = lambda cell: f"{cell:.4g}" if isinstance(cell, float) else str(cell)
-        lines = [list(rows[0]), *([text(cell) for cell in row.values()] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+        return printing.table(self.table())
 
 
 def _outcome(result: Result) -> Any:
@@ -176,7 +172,7 @@ def sweep(
             "Pass a list of its batches."
         )
     if request.retest is None and (request.objective.is_noisy or request.data is not None):
-        request = request.replace(retest=_usual_retest(request.max_evals))
+        request = request.replace(retest=usual_retest(request.max_evals))
     needs_python = request.calls_host or not (request.data is None or is_stacked(request.data))
     if request.data is not None and not needs_python:
         request = request.replace(data=getattr(data_of(request, is_traced=True), "arrays", None))
@@ -208,7 +204,7 @@ def sweep(
     )  # type: ignore[call-arg,arg-type]
 
 
-def _usual_retest(max_evals: int | None) -> int:
+def usual_retest(max_evals: int | None) -> int:
     """A tenth of the budget, up to a count whose error is small beside that between seeds."""
     count = min((max_evals or _MOST_RETESTS * 10) // 10, _MOST_RETESTS)
     return count if count > 1 else 0

@@ -36,3 +36,11 @@ def described(thing: Any, **settings: Any) -> str:
     given = ", ".join(f"{name}={value}" for name, value in settings.items() if value is not None)
     summary = (inspect.getdoc(type(thing)) or "").partition("\n")[0]
     return f"{type(thing).__name__}({given})\n  {summary}"
+
+
+def table(rows: list[dict[str, Any]]) -> str:
+    """Rows with the same keys, in columns under those."""
+    text = lambda cell: f"{cell:.4g}" if isinstance(cell, float) else str(cell)
+    cells = [list(rows[0]), *([text(cell) for cell in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in cells)

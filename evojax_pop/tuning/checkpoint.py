@@ -32,6 +32,12 @@ def first_budget(stored: files.Contents | None, budget: int) -> int:
     return stored.notes["budgets"][0]
 
 
+def first_width(stored: files.Contents | None) -> int | None:
+    """How many trials the default began with at once. A cluster may have changed in size since."""
+    text = stored and stored.notes.get("tuning", {}).get("method.parallel")
+    return int(text) if text else None
+
+
 class Saver:
     """Keeps the checkpoint of one run, whose budget may grow between calls."""
 
@@ -81,9 +87,9 @@ class Saver:
         """Whether enough time has passed since the last save."""
         return bool(self.hosts.agreed(time.monotonic() >= self._next_time))
 
-    def save(self, progress: Progress, models: Any) -> None:
+    def save(self, progress: Progress, models: Any, *, is_within_a_round: bool = False) -> None:
         """Write the run, unless the file has it already."""
-        if progress[1:] == self._saved:
+        if progress[1:] == self._saved and not is_within_a_round:
             return
         started = time.monotonic()
         notes = {

@@ -122,6 +122,7 @@ def drive(
             raise
         ending = Status.INTERRUPTED
     finally:
-        if saver and run.is_sound and (run.is_over or not saver.hosts.are_several):
-            saver.save(run.progress, run.models)
+        is_within = getattr(run.models, "is_resumable", False)
+        if saver and (run.is_sound or is_within) and (run.is_over or not saver.hosts.are_several):
+            saver.save(run.progress, run.models, is_within_a_round=is_within)
     return run.result(ending)

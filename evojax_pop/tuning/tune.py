@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core import bounds
+from evojax_pop.core.evaluation.host.workers import own_workers
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
 from evojax_pop.core.space import Space, as_space
@@ -21,7 +22,7 @@ from evojax_pop.run.sharding import Devices
 from evojax_pop.support import checks, jax_settings, precision
 from evojax_pop.support.tracing import is_transformed
 from evojax_pop.support.trees import freeze
-from evojax_pop.tuning.checkpoint import Saver, first_budget
+from evojax_pop.tuning.checkpoint import Saver, first_budget, first_width
 from evojax_pop.tuning.compiled_loop import whole_run
 from evojax_pop.tuning.methods.halving import Halving
 from evojax_pop.tuning.methods.method import Job, Method
@@ -87,15 +88,17 @@ def tune(
     checks.flag("tune", "maximize", maximize)
     checks.instance("tune", "args", args, tuple, "(data,)")
     init, function = _functions(init, train, args, mesh)
-    if method is None:
-        method = Halving(parallel=function.host.count if function.host else 1)
-    checks.instance("tune", "method", method, Method, "ep.Halving() or ep.PBT(16)")
+    if method is not None:
+        checks.instance("tune", "method", method, Method, "ep.Halving() or ep.PBT(16)")
     space = searched_space(as_space(space), None)
     watchers = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
     if is_transformed():
         _check_one_program(function, space, [name for name, own in watchers.items() if own])
     hosts = Hosts.of(mesh)
     stored = resume.stored_at(checkpoint, hosts)
+    if method is None:
+        width = function.host and (first_width(stored) or function.host.at_once(advises=True))
+        method = Halving(parallel=width or 1)
     borrows = function.host is not None and precision.can_borrow()
     with precision.borrowed() if borrows else contextlib.nullcontext():
         space, genomes = _space_and_starts(space.in_float64() if borrows else space, x0)
@@ -110,7 +113,8 @@ def tune(
         if is_transformed():
             return whole_run(job, training)
         saver = Saver(checkpoint, job, training, stored, hosts) if checkpoint else None
-        return drive(job, training, progress and hosts.is_first, callback, saver)
+        with own_workers({"train": function}, is_steady=callback is None) as own:
+            return drive(job, training.replace(**own), progress and hosts.is_first, callback, saver)
 
 
 def _counts(rounds: Any, budget: Any) -> tuple[int, int]:

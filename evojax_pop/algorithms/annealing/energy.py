@@ -59,4 +59,8 @@ class Price(Struct):
         if new.violation is None:
             return change
         price = _bounded(self.first * jnp.exp(self.markup))
-        return change + _bounded(price * (_violation(new) - _violation(old)))
+        miss = _violation(new) - _violation(old)
+        is_blind = new.is_skipped & old.is_skipped  # with no value to set a price against
+        return jnp.where(
+            is_blind, _bounded(new.value) * jnp.sign(miss), change + _bounded(price * miss)
+        )

@@ -25,7 +25,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.linalg import matmul
-from evojax_pop.support.structs import Struct
+from evojax_pop.support.structs import Struct, added
 
 _FIRST_RADIUS, _GROWTH = 0.3, 4
 _CAREFUL_AFTER, _GIVE_UP_AFTER = 5, 3  # failed steps in a row, before and after taking care
@@ -42,6 +42,14 @@ class Promise(NamedTuple):
     length: Array
     gain: Array
     damping: Array  # a curvature that would cut such a step to a third
+
+
+class Wall(NamedTuple):
+    """For constraints that go first; see `interior`."""
+
+    is_hit: Array  # by the present probe
+    needs_room: Array  # for differences
+    projections: Array  # of this step so far
 
 
 class Descent(Struct):
@@ -63,6 +71,7 @@ class Descent(Struct):
     repairs: Array  # the steps since the objective was dropped
     sifted: Array  # 0 until the descent sifts
     is_over: Array
+    wall: Wall | None = added()
 
     @property
     def wants_slopes(self) -> Array:
@@ -118,6 +127,7 @@ def start(space: Space, genome: Array, blank: Fitness, only_repairs: Any = False
         repairs=jnp.where(only_repairs, 1, zero),
         sifted=zero,
         is_over=zero > 0,
+        wall=None if blank.skipped is None else Wall(zero > 0, zero > 0, zero),
     )
 
 
@@ -220,16 +230,26 @@ def _judged(descent: Descent, found: Station, is_probed: Array) -> Descent:
     )
 
 
-def _rounding(descent: Descent) -> Array:
-    """The error of each constraint that the last digits of the base cause."""
-    base = descent.base
+def _rounding(descent: Descent, base: Station) -> Array:
+    """The error of each constraint that the last digits of a point cause."""
     sizes = jnp.abs(base.point / descent.probe.unit).astype(base.values.dtype)
     return jnp.finfo(base.point.dtype).eps * matmul(jnp.abs(base.slopes[1:]), sizes)
 
 
-def _tightened(descent: Descent, allowed: Limits, lands: Array) -> Limits:
+def least_margin(space: Space, descent: Descent, base: Station) -> Array:
+    """How far inside each constraint to aim: past rounding, and at a wall past the next probe."""
+    if descent.wall is None:
+        return _rounding(descent, base)
+    probe = descent.probe.at(space, base.point, descent.anchor.values[0], jnp.ones_like(base.point))
+    reach = jnp.abs(probe.moves[:1] / probe.unit[None]).astype(base.values.dtype)
+    room = (jnp.abs(base.slopes[1:]) * reach).max(axis=1)
+    return 2 * (_rounding(descent, base) + jnp.where(descent.wall.needs_room, room, 0))
+
+
+def _tightened(space: Space, descent: Descent, allowed: Limits, lands: Array) -> Limits:
     """Limits that lie inside by more than rounding, and further with each step of a repair."""
-    margin = _rounding(descent) + jnp.where(lands, _OVERSHOOT * descent.base.misses(allowed), 0)
+    margin = least_margin(space, descent, descent.base)
+    margin += jnp.where(lands, _OVERSHOOT * descent.base.misses(allowed), 0)
     margin *= 2 ** descent.repairs.astype(descent.radius.dtype)
     margin = jnp.minimum(margin, (allowed[1] - allowed[0]) / 2)
     return allowed[0] + margin, allowed[1] - margin
@@ -240,7 +260,7 @@ def _aimed(
 ) -> tuple[Descent, Array, Array]:
     """The descent with new prices, its next point, and the gain that the whole step promises."""
     base, unit, dtype = descent.base, descent.probe.unit, descent.radius.dtype
-    (lower, upper), limits = ends(space), _tightened(descent, allowed, lands)
+    (lower, upper), limits = ends(space), _tightened(space, descent, allowed, lands)
     least, most = (((end - base.point) / unit).astype(dtype) for end in (lower, upper))
     is_repairing, identity = descent.repairs > 0, jnp.eye(len(unit), dtype=dtype)
     damping = jnp.where(descent.pardons >= _RETURN_AFTER, descent.promise.damping, 0)
@@ -280,6 +300,7 @@ def _steered(
     is_descending = descent.repairs == 0
     # Differences get a second chance as central ones, which also replace derivatives that mislead.
     takes_care = is_descending & ~probe.is_careful & (is_stuck | (has_converged & ~is_exact))
+    takes_care &= descent.wall is None  # where wider differences would not fit
     is_spent = has_converged | is_stuck | (descent.iterations > 15 * len(point) + 50)
     is_spent &= is_descending & ~takes_care
     returns = takes_care | is_spent
@@ -297,8 +318,8 @@ def _steered(
 def _in_repair(descent: Descent, allowed: Limits, bar: Array, is_met: Array, batch: int) -> Descent:
     """The descent that ends its repair once a point `is_met`, or turns to sifting."""
     base, is_repairing, is_sifting = descent.base, descent.repairs > 0, descent.sifted > 0
-    is_close = (base.misses(allowed) <= 30 * _rounding(descent)).all() & (descent.repairs > 3)
-    is_too_thin = ((allowed[1] - allowed[0]) < 4 * _rounding(descent)).any()
+    is_close = (base.misses(allowed) <= 30 * _rounding(descent, base)).all() & (descent.repairs > 3)
+    is_too_thin = ((allowed[1] - allowed[0]) < 4 * _rounding(descent, base)).any()
     is_worth_it = base.values[0] * descent.norms[0] < bar
     sifts = is_sifting | (is_close & is_too_thin & is_worth_it)
     is_futile = (is_close & is_too_thin & ~sifts) | (descent.repairs > _REPAIRS)

@@ -146,8 +146,15 @@ def fitted_processes(
 ) -> tuple[Shape, Process]:
     """A process for each objective and one for the violations, stacked; and their new shapes."""
     units = _units(variables, settings, is_used)
-    outcomes = (each for each in (fitness.value, fitness.violation) if each is not None)
-    seen = [failures.informative(variables, settings, is_used, own < jnp.inf) for own in outcomes]
+    informative = lambda used, own: failures.informative(variables, settings, used, own < jnp.inf)
+    if fitness.violation is None:
+        seen = [informative(is_used, fitness.value)]
+    else:  # a skipped trial says nothing of the value, once there are others to go by
+        is_unknown = fitness.is_skipped & ((is_used & (fitness.value < jnp.inf)).sum() > 1)
+        seen = [
+            informative(is_used & ~is_unknown, fitness.value),
+            informative(is_used, fitness.violation),
+        ]
     is_seen = jnp.stack([seen[0]] * (len(shapes.offsets) - len(seen)) + seen)
 
     def fit(shape: Shape, is_own: Array, values: Readings) -> tuple[Shape, Process]:

@@ -114,6 +114,21 @@ def read(
     )
 
 
+def passing(constraints: Constraints | None, measured: dict[str, Any], dtype: Any, xp: Any) -> Any:
+    """Which points meet the `measured` constraints, if those go first; else None."""
+    if constraints is None or not constraints.first:
+        return None
+
+    def violation(kind: str) -> Any:
+        if isinstance(own := measured[kind], ConstraintValues):
+            return own.violation
+        count = len(jax.tree.leaves(own)[0])
+        return read(kind, own, constraints.tolerance, (count, 1), dtype, xp).violation
+
+    misses = [violation(kind) for kind in KINDS if jax.tree.leaves(measured.get(kind))]
+    return sum(misses) == 0 if misses else None
+
+
 class Ranges(NamedTuple):
     """All constraints in one form: `lower <= values <= upper`, on the last axis."""
 

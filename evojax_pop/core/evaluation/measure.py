@@ -1,5 +1,6 @@
 """Measuring a state's candidates: the objective, the constraints, and the `Fitness` they make."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,14 +9,16 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.evaluation import several_objectives
-from evojax_pop.core.evaluation.constraint_values import KINDS, ConstraintValues, read
-from evojax_pop.core.evaluation.host import host_aux, host_calls, parsing
+from evojax_pop.core.evaluation.constraint_values import KINDS, ConstraintValues, passing, read
+from evojax_pop.core.evaluation.host import host_aux, host_calls
+from evojax_pop.core.evaluation.host.host_batch import HostCaller, for_state, has_values
 from evojax_pop.core.evaluation.low_rank import members
 from evojax_pop.core.evaluation.objective import Objective, scalar_values
-from evojax_pop.core.evaluation.traced_calls import evaluate
+from evojax_pop.core.evaluation.traced_calls import evaluate, of_aux
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.perturbations import Perturbations, formed
 from evojax_pop.core.state import State
+from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.support import jax_settings
 from evojax_pop.support.tracing import is_traced
 
@@ -27,6 +30,18 @@ def in_order(functions: Functions) -> list[tuple[str, Objective]]:
     return sorted(functions.items(), reverse=True)
 
 
+def in_calling_order(state: State, functions: Functions) -> list[tuple[str, Objective]]:
+    """`in_order`, but with the objective last if the constraints go first."""
+    is_last = lambda pair: pair[0] == "values" and getattr(state.constraints, "first", False)
+    return sorted(in_order(functions), key=is_last)
+
+
+def of_the_point(functions: Functions) -> Functions:
+    """The functions, each of which can be called by itself: one of an aux calls the objective."""
+    link = lambda own: own.replace(source=functions["values"]) if own.reads_aux else own
+    return {name: link(function) for name, function in functions.items()}
+
+
 def host_inputs(state: State, function: Objective) -> tuple[Any, ...]:
     """What a host function needs of the candidates."""
     if isinstance(candidates := state.search.candidates, Perturbations):
@@ -35,14 +50,12 @@ def host_inputs(state: State, function: Objective) -> tuple[Any, ...]:
     return host_calls.host_inputs(function, state.space, genomes, state.keys()[1])
 
 
-def for_state(name: str, outputs: np.ndarray, dtype: Any, batches: Any) -> np.ndarray:
-    """Outputs from Python in the precision of a state's values, after so many `batches`."""
-    if outputs.dtype == dtype:
-        return outputs
-    if name == "values":
-        return parsing.narrowed(outputs, dtype, int(batches) == 0)
-    with np.errstate(over="ignore"):
-        return outputs.astype(dtype)
+def for_the_host(state: State, functions: Functions, names: tuple[str, ...]) -> dict[str, Any]:
+    """The inputs of the functions of these `names`, and the outputs of any that go before them."""
+    found = {name: host_inputs(state, functions[name]) for name in names}
+    if "values" in names and getattr(state.constraints, "first", False):
+        found |= measure(state, {k: f for k, f in functions.items() if k not in names}, {})
+    return found
 
 
 def measure(
@@ -54,26 +67,47 @@ def measure(
 ) -> dict[str, Any]:
     """Complete `given`, the outputs known so far by name, by calling the other functions."""
     measured, dtype = dict(given), state.best.value.dtype
-    for name, function in in_order(functions):
+    caller = HostCaller(state, state.space)
+    for name, function in in_calling_order(state, functions):
         if name in given:
             continue
-        needs_gradient = with_gradient and name == "values"
-        if function.host is None:
-            measured[name], gradients = evaluate(
-                function, state.space, state.search.candidates, state.keys()[1], needs_gradient
-            )
-            if needs_gradient:
-                measured["gradients"] = gradients
-            continue
-        inputs = host_inputs(state, function)
-        if is_traced(inputs, function, active):
-            measured[name] = _called_back(state, name, function, inputs, active)
+        is_wanted = passing(state.constraints, measured, dtype, jnp) if name == "values" else None
+        if function.host is None and function.reads_aux:
+            found = of_aux(function, measured["aux"])
+        elif function.host is None:
+            needs_gradient = with_gradient and name == "values"
+            found, gradients = _evaluated(state, function, needs_gradient, is_wanted)
+            measured |= {"gradients": gradients} if needs_gradient else {}
+        elif is_traced(inputs := host_inputs(state, function), function, active, is_wanted):
+            if function.reads_aux:
+                inputs, is_wanted = measured["aux"], has_values(measured["values"], jnp)
+            found = _called_back(state, name, function, (inputs, is_wanted), active)
         else:
-            outputs = host_calls.call_host(name, function, state.space, inputs)
-            measured[name] = for_state(name, outputs, dtype, state.batches)
-    if "values" not in given and functions["values"].has_aux:
-        measured["values"], measured["aux"] = measured["values"]
+            measured[name] = caller.of_one(name, function, inputs, measured, state.batches)
+            continue
+        if function.has_aux:
+            found, measured["aux"] = found
+        measured[name] = found
     return measured
+
+
+def _evaluated(state: State, function: Objective, with_gradient: bool, is_wanted: Any) -> Any:
+    """`evaluate`. No row can be left out of a batch, so an unwanted one gets a wanted point."""
+    space, key = state.space, state.keys()[1]
+    if is_wanted is None:
+        return evaluate(function, space, state.search.candidates, key, with_gradient)
+    genomes = formed(space, state.search.candidates)
+    stand_in = jnp.where(is_wanted.any(), genomes[jnp.argmax(is_wanted)], state.best_genome)
+    genomes = select(is_wanted, genomes, stand_in[None])
+    found = if_any(is_wanted, lambda: evaluate(function, space, genomes, key, with_gradient))
+    return select(is_wanted, found, jax.tree.map(jnp.zeros_like, found))
+
+
+def if_any(flags: Array, compute: Callable[[], Any]) -> Any:
+    """`compute()`, or zeros without calling it if no flag is set."""
+    compute = jax.jit(compute)  # so that it is traced once
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(compute))
+    return rarely(flags.any(), lambda _: compute(), zeros)
 
 
 def _shape(state: State, kind: str) -> tuple[int, int]:
@@ -87,7 +121,7 @@ def blank_constraint_values(state: State, kind: str) -> ConstraintValues:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), reading)
 
 
-def _called_back(state: State, name: str, function: Objective, inputs: Any, active: Any) -> Any:
+def _called_back(state: State, name: str, function: Objective, rows: Any, active: Any) -> Any:
     """A host function's outputs in traced code, which must know their shape beforehand."""
     dtype = jnp.result_type(float)
     if name == "values":
@@ -102,9 +136,7 @@ def _called_back(state: State, name: str, function: Objective, inputs: Any, acti
         shape, setting = _shape(state, name), jnp.asarray(state.constraints.tolerance)
         reduce = lambda outputs, tolerance: read(name, outputs, tolerance, shape, dtype, np)
         blank = reduce(np.full(shape, np.nan), 0)
-    return host_calls.call_back(
-        name, function, state.space, inputs, active, (reduce, setting), blank
-    )
+    return host_calls.call_back(name, function, state.space, rows, active, (reduce, setting), blank)
 
 
 def _reading(state: State, kind: str, measured: dict[str, Any]) -> ConstraintValues:
@@ -130,6 +162,10 @@ def _without_constraints(state: State, values: Any, count: int) -> Fitness:
     return Fitness(first, objectives=table)
 
 
+def _missing_like(values: Array) -> Array:
+    return jnp.full_like(values, jax_settings.missing())
+
+
 def to_fitness(state: State, measured: dict[str, Any]) -> tuple[Fitness, Array | None]:
     """The `Fitness` and gradients to minimize, from what `measure` returned."""
     count, dtype = len(state.search.candidates), state.best.value.dtype
@@ -142,8 +178,12 @@ def to_fitness(state: State, measured: dict[str, Any]) -> tuple[Fitness, Array |
         return fitness, gradients
     readings = {kind: _reading(state, kind, measured) for kind in state.constraints.kinds}
     violation = sum((each.violation for each in readings.values()), jnp.zeros(count, dtype))
-    violation = jnp.where(jnp.isnan(value) | jnp.isnan(violation), jnp.inf, violation)
-    own = {kind: each.columns for kind, each in readings.items()}
+    own, has_failed = {kind: each.columns for kind, each in readings.items()}, jnp.isnan(value)
+    if state.constraints.first:
+        own["skipped"] = is_skipped = violation != 0
+        fitness = select(is_skipped, jax.tree.map(_missing_like, fitness), fitness)
+        has_failed &= ~is_skipped
+    violation = jnp.where(has_failed | jnp.isnan(violation), jnp.inf, violation)
     if "equality" in readings:
         own["tolerance"] = readings["equality"].tolerance
     unrelaxed = None if state.slack is None else violation

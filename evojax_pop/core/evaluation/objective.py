@@ -29,6 +29,8 @@ class Objective(Struct):
     aux_like: tuple[Any, tuple[Any, ...]] | None = static(None)  # a host's structure and shapes
     width: int | None = static(None)  # the number of objectives, if there are several
     takes_data: bool = static(False)  # the first of `args` is then a batch of it
+    reads_aux: bool = static(False)  # a constraint, which gets that in place of the point
+    source: "Objective | None" = None  # of that aux, where it has not been measured already
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fun(*args, **kwargs)
@@ -56,7 +58,7 @@ class Objective(Struct):
 
     def without_function(self) -> "Objective":
         """What a program must know of an objective whose values it is handed."""
-        return Objective(_called_elsewhere, noise=self.noise)
+        return Objective(_called_elsewhere, noise=self.noise, reads_aux=self.reads_aux)
 
 
 def _called_elsewhere(*args: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.constraint_values import side_by_side
-from evojax_pop.core.evaluation.measure import Functions
+from evojax_pop.core.evaluation.measure import Functions, of_the_point
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.traced_calls import evaluate
 from evojax_pop.core.space import Space
@@ -63,7 +63,7 @@ def count_objectives(objective: Objective, space: Space, count: int) -> int:
 def blank_outputs(functions: Functions, space: Space, count: int) -> dict[str, Any]:
     """One point's aux and constraints, as far as JAX can trace their functions."""
     blanks = {}
-    for name, function in functions.items():
+    for name, function in of_the_point(functions).items():
         if function.host is None and function.has_aux:
             blanks["aux"] = _blank_program(function, freeze(space), count=count)
         elif function.host is None and name != "values":

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core.evaluation.constraint_values import side_by_side
-from evojax_pop.core.evaluation.measure import Functions, in_order
+from evojax_pop.core.evaluation.constraint_values import passing, side_by_side
+from evojax_pop.core.evaluation.measure import Functions, if_any, in_order, of_the_point
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.state import State
@@ -45,8 +45,10 @@ def _jacobian(state: State, name: str, function: Objective, width: int) -> Calla
     return lambda genome: jnp.full((width, size), jnp.inf, dtype)
 
 
-def slopes(algorithm: Any, state: State, functions: Functions) -> dict[str, Slopes]:
-    """The entry for what was measured. It is computed only while the algorithm `wants_slopes`."""
+def slopes(
+    algorithm: Any, state: State, functions: Functions, measured: dict[str, Any]
+) -> dict[str, Slopes]:
+    """An entry for what was `measured`. It is computed only while the algorithm `wants_slopes`."""
     is_wanted = algorithm.wants_slopes(state.search) if hasattr(algorithm, "wants_slopes") else None
     kinds = ["values", *(state.constraints.kinds if state.constraints else [])]
     is_traceable = lambda function: function.host is None and not function.is_noisy
@@ -55,9 +57,12 @@ def slopes(algorithm: Any, state: State, functions: Functions) -> dict[str, Slop
     widths = dict(zip(("values", "inequality", "equality"), (1, *state.widths), strict=True))
 
     def computed(unknown: Array) -> Array:
-        genome = state.search.candidates[0]
-        parts = [_jacobian(state, k, f, widths[k])(genome) for k, f in in_order(functions)]
-        return jnp.concatenate([state.sign * parts[0], *parts[1:]]).astype(unknown.dtype)
+        genome, pairs = state.search.candidates[0], in_order(of_the_point(functions))
+        gradient, *others = (_jacobian(state, k, f, widths[k]) for k, f in pairs)
+        passes = passing(state.constraints, measured, unknown.dtype, jnp)
+        own = gradient(genome) if passes is None else if_any(passes[0], lambda: gradient(genome))
+        rows = [state.sign * own, *(jacobian(genome) for jacobian in others)]
+        return jnp.concatenate(rows).astype(unknown.dtype)
 
     unknown = jnp.full((sum(widths.values()), state.space.size), jnp.inf, state.best.value.dtype)
     if is_traced(is_wanted):

@@ -22,7 +22,8 @@ from evojax_pop.support.trees import freeze, map_leading, thaw
 
 def at_one_point(objective: Objective, space: Space, genome: Array, count: int) -> Any:
     """The outputs for `genome`, in the first of the rows of a batch that may need `count` rows."""
-    genomes = jnp.broadcast_to(genome, (count if objective.is_batched else 1, space.size))
+    is_batched = (objective.source or objective).is_batched
+    genomes = jnp.broadcast_to(genome, (count if is_batched else 1, space.size))
     return evaluate(objective.replace(devices=None), space, genomes, draws.as_key(0))[0]
 
 
@@ -35,11 +36,21 @@ def evaluate(
     objective: Objective, space: Space, genomes: Candidates, key: Array, with_gradient: bool = False
 ) -> tuple[Any, Array | None]:
     """The stacked outputs of a traceable objective and, on request, each genome's gradient."""
+    if objective.source is not None:
+        source = objective.source.replace(devices=objective.devices)
+        return of_aux(objective, evaluate(source, space, genomes, key)[0][1]), None
     keys = noise_keys(objective, key, len(genomes))
     with explaining_failures(objective.fun):
         if isinstance(genomes, Perturbations):
             return _of_perturbations(objective, space, genomes, keys), None
         return _of_genomes(objective, space, genomes, keys, with_gradient)
+
+
+def of_aux(constraint: Objective, aux: Any) -> Any:
+    """The stacked outputs of a constraint that reads the stacked `aux`."""
+    call = functools.partial(_call, constraint, constraint.args)
+    with explaining_failures(constraint.fun):
+        return call(aux) if constraint.is_batched else jax.vmap(call)(aux)
 
 
 @contextlib.contextmanager

@@ -54,7 +54,8 @@ def _names_read(function: Objective, space: Space, count: int) -> set[str]:
 
 def _complaint(functions: Functions, space: Space, count: int) -> Constant:
     try:
-        read = set().union(*(_names_read(each, space, count) for each in functions.values()))
+        readers = (each for each in functions.values() if not each.reads_aux)
+        read = set().union(*(_names_read(each, space, count) for each in readers))
     except Exception:  # the evaluation itself will fail alike, and say what is wrong
         return Constant("")
     parts = space.named_parts(space.decode(space.sample(0, 1)[0]))

@@ -60,7 +60,7 @@ def _of_all(jaxpr: Any) -> float:
 
 def _counted(functions: Functions, space: Space, count: int) -> Constant:
     genome, total = space.sample(0, 1)[0], 0.0
-    for function in functions.values():
+    for function in (own for own in functions.values() if not own.reads_aux):
         call = lambda genome, own=function: at_one_point(own, space, genome, count)
         total += _of_all(jax.make_jaxpr(call)(genome).jaxpr) / (count if function.is_batched else 1)
     return Constant(total)

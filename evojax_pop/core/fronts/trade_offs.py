@@ -27,7 +27,9 @@ def tiers(fitness: Fitness) -> Array:
     """Integers in the order of the violations, and the greatest for unusable points."""
     violation = jnp.zeros_like(fitness.value) if fitness.violation is None else fitness.violation
     keys = sorting.float_key(violation)
-    return jnp.where(jnp.isfinite(fitness.value), keys, jnp.iinfo(keys.dtype).max)
+    return jnp.where(
+        jnp.isfinite(fitness.value) | fitness.is_skipped, keys, jnp.iinfo(keys.dtype).max
+    )
 
 
 def contenders(fitness: Fitness) -> tuple[Array, Array]:

@@ -10,7 +10,8 @@ import numpy as np
 from evojax_pop.core.constraints import functions_of
 from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.host import parsing
-from evojax_pop.core.evaluation.measure import for_state, measure
+from evojax_pop.core.evaluation.host.host_batch import for_state
+from evojax_pop.core.evaluation.measure import measure
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.state import (
     State,
@@ -54,6 +55,10 @@ def tell(algorithm: Hooks, state: State, told: dict[str, Any]) -> State:
             if values is not None or name == "fitness"
         }
         if functions := functions_of(state.constraints):
+            if unread := [k for k, own in functions.items() if own.reads_aux and k not in given]:
+                raise ValueError(
+                    f'tell gets no aux, so with Constraints(of="aux") it needs {unread[0]}=values.'
+                )
             given = measure(state, functions, given)
         return packed_state.after(algorithm, state, given)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from evojax_pop.core import generation
-from evojax_pop.core.constraints import Constraints, detached, functions_of
+from evojax_pop.core.constraints import Constraints, all_functions, detached
 from evojax_pop.core.evaluation.measure import Functions, measure
 from evojax_pop.core.evaluation.objective import as_objective
 from evojax_pop.core.evaluation.slopes import slopes
@@ -68,10 +68,12 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
     algorithm = owner(algorithm, state)
     check_state(algorithm, state)
     objective = as_objective(fun).with_args(args).replace(width=objective_count(state))
+    if getattr(state.constraints, "of", None) == "aux":
+        objective = objective.replace(has_aux=True)
 
     def stepped(state: State) -> State:
         own = algorithm.with_noise() if objective.noise else algorithm
-        functions = {"values": objective} | functions_of(state.constraints)
+        functions = all_functions(objective, state.constraints)
         is_compiled = under_tracing(own, state, functions)
         if state.space.has_names and (is_compiled or not state.batches):
             warn_of_unread(functions, state.space, len(state.search.candidates), once=True)
@@ -85,7 +87,7 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
         # The objective stays outside the compiled part: it may be new, or plain Python, each time.
         for _ in range(own.batches_per_generation):
             measured = measure(state, functions, {}, own.needs_gradient)
-            measured |= slopes(own, state, functions)
+            measured |= slopes(own, state, functions, measured)
             state = packed_state.after(own, state, measured)
         return state
 

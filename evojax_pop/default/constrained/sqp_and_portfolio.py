@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
-from evojax_pop.algorithms.local import sqp
+from evojax_pop.algorithms.local import interior, sqp
 from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import next_slack
@@ -151,7 +151,7 @@ class SQPAndPortfolio(BudgetedAlgorithm):
         worthwhile = record.value - 100 * jnp.finfo(space.dtype).eps * jnp.abs(record.value)
         bar = jnp.where(record.violation == 0, worthwhile, jnp.inf)
         left = self._steps_before_landing(turns.spent.sum() + 1)
-        descend = lambda descent: sqp.advance(step_key, space, descent, fitness, exact, bar, left)
+        descend = lambda own: interior.advance(step_key, space, own, fitness, exact, bar, left)
         descent = rarely(turns.is_local & ~turns.is_spoilt, descend, memory.descent)
         inner, slack = rarely(~turns.is_local, explore, (memory.inner, memory.slack))
         turns = turns.replace(

@@ -65,6 +65,11 @@ class Contents(NamedTuple):
         return len(self.arrays.get("state/archive/ideal", [None]))
 
     @property
+    def has_values(self) -> bool:
+        """Whether a trial has shown how many those are."""
+        return bool(np.isfinite(self.arrays.get("state/archive/ideal", 0)).any())
+
+    @property
     def maker(self) -> tuple[str, int] | None:
         """The name of the algorithm that made the state, and the size of its batch."""
         name = self.notes.get("state", {}).get("algorithm")
@@ -108,8 +113,9 @@ class Contents(NamedTuple):
 
     def state(self, like: State, *, skip: str = "") -> State:
         """The saved state, in NumPy arrays."""
-        if "tuning" in self.notes:
-            raise self.refusal("belongs to a run of ep.tune, and only that can resume it")
+        for note, owner in ("tuning", "tune"), ("study", "compare"):
+            if note in self.notes:
+                raise self.refusal(f"belongs to a run of ep.{owner}, and only that can resume it")
         like = compat.as_stored(like, self.arrays)
         if isinstance(own := like.search.candidates, Perturbations):  # its room for points varies
             room = {

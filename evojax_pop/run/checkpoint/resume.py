@@ -9,6 +9,7 @@ import numpy as np
 from evojax_pop import compat
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.host import host_aux
+from evojax_pop.core.evaluation.host.ledger import Ledger
 from evojax_pop.core.start import Start
 from evojax_pop.default.budgeted import BudgetedAlgorithm
 from evojax_pop.default.resuming import algorithm_to_resume
@@ -68,6 +69,15 @@ def as_it_began(request: Request, stored: files.Contents | None) -> Request:
     return request.replace(algorithm=algorithm)
 
 
+def ledger_of(request: Request, stored: files.Contents | None) -> Ledger:
+    """With the calls of host functions that the stored run had made beyond its last step."""
+    ledger = Ledger(is_recording=bool(request.checkpoint))
+    if stored is not None:
+        array = lambda index: stored.arrays[f"calls/{index}"].copy()
+        ledger.put_together(stored.notes.get("calls", []), array)
+    return ledger
+
+
 class Saver:
     """Keeps the checkpoint of one run. The limits and stopping rules may change between calls."""
 
@@ -78,16 +88,14 @@ class Saver:
         plan: Plan,
         start: Start,
         stored: files.Contents | None,
+        ledger: Ledger,
     ) -> None:
         assert request.checkpoint is not None
         self.path, self.request, self.plan, self.start = request.checkpoint, request, plan, start
         self.stored = stored
         self._aux_name = "aux" if start.goals is None else "aux_by_origin"  # of a host function
         self.errors: dict[int, str] = dict(stored.notes.get("errors", [])) if stored else {}
-        # What host functions have returned in a retest.
-        arrays = stored.arrays if stored else {}
-        self.retested = {k[7:]: rows for k, rows in arrays.items() if k.startswith("retest/")}
-        self._saved_draws = len(self.retested)
+        self.ledger, self._saved_calls = ledger, len(ledger)
         parts = start.detached()._asdict() | {"space": request.space, "algorithm": algorithm}
         del parts["outputs"]
         self.settings = identity.describe_x0(parts.pop("x0"), request.space)
@@ -169,16 +177,13 @@ class Saver:
         """Write the run, unless the file has it already."""
         started = time.monotonic()
         data = self._data() if self.plan.calls_host else self._saved[1]
-        if (current := (int(run.state.generation), data)) == self._saved and len(
-            self.retested
-        ) == self._saved_draws:
+        self.ledger.forget(int(run.state.batches))
+        current, calls = (int(run.state.generation), data), len(self.ledger)
+        if (current, calls) == (self._saved, self._saved_calls):
             return
-        self._saved_draws = len(self.retested)
         state = run.state.replace(constraints=self.start.constraints, outputs=None)
         extras: dict[str, Any] = {"ending": (run.stop_memory, run.status), "history": history}
         extras |= {name: getattr(run, name) for name in _BOOKS}
-        is_current = lambda label: label.startswith(f"{int(run.state.generation)}/")
-        extras["retest"] = {k: rows for k, rows in self.retested.items() if is_current(k)}
         extras["outputs"] = outputs = dict(run.state.outputs or {})
         notes: dict[str, Any] = {
             "run": self.settings,
@@ -186,6 +191,8 @@ class Saver:
             "data": [self.first_data, data],
         }
         notes["errors"] = [pair for pair in self.errors.items() if pair[0] < state.nfev]
+        if calls:
+            notes["calls"] = self.ledger.taken_apart(extras.setdefault("calls", []))
         if self.plan.functions["values"].host and self._aux_name in outputs:
             arrays: list[Any] = extras.setdefault("aux", [])
             try:
@@ -193,9 +200,10 @@ class Saver:
             except TypeError as error:
                 warnings.warn(
                     f"A checkpoint holds no code, so it cannot keep an aux with a {error} in it. "
-                    "After resuming, the aux of the points found so far is None.",
+                    "After resuming, the aux of the points found so far is None, and all trials of "
+                    "an unfinished step are made again.",
                     UserWarning,
                     stacklevel=2,
                 )
         files.write(self.path, state, extras, notes, self.request.hosts)
-        self._saved, self._next_time = current, next_save(started)
+        self._saved, self._saved_calls, self._next_time = current, calls, next_save(started)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from evojax_pop.algorithms.local.probe import reals
 from evojax_pop.core.evaluation.constraint_values import KINDS, side_by_side
 from evojax_pop.core.evaluation.host.parsing import NO_HOST_GRADIENT
-from evojax_pop.core.evaluation.measure import Functions
+from evojax_pop.core.evaluation.measure import Functions, of_the_point
 from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
@@ -38,7 +38,7 @@ def _seen_at(functions: Functions, space: Space, genome: Array, count: int) -> d
     first = lambda function: jax.tree.map(
         lambda a: a[0], at_one_point(function, space, genome, count)
     )
-    seen = {name: first(function) for name, function in functions.items()}
+    seen = {name: first(function) for name, function in of_the_point(functions).items()}
     if functions["values"].has_aux:
         seen["values"], seen["aux"] = seen["values"]
     if space.is_real.any():

@@ -1,5 +1,6 @@
 """Many steps in one compiled program."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,14 +22,24 @@ from evojax_pop.support import jax_settings
 
 
 def run_while(
-    plan: Plan, run: Run, count: Any, capacity: int, trial_capacity: int | None = None
+    plan: Plan,
+    run: Run,
+    count: Any,
+    capacity: int,
+    trial_capacity: int | None = None,
+    keep: Callable[[History], History] = lambda entry: entry,
 ) -> tuple[Run, History]:
-    """Up to `count` steps, with their entries at the front of a history of `capacity`.
+    """Up to `count` steps, with what to `keep` of their entries in a history of `capacity`.
 
     Trials that exceed a `trial_capacity` of their own overwrite the last.
     """
+
+    def one_step(run: Run) -> tuple[Run, History]:
+        run, entry = steps.one_step(plan, run)
+        return run, keep(entry)
+
     # Traced once, to learn the entry's shape and to serve as the loop's body.
-    advance = jax.jit(lambda run: steps.one_step(plan, run), inline=True)
+    advance = jax.jit(one_step, inline=True)
     shapes = advance.eval_shape(run)[1]
     # A step that is dropped must not have printed anything.
     stride = 1 if plan.stride == 1 or advance.trace(run).jaxpr.effects else plan.stride
@@ -93,13 +104,17 @@ def whole_run(plan: Plan, start: Start) -> Result:
         else:
             step = lambda run, _: steps.one_step(plan, run)
             run, history = loops.scan(step, run, length=plan.limit)
-        status, success, center = steps.conclude(plan, run)
-        history = _completed(history, run.state).replace(is_noisy=plan.is_noisy)
-        result = Result.of(run.state, status, success, history, center)
-        if not plan.seeks_an_answer:
-            return result
-        draw = lambda genomes, rounds, before, has_own_keys: in_a_scan(
-            plan, run.state, genomes, before, rounds, has_own_keys
-        )
-        genomes, batches = answers.finalists(plan, run, center), getattr(plan.data, "count", None)
-        return answers.answered(plan, run, result, genomes, draw, lambda: batches)
+        return result_of(plan, run, _completed(history, run.state).replace(is_noisy=plan.is_noisy))
+
+
+def result_of(plan: Plan, run: Run, history: History) -> Result:
+    """That of a run which has ended, with any retest, in traced code."""
+    status, success, center = steps.conclude(plan, run)
+    result = Result.of(run.state, status, success, history, center)
+    if not plan.seeks_an_answer:
+        return result
+    draw = lambda genomes, rounds, before, has_own_keys: in_a_scan(
+        plan, run.state, genomes, before, rounds, has_own_keys
+    )
+    genomes, batches = answers.finalists(plan, run, center), getattr(plan.data, "count", None)
+    return answers.answered(plan, run, result, genomes, draw, lambda: batches)

@@ -10,14 +10,13 @@ import numpy as np
 
 from evojax_pop.core import generation
 from evojax_pop.core.evaluation import measure
-from evojax_pop.core.space import Space
+from evojax_pop.core.evaluation.host.host_batch import HostCaller
 from evojax_pop.core.stepping import stages
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.packing import Packing, packed_step
 from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import donation, steps
 from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
-from evojax_pop.run.loops.objective_count import ObjectiveCounter, called
 from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.results.result import History
 from evojax_pop.support import precision
@@ -34,7 +33,7 @@ class _HostPlan(Struct):
 
 
 def _inputs(own: _HostPlan, run: Run) -> dict[str, Any]:
-    return {name: measure.host_inputs(run.state, own.plan.functions[name]) for name in own.names}
+    return measure.for_the_host(run.state, own.plan.functions, own.names)
 
 
 def _first_inputs(own: _HostPlan, buffers: list[Any]) -> dict[str, Any]:
@@ -86,25 +85,25 @@ class HostStepper:
     def __init__(
         self,
         plan: Plan,
-        space: Space,
+        caller: HostCaller,
         run: Run,
         empty: History,
         errors: dict[int, str],
         donates: bool,
-        counter: ObjectiveCounter | None,
         loader: Loader | None,
     ) -> None:
-        self.counter, self.loader = counter, loader
+        self.caller, self.loader = caller, loader
         self.errors = errors  # by the number of the evaluation
-        self.functions = {name: f for name, f in measure.in_order(plan.functions) if f.host}
+        pairs = measure.in_calling_order(run.state, plan.functions)
+        self.functions = {name: function for name, function in pairs if function.host}
         self.kept_names = [name for name in self.functions if name != "values"]
         if plan.functions["values"].has_aux and "values" in self.functions:
             self.kept_names += ["aux" if run.state.archive is None else "aux_by_origin"]
         bare = {name: function.without_function() for name, function in self.functions.items()}
         self.plan = plan.replace(functions=plan.functions | bare)
-        self.space, self.entries = space, jax.tree.structure(empty)
+        self.entries = jax.tree.structure(empty)
         self.packing = Packing.of(self._apart(run)[0])
-        self.rounds, self.dtype = run.state.batches_per_generation, run.state.best.value.dtype
+        self.rounds = run.state.batches_per_generation
         # A failure in a step of several batches takes the run back to that step's start.
         self.donates = donates and self.rounds == 1
         self._tellers: dict[int | None, Callable[..., Any]] = {}
@@ -187,7 +186,6 @@ class HostStepper:
     def _outputs(self, inputs: dict[str, Any], batches: int) -> tuple[Any, Any]:
         """What each function returned, and the aux of each point whose trial did not fail."""
         given: dict[str, Any] = {}
-        aux: dict[int, Any] = {}
         functions = dict(self.functions)
         if self.loader is not None:
             batch = self.loader.at(batches // self.rounds)
@@ -195,16 +193,10 @@ class HostStepper:
                 functions["values"] = functions["values"].with_batch(batch)
             else:
                 given["batch"] = batch
-        for name, function in functions.items():
-            call = name, function, self.space, inputs[name]
-            outputs, caught, own = (
-                self.counter.called(*call, batches) if self.counter else called(*call)
-            )
-            aux |= own
-            for index, text in caught.items():
-                self.errors.setdefault(batches * len(outputs) + index, text)
-            given[name] = measure.for_state(name, outputs, self.dtype, batches)
-        return given, aux
+        given |= self.caller.outputs(functions, inputs, batches)
+        for row, text in self.caller.errors.items():
+            self.errors[batches * len(given[next(iter(functions))]) + row] = text
+        return given, self.caller.aux
 
 
 def _still_archived(by_origin: list[Any], run: Run) -> list[Any]:

@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojax_pop.core.evaluation.host.host_batch import HostCaller
+from evojax_pop.core.evaluation.host.host_calls import Called
+from evojax_pop.core.evaluation.host.ledger import Ledger
 from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.start import Start
 from evojax_pop.core.state import State, count_evaluations
@@ -19,7 +22,6 @@ from evojax_pop.run.loops import donation, steps
 from evojax_pop.run.loops.device_steps import DeviceStepper
 from evojax_pop.run.loops.host_steps import HostStepper
 from evojax_pop.run.loops.loader_steps import LoaderStepper
-from evojax_pop.run.loops.objective_count import ObjectiveCounter
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.loops.watching import asks_to_stop
 from evojax_pop.run.noise import answers
@@ -105,8 +107,9 @@ def drive(
     plan: Plan,
     start: Start,
     saver: Saver | None,
-    counter: ObjectiveCounter | None,
     loader: Loader | None,
+    ledger: Ledger,
+    call: Callable[..., Called],
 ) -> Result:
     """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
     progress, callback, hosts = request.progress, request.callback, request.hosts
@@ -120,6 +123,7 @@ def drive(
     empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
     journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
     errors = saver.errors if saver else {}
+    caller = HostCaller(run.state, start.space, ledger, call)
     # Hosts must pause at the same generations, though their clocks differ.
     agree = hosts.agreed
     stepper: HostStepper | DeviceStepper | LoaderStepper
@@ -127,7 +131,7 @@ def drive(
     donates = callback is None and not is_small(run)
     is_watched = bool(progress or callback or saver or plan.calls_host or is_far(plan, start))
     if plan.calls_host:
-        stepper = HostStepper(open_ended, start.space, run, empty, errors, donates, counter, loader)
+        stepper = HostStepper(open_ended, caller, run, empty, errors, donates, loader)
     elif loader:
         stepper = LoaderStepper(
             open_ended, empty, loader, agree if hosts.are_several else None, donates, space
@@ -146,6 +150,8 @@ def drive(
                     ending = Status.OUT_OF_DATA
                     break
                 stepper.advance(journal.run, 1 if callback else left, journal.keep)
+                if plan.calls_host:
+                    ledger.forget(int(journal.run.state.batches))
                 show()
                 if saver and agree(saver.is_due()):
                     saver.save(journal.run, journal.history())
@@ -168,11 +174,9 @@ def drive(
     ):
         own = open_ended.replace(retest=0, glance=0) if ending == Status.INTERRUPTED else open_ended
         try:
-            result = _answered(
-                own, journal.run, result, loader, errors, saver.retested if saver else {}
-            )
+            result = _answered(own, journal.run, result, loader, errors, caller)
         finally:
-            if saver and saver.retested and not hosts.are_several:
+            if saver and len(ledger) and not hosts.are_several:
                 saver.save(journal.run, journal.history())
     if not is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
         history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
@@ -188,13 +192,13 @@ def _answered(
     result: Result,
     loader: Loader | None,
     errors: dict[int, str],
-    known: dict[str, np.ndarray],
+    caller: HostCaller,
 ) -> Result:
     bare = run.replace(state=run.state.replace(outputs=None))
     genomes = _finalists(plan.replace(functions={}, data=None), bare, result.center_genome)
     draw = on_the_device(plan, run.state)
     if loader or plan.calls_host:
-        draw = RoundByRound(plan, run.state, loader, errors, known)
+        draw = RoundByRound(plan, run.state, loader, errors, caller)
     source = loader or plan.data
     is_out = bool(plan.retest and loader and not loader.has(run.steps))
     found = answers.answered(

@@ -197,7 +197,7 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     status = jnp.where(run.status != 0, run.status, plan.limit_reason.value)
     failures = [
         (state.best_violation > 0, Status.INFEASIBLE),
-        (~jnp.isfinite(state.best.value), Status.NO_FINITE_VALUE),
+        (~jnp.isfinite(state.best.value) & ~state.best.is_skipped, Status.NO_FINITE_VALUE),
         (run.status == Status.INTERRUPTED.value, Status.INTERRUPTED),
         (~space.is_valid, Status.INVALID_SPACE),
     ]

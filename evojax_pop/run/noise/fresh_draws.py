@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_pop.core.evaluation import measure
+from evojax_pop.core.evaluation.host.host_batch import HostCaller
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.state import Search, State
 from evojax_pop.kernels import draws, loops
 from evojax_pop.run.data import Loader
-from evojax_pop.run.loops.objective_count import called
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
@@ -88,23 +88,19 @@ def on_the_device(plan: Plan, state: State) -> Draw:
     )
 
 
-def _host_inputs(plan: Plan, state: State, genomes: Array, index: Array) -> dict[str, Any]:
-    own = _holding(state, genomes, index)
-    return {name: measure.host_inputs(own, each) for name, each in plan.functions.items()}
+def _host_inputs(plan: Plan, state: State, genomes: Array, index: Array, names: Any) -> Any:
+    return measure.for_the_host(_holding(state, genomes, index), plan.functions, names)
 
 
 def _told_round(plan: Plan, state: State, genomes: Array, index: Array, given: Any) -> Any:
     return _one_round(plan, _holding(state, genomes, index), given, _one_points_outputs(state))
 
 
-_ask, _tell = Program(_host_inputs), Program(_told_round)
+_ask, _tell = Program(_host_inputs, "names"), Program(_told_round)
 
 
 class RoundByRound:
-    """A `Draw` for host functions or a loader. It has fewer rounds if the data runs out.
-
-    `known` holds what host functions have returned, so that a checkpoint can spare their calls.
-    """
+    """A `Draw` for host functions or a loader. It has fewer rounds if the data runs out."""
 
     def __init__(
         self,
@@ -112,11 +108,12 @@ class RoundByRound:
         state: State,
         loader: Loader | None,
         errors: dict[int, str],
-        known: dict[str, np.ndarray],
+        caller: HostCaller,
     ) -> None:
-        self.plan, self.loader, self.errors, self.known = plan, loader, errors, known
+        self.plan, self.loader, self.errors, self.caller = plan, loader, errors, caller
         self.steps, self.evaluations = int(state.generation), int(state.nfev)
-        self.hosts = [name for name, each in measure.in_order(plan.functions) if each.host]
+        pairs = measure.in_calling_order(state, plan.functions)
+        self.hosts = tuple(name for name, each in pairs if each.host)
         own = [*self.hosts, "aux_by_origin", *(["aux"] if "values" in self.hosts else [])]
         outputs = {name: kept for name, kept in (state.outputs or {}).items() if name not in own}
         self.state = state.replace(outputs=outputs or None, search=Search(None, state.best_genome))
@@ -128,29 +125,30 @@ class RoundByRound:
             if self.loader and not self.loader.has(self.steps + index):
                 break
             own = plan.with_batch(self.loader.at(self.steps + index)) if self.loader else plan
-            fitness, outputs = self._round(own, genomes, index, index == before + rounds - 1)
+            fitness, outputs = self._round(own, genomes, index)
             found.append(fitness)
         if not found:
             return NOTHING
         return Drawn(jax.tree.map(lambda *rows: np.stack(rows), *found), outputs, len(found))
 
-    def _round(self, plan: Plan, genomes: Array, index: int, is_last: bool) -> tuple[Fitness, Any]:
-        bare = {name: plan.functions[name].without_function() for name in self.hosts}
-        given, of_hosts = {}, {}
-        inputs = _ask(plan.replace(functions=bare), self.state, genomes, index) if bare else {}
-        for name in self.hosts:
-            function, label = plan.functions[name], f"{self.steps}/{plan.retest}/{index}/{name}"
-            if label not in self.known or (is_last and function.has_aux):
-                call = called(name, function, self.state.space, inputs[name])
-                self.known[label] = call.outputs
-                self.errors |= {self.evaluations + row: text for row, text in call.errors.items()}
-                if function.has_aux:
-                    of_hosts["aux"] = Rows([call.aux.get(row) for row in range(len(genomes))])
-            given[name] = measure.for_state(name, self.known[label], self.state.best.value.dtype, 1)
+    def _round(self, plan: Plan, genomes: Array, index: int) -> tuple[Fitness, Any]:
+        functions = {name: plan.functions[name] for name in self.hosts}
+        bare = {name: function.without_function() for name, function in functions.items()}
+        own, given, of_hosts = plan.replace(functions=plan.functions | bare), {}, {}
+        if functions:
+            inputs = _ask(own, self.state, genomes, index, names=self.hosts)
+            given = self.caller.outputs(
+                functions, inputs, int(self.state.batches), f"draw {index} "
+            )
+            self.errors |= {
+                self.evaluations + row: text for row, text in self.caller.errors.items()
+            }
+            of_hosts = {name: given[name] for name in functions if name != "values"}
+        if "values" in functions and functions["values"].has_aux:
+            of_hosts["aux"] = Rows([self.caller.aux.get(row) for row in range(len(genomes))])
         self.evaluations += len(genomes)
-        own = plan.replace(functions=plan.functions | bare)
         fitness, outputs = _tell(own, self.state, genomes, index, given)
-        return fitness, outputs | of_hosts | {k: v for k, v in given.items() if k != "values"}
+        return fitness, outputs | of_hosts
 
 
 class Rows:

@@ -78,7 +78,7 @@ def mean_violation(fitness: Fitness) -> Array | None:
     """Over the first axis. A failed draw says nothing of the constraints, unless all fail."""
     if fitness.violation is None:
         return None
-    known = jnp.where(jnp.isnan(fitness.value), jnp.nan, fitness.violation)
+    known = jnp.where(jnp.isnan(fitness.value) & ~fitness.is_skipped, jnp.nan, fitness.violation)
     return jnp.nan_to_num(jnp.nanmean(known, axis=0), nan=jnp.inf, posinf=jnp.inf)
 
 
@@ -185,7 +185,8 @@ def _ending(status: Array, success: Array, answer: Answer, target: Any, is_short
     own = jnp.where(is_short, Status.OUT_OF_DATA.value, status)
     if answer.violation is not None:
         own = jnp.where(answer.violation > 0, Status.INFEASIBLE.value, own)
-    own = jnp.where(jnp.isfinite(answer.value), own, Status.NO_FINITE_VALUE.value)
+    has_a_value = jnp.isfinite(answer.value) | Fitness(answer.value, answer.violation).is_skipped
+    own = jnp.where(has_a_value, own, Status.NO_FINITE_VALUE.value)
     if target is not None and answer.stderr is not None:
         # What the search has proven stands, unless the retest contradicts it.
         doubt = jnp.where(success, 2 * answer.stderr, 0)

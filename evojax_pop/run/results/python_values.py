@@ -18,6 +18,8 @@ from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import thaw
 
 _OWN_COLUMNS = ("fun", "violation", "error")
+_SKIPPED = "Skipped: the point fails the constraints, so the objective was not called."
+_NO_NUMBER = "The objective or a constraint returned NaN."
 
 
 def _is_array(leaf: Any) -> bool:
@@ -91,8 +93,10 @@ def rows(state: State, trials: dict[str, Any], errors: dict[int, str]) -> list[d
     for index, point in enumerate(points(state, trials["genomes"])):
         own = dict(zip(names, np.ravel(values[index]).tolist(), strict=True))
         row = columns(state.space, point, names) | own
-        if trials["violation"] is not None:
-            row["violation"] = float(trials["violation"][index])
         no_value = "The objective returned NaN." if any(map(math.isnan, own.values())) else None
+        if trials["violation"] is not None:
+            row["violation"] = violation = float(trials["violation"][index])
+            if no_value and getattr(state.constraints, "first", False):
+                no_value = _SKIPPED if violation < math.inf else _NO_NUMBER
         table.append(row | {"error": errors.get(index, no_value)})
     return table

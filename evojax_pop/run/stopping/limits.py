@@ -24,7 +24,7 @@ def step_limit(request: Request, algorithm: Algorithm) -> tuple[int, Status]:
         limits.append((request.max_evals // cost, Status.MAX_EVALS))
     if request.stop is not None and (ruled := request.stop.limit(cost)) is not None:
         limits.append((ruled, Status.STOP_RULE))
-    parallel = request.at_once if request.algorithm is None else None
+    parallel = request.at_once() if request.algorithm is None else None
     usual = (
         max(default_budget(request.space, parallel, request.goals is not None) // cost, 1),
         Status.MAX_EVALS,

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -11,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.evaluation.host import parsing
+from evojax_pop.core.evaluation.host.workers import failure_of
 from evojax_pop.run.checkpoint.files import Contents
 from evojax_pop.support import jax_settings, precision
+from evojax_pop.support.pools.jobs import WorkerCrash
 from evojax_pop.support.programs import Program
 from evojax_pop.support.trees import freeze, map_leading, thaw
 from evojax_pop.tuning.models.training import Training, checked_pair
@@ -37,16 +40,22 @@ _inputs_program = Program(_inputs)
 
 
 def _run(
-    functions: tuple[Any, Any, Any], model: Any, settings: Any, keys: Any, args: tuple[Any, ...]
+    is_new: bool,
+    model: Any,
+    settings: Any,
+    keys: Any,
+    init: Any,
+    train: Any,
+    catch: Any,
+    *args: Any,
 ) -> tuple[Any, list[float], str | None]:
     """The model after a round for each key, its scores, and what was caught.
 
-    With an `init`, the first key is for that. A failed trial is not trained further.
+    The first key of a model that `is_new` is for `init`. A failed trial is not trained further.
     """
-    init, train, catch = functions
     scores: list[float] = []
     caught = lambda error: (None, scores, f"{type(error).__name__}: {error}")
-    if init is not None:
+    if is_new:
         try:
             model, keys = init(_own(settings), keys[0], *args), keys[1:]
         except catch as error:
@@ -79,6 +88,8 @@ class HostModels:
         self.training, self.bare = training, training.replace(init=None, train=None)
         self.errors: list[tuple[int, str]] = []
         self.store: dict[int, Any] = {}
+        self.finished: dict[int, Any] = {}  # by slot, what `_run` has returned in the present round
+        self.is_resumable = False  # though a round was cut short
 
     def prepare(self, trials: Trials, stage: Stage) -> None:
         """Fill the slots of a stage. New models are made where they are first trained."""
@@ -99,21 +110,42 @@ class HostModels:
         points, keys = thaw(jax.tree.map(np.array, inputs))
         settings = self.training.space.present_each(points, len(slots))
         rows = np.flatnonzero(~np.asarray(trials.has_failed)[active[: stage.width]]).tolist()
-        functions = None if stage.first else self.training.init, train.fun, train.catch
-        keys = keys[:, stage.first + bool(stage.first) : stage.first + stage.length + 1]
-        calls = [
-            (functions, self.store[slots[row]], settings[row], keys[row], train.args.given())
-            for row in rows
-        ]
-        with precision.users_own(), jax_settings.users_promotion():
-            found = train.host.run(_run, calls, lambda _, outcome: outcome())
         scores = np.full((len(slots), self.training.rounds), np.nan, trials.curves.dtype)
-        counts = np.zeros(len(slots), np.int32)
-        for row, (model, own, error) in zip(rows, found, strict=True):
-            self.store[slots[row]], counts[row] = model, len(own)
-            scores[row, stage.first : stage.first + len(own)] = own
-            self.errors += [(int(active[row]), error)] if error else []
+        counts, end = np.zeros(len(slots), np.int32), stage.first + stage.length
+        length = 1 if train.host.timeout else stage.length  # since a timeout is for one round
+        for first in range(stage.first, end, length):
+            own = keys[:, first + bool(first) : first + length + 1]
+            calls = {slots[r]: (not first, self.store[slots[r]], settings[r], own[r]) for r in rows}
+            found = self._called(calls)
+            for row in rows:
+                self.store[slots[row]], values, error = found[slots[row]]
+                scores[row, first : first + len(values)] = values
+                counts[row] += len(values)
+                self.errors += [(int(active[row]), error)] if error else []
+            rows = [row for row in rows if not np.isnan(scores[row, first])]
         return scores, counts
+
+    def _called(self, calls: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
+        train, slots = self.training.train, [slot for slot in calls if slot not in self.finished]
+
+        def read(index: int, outcome: Callable[[], Any]) -> None:
+            try:
+                self.finished[slots[index]] = outcome()
+            except Exception as error:
+                place = lambda: f"at the settings {calls[slots[index]][2]!r}"
+                # Any other exception that is to be caught comes from our own checks.
+                catch = train.catch if isinstance(error, WorkerCrash) else ()
+                self.finished[slots[index]] = None, [math.nan], failure_of(error, catch, place)
+
+        shared = self.training.init, train.fun, train.catch, *train.args.given()
+        try:
+            with precision.users_own(), jax_settings.users_promotion():
+                train.host.run(_run, shared, [calls[slot] for slot in slots], read)
+        except BaseException:
+            self.is_resumable = train.host.has_copies
+            raise
+        found, self.finished = self.finished, {}
+        return found
 
     def model(self, slot: int, genome: Array) -> Any:
         """The model in a slot."""
@@ -122,7 +154,9 @@ class HostModels:
     def stored(self) -> Any:
         """Arrays for a checkpoint."""
         try:
-            return {"pickle": np.frombuffer(cloudpickle.dumps(self.store), np.uint8)}
+            return {
+                "pickle": np.frombuffer(cloudpickle.dumps((self.store, self.finished)), np.uint8)
+            }
         except Exception as error:  # whatever the objects in a model raise
             raise TypeError(
                 f"tune: a checkpoint needs models that can be pickled, but one cannot be ({error})."
@@ -131,7 +165,7 @@ class HostModels:
     def restore(self, contents: Contents, trials: Trials) -> None:
         """Undo `stored`."""
         with precision.users_own():
-            self.store = pickle.loads(contents.arrays["models/pickle"].tobytes())
+            self.store, self.finished = pickle.loads(contents.arrays["models/pickle"].tobytes())
 
 
 def _copied(model: Any) -> Any:

@@ -1,7 +1,8 @@
-"""Objectives that are ordinary Python, called with NumPy values."""
+"""Calling one function of ordinary Python, with NumPy values, for a batch of points."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,8 +10,9 @@ from jax import Array
 
 from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.host import host_aux, parsing
-from evojax_pop.core.evaluation.host.workers import Workers
-from evojax_pop.core.evaluation.objective import Objective, as_objective, checked_pair, noise_keys
+from evojax_pop.core.evaluation.host.ledger import Piece
+from evojax_pop.core.evaluation.host.workers import failure_of
+from evojax_pop.core.evaluation.objective import Objective, checked_pair, noise_keys
 from evojax_pop.core.space import Space
 from evojax_pop.kernels.callbacks import counted_callback
 from evojax_pop.support import jax_settings, precision
@@ -19,44 +21,12 @@ from evojax_pop.support.trees import freeze, map_leading, thaw
 _SOURCES = {"values": "The on_host function"}
 
 
-def on_host(
-    fun: Callable[..., Any],
-    workers: int = 1,
-    *,
-    processes: bool = False,
-    catch: Any = (),
-    aux_like: Any = None,
-) -> Objective:
-    """Mark `fun` as ordinary Python: it gets NumPy values and is called once per evaluation.
+class Called(NamedTuple):
+    """The stacked float64 outputs for a batch; and by row, why it failed or else its aux."""
 
-    Outside `jit`, `minimize` searches in float64 and returns NumPy values, unless the space was
-    given float32 arrays. The function gets your very `args`, and its exceptions reach you
-    unchanged. Inside `jit` or `vmap` it runs as a host callback in JAX's own precision: JAX wraps
-    its exceptions, and it must not run JAX code itself.
-
-    Args:
-        fun: Any function of one point, or of a batch if it is also `batched`.
-        workers: How many calls run at once; -1 for as many as there are cores.
-        processes: Use processes rather than threads. They get copies of `fun` and of `args`.
-        catch: An exception class, or several. They mark a trial as failed, with the value NaN,
-            instead of ending the run. `result.trials()` shows them.
-        aux_like: An example of one point's aux. `has_aux` needs it inside `jit` or `vmap`.
-
-    Example:
-        >>> import math
-        >>> f = ep.on_host(lambda x: math.hypot(x[0] - 1, x[1]))
-        >>> bool(ep.minimize(f, [(-2, 2), (-2, 2)], ep.CMAES(), max_evals=600).fun < 1e-3)
-        True
-    """
-    objective, pool = as_objective(fun), Workers(workers, processes)
-    pool.check(objective.fun)
-    kinds = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
-    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
-        raise TypeError(f"on_host: catch must be like (ValueError, MemoryError), got {catch!r}.")
-    if aux_like is not None:
-        leaves, structure = jax.tree.flatten(jax.eval_shape(lambda aux: aux, aux_like))
-        objective = objective.replace(aux_like=(structure, tuple(leaves)))
-    return objective.replace(host=pool, catch=kinds)
+    outputs: np.ndarray
+    errors: dict[int, str]
+    aux: dict[int, Any]
 
 
 def host_inputs(objective: Objective, space: Space, genomes: Array, key: Array) -> tuple[Any, ...]:
@@ -65,7 +35,7 @@ def host_inputs(objective: Objective, space: Space, genomes: Array, key: Array) 
     return freeze(map_leading(space.for_python().decode, 1, genomes)), *keys
 
 
-def _copied(inputs: tuple[Any, ...], rows: slice) -> tuple[Any, ...]:
+def _copied(inputs: tuple[Any, ...], rows: Any) -> tuple[Any, ...]:
     """These rows in NumPy arrays of their own, since a function may overwrite its argument."""
     copy = lambda leaf: leaf[rows] if precision.is_key(leaf) else np.asarray(leaf)[rows].copy()
     if len(inputs) == 1 and isinstance(inputs[0], np.ndarray):
@@ -73,118 +43,160 @@ def _copied(inputs: tuple[Any, ...], rows: slice) -> tuple[Any, ...]:
     return thaw(jax.tree.map(copy, inputs))
 
 
-def _calls(space: Space, inputs: tuple[Any, ...], args: tuple[Any, ...]) -> list[tuple[Any, ...]]:
-    """The arguments for each point."""
-    xs, *keys = _copied(inputs, slice(None))
-    points = space.present_each(xs, len(jax.tree.leaves(inputs)[0]))
-    return [call + args for call in zip(points, *keys, strict=True)]
+class _Batch:
+    """`inputs` are `host_inputs`; for a function that `reads_aux`, a list of each point's aux."""
+
+    def __init__(self, name: str, function: Objective, space: Space, inputs: Any) -> None:
+        self.name, self.function, self.inputs = name, function, inputs
+        self.space, self.source = space.for_python(), _SOURCES.get(name) or f"Constraints: {name}"
+        self.count = len(inputs if function.reads_aux else jax.tree.leaves(inputs)[0])
+        width = function.width
+        self.parser: Any = parsing if width is None else several_objectives.RowParser(width)
+
+    def calls(self) -> list[tuple[Any, ...]]:
+        """The first arguments for each point."""
+        if self.function.reads_aux:
+            return [(aux,) for aux in self.inputs]
+        xs, *keys = _copied(self.inputs, slice(None))
+        return list(zip(self.space.present_each(xs, self.count), *keys, strict=True))
+
+    def call_for(self, rows: np.ndarray) -> tuple[Any, ...]:
+        """Those of a batched function."""
+        if self.function.reads_aux:
+            return (jax.tree.map(lambda *own: np.array(own), *(self.inputs[row] for row in rows)),)
+        xs, *keys = _copied(self.inputs, rows)
+        return xs if self.function.host.calls_jax else self.space.present(xs), *keys
+
+    def point(self, row: int) -> Any:
+        """As it was before any call."""
+        return self.calls()[row][0]
+
+    def in_a_plain_loop(self) -> np.ndarray:
+        """The outputs, with the least overhead for each call."""
+        name, parser, fun, args = (
+            self.name,
+            self.parser,
+            self.function.fun,
+            self.function.args.given(),
+        )
+        found: list[Any] = []
+        calls = self.calls()
+        with precision.users_own(), jax_settings.users_promotion():
+            for call in calls:
+                output = fun(*call, *args)
+                if name != "values" or parser is not parsing or not isinstance(output, float):
+                    point = lambda: self.point(len(found))
+                    output = parser.of_one_point(name, output, self.source, point)
+                found.append(output)
+        return parser.stacked(name, found)
+
+    def run(self, rows: np.ndarray, keep: Callable[[Piece], None]) -> None:
+        """Evaluate these rows, and `keep` each call's piece as soon as that has ended."""
+        function, args = self.function, self.function.args.given()
+        parts: Sequence[Any]
+        if function.is_batched:
+            size = function.chunk_size or -(-len(rows) // function.host.at_once())
+            parts = [rows[first : first + size] for first in range(0, len(rows), size)]
+            calls = list(map(self.call_for, parts))
+        else:
+            parts, each = rows[:, None].tolist(), self.calls()
+            calls = [each[row] for (row,) in parts]
+        data, shared = args[: function.takes_data], args[function.takes_data :]
+        read = lambda index, outcome: keep(self._piece(parts[index], outcome))
+        with precision.users_own(), jax_settings.users_promotion():
+            function.host.run(function.fun, shared, [call + data for call in calls], read)
+
+    def _piece(self, rows: Any, outcome: Callable[[], Any]) -> Piece:
+        function, point, aux = self.function, lambda place: self.point(rows[place]), None
+        try:
+            output = outcome()
+        except Exception as error:
+            shown = "in the batch that begins with x" if function.is_batched else "at x"
+            place = lambda: f"{shown} = {point(0)!r}"
+            return Piece(rows, None, failure_of(error, function.catch, place), None)
+        if function.has_aux:
+            output, aux = checked_pair(function, output)
+            aux = host_aux.rows(aux, len(rows)) if function.is_batched else [host_aux.snapshot(aux)]
+        if not function.is_batched:
+            own = self.parser.of_one_point(self.name, output, self.source, lambda: point(0))
+            return Piece(rows, [own], None, aux)
+        table = self.parser.of_a_batch(self.name, output, len(rows), self.source, point)
+        if table is None:
+            raise ValueError(
+                f"{self.source} must return one number per point, or one row for a constraint or "
+                f"for several objectives, but {len(rows)} points gave {output!r}."
+            )
+        return Piece(rows, table, None, aux)
+
+    def joined(self, pieces: list[Piece]) -> Called:
+        """Rows that no piece has a value for are NaN."""
+        errors = {int(row): own.error for own in pieces if own.error for row in own.rows}
+        pairs = (zip(map(int, own.rows), own.aux, strict=True) for own in pieces if own.aux)
+        aux = dict(sorted((pair for part in pairs for pair in part), key=lambda pair: pair[0]))
+        pieces = [own for own in pieces if not own.error]
+        is_whole = sum(len(own.rows) for own in pieces) == self.count and self.function.is_batched
+        if is_whole and len({np.shape(own.outputs)[1:] for own in pieces}) == 1:
+            rows, table = (np.concatenate(part) for part in list(zip(*pieces, strict=True))[:2])
+            return Called(table if len(pieces) == 1 else table[np.argsort(rows)], errors, aux)
+        found = [self.parser.of_one_point(self.name, np.nan, self.source, None)] * self.count
+        for own in pieces:
+            for row, output in zip(own.rows, own.outputs, strict=True):
+                found[row] = output
+        return Called(self.parser.stacked(self.name, found), errors, aux)
 
 
 def call_host(
     name: str,
-    objective: Objective,
+    function: Objective,
     space: Space,
-    inputs: tuple[Any, ...],
-    errors: dict[int, str] | None = None,
-    aux: dict[int, Any] | None = None,
-) -> np.ndarray:
-    """The stacked float64 outputs, for concrete `host_inputs`, of "values" or of a constraint.
+    inputs: Any,
+    is_wanted: np.ndarray | None = None,
+    pieces: list[Piece] | None = None,
+) -> Called:
+    """Call the function of "values" or of a constraint, on the concrete rows that are wanted.
 
-    The exceptions that were caught go in `errors`, and any aux in `aux`, by the points' indices.
+    `pieces` holds the calls that have been made already, and gains each new one as it ends.
     """
-    space = space.for_python()
-    args, source = objective.args.given(), _SOURCES.get(name) or f"Constraints: {name}"
-    parser: Any = (
-        parsing if objective.width is None else several_objectives.RowParser(objective.width)
-    )
-    point = lambda index: _calls(space, inputs, args)[index][0]  # as it was before any call
-    if not (objective.is_batched or objective.has_aux or objective.catch or objective.host.is_used):
-        found: list[Any] = []
-        fun, calls = objective.fun, _calls(space, inputs, args)
-        with precision.users_own(), jax_settings.users_promotion():
-            for call in calls:
-                output = fun(*call)
-                if name != "values" or parser is not parsing or not isinstance(output, float):
-                    output = parser.of_one_point(name, output, source, lambda: point(len(found)))
-                found.append(output)
-        return parser.stacked(name, found)
-    count = len(jax.tree.leaves(inputs)[0])
+    batch = _Batch(name, function, space, inputs)
+    is_special = function.is_batched or function.has_aux or function.catch or function.host.is_used
+    if not is_special and is_wanted is None and pieces is None:
+        return Called(batch.in_a_plain_loop(), {}, {})
+    is_due = np.ones(batch.count, bool) if is_wanted is None else np.array(is_wanted)
+    pieces = [] if pieces is None else pieces
+    for own in pieces:
+        is_due[own.rows] = False
+    if is_due.any():
+        batch.run(np.flatnonzero(is_due), pieces.append)
+    return batch.joined(pieces)
 
-    def unless_caught(outcome: Callable[[], Any], indices: range, instead: Any) -> Any:
-        try:
-            output = outcome()
-        except objective.catch as error:
-            if errors is not None:
-                errors.update(dict.fromkeys(indices, f"{type(error).__name__}: {error}"))
-            return instead
-        if aux is None or not objective.has_aux:
-            return output
-        output, own = checked_pair(objective, output)
-        each = (
-            host_aux.rows(own, len(indices)) if objective.is_batched else [host_aux.snapshot(own)]
-        )
-        aux.update(zip(indices, each, strict=True))
-        return output
 
-    def read_one(index: int, outcome: Callable[[], Any]) -> Any:
-        output = unless_caught(outcome, range(index, index + 1), np.nan)
-        return parser.of_one_point(name, output, source, lambda: point(index))
-
-    def read_part(part: int, outcome: Callable[[], Any]) -> Any:
-        first, length = part * size, min(size, count - part * size)
-        outputs = unless_caught(outcome, range(first, first + length), np.full(length, np.nan))
-        rows = parser.of_a_batch(name, outputs, length, source, lambda i: point(first + i))
-        if rows is None:
-            raise ValueError(
-                f"{source} must return one number per point, or one row for a constraint or for "
-                f"several objectives, but {length} points gave {outputs!r}."
-            )
-        return rows
-
-    size = objective.chunk_size or -(-count // objective.host.count)
-    if objective.is_batched:
-        parts = (slice(first, first + size) for first in range(0, count, size))
-        copies = (_copied(inputs, part) for part in parts)
-        shown = (lambda xs: xs) if objective.host.calls_jax else space.present
-        calls = [(shown(xs), *keys, *args) for xs, *keys in copies]
-    else:
-        calls = _calls(space, inputs, args)
-    with precision.users_own(), jax_settings.users_promotion():
-        found = objective.host.run(
-            objective.fun, calls, read_part if objective.is_batched else read_one
-        )
-    if not objective.is_batched:
-        return parser.stacked(name, found)
-    if len({part.shape[1:] for part in found}) == 1:
-        return np.concatenate(found)
-    return parser.stacked(name, [row for part in found for row in part])
+def _on_the_host(name: str, reduce: Any, blank: Any, active: Any, *operands: Any) -> Any:
+    if not active:
+        return blank
+    plain = lambda leaf: leaf if precision.is_key(leaf) else np.asarray(leaf)
+    setting, function, space, inputs, is_wanted = jax.tree.map(plain, operands)
+    inputs = host_aux.rows(inputs, len(is_wanted)) if function.reads_aux else inputs
+    with np.errstate(over="ignore", invalid="ignore"):
+        outputs, _, aux = call_host(name, function, space, inputs, is_wanted)
+        found = reduce(outputs, setting)
+    return (found, host_aux.stacked(aux, blank[1])) if function.has_aux else found
 
 
 def call_back(
     name: str,
-    objective: Objective,
+    function: Objective,
     space: Space,
-    inputs: tuple[Any, ...],
+    rows: tuple[Any, Any],
     active: Any,
     reduction: tuple[Callable[[np.ndarray, Any], Any], Any],
     blank: Any,
 ) -> Any:
-    """`reduce(call_host(...), setting)` from traced code, for `reduction = reduce, setting`.
+    """`reduce(outputs, setting)` from traced code, for `reduction = reduce, setting`.
 
-    Unless it is `active`, the call is skipped and gives `blank`, which shows the shapes.
+    `rows` holds the stacked inputs, and which of them are wanted. Unless it is `active`, the call
+    is skipped and gives `blank`, which shows the shapes.
     """
-    reduce, setting = reduction
-    objective = objective.replace(args=objective.args.without_jax())
-
-    def on_the_host(active: Any, *operands: Any) -> Any:
-        if not active:
-            return blank
-        plain = lambda leaf: leaf if precision.is_key(leaf) else np.asarray(leaf)
-        setting, objective, space, inputs = jax.tree.map(plain, operands)
-        with np.errstate(over="ignore", invalid="ignore"):
-            aux: dict[int, Any] = {}
-            found = reduce(call_host(name, objective, space, inputs, aux=aux), setting)
-        return (found, host_aux.stacked(aux, blank[1])) if objective.has_aux else found
-
+    (reduce, setting), function = reduction, function.replace(args=function.args.without_jax())
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), blank)
-    return counted_callback(on_the_host, shapes, active, setting, objective, space, inputs)
+    call = functools.partial(_on_the_host, name, reduce, blank)
+    return counted_callback(call, shapes, active, setting, function, space, *rows)

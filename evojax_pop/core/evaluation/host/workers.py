@@ -1,84 +1,163 @@
-"""Calls of a host function in order, on threads or on processes."""
+"""Where the calls of a host function take place: here, on threads, on processes or on a cluster."""
 
 import concurrent.futures
+import contextlib
+import math
+import numbers
+import warnings
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
-import cloudpickle
 import loky
 
 from evojax_pop.support import checks
-
-_IDLE_SECONDS = 300  # after which a process ends; the next call starts it again
+from evojax_pop.support.pools import dask_clients, executors, inheritance, jobs, processes
 
 
 class Workers:
-    """Runs `count` calls at once. The pool starts on first use."""
+    """Runs `count` calls at once. A pool of our own starts on first use."""
 
     calls_jax = False  # the function then takes points as they are decoded, in JAX's precision
+    timeout: float | None = None
+    _executor: executors.Pool | None = None
+    _threads: executors.Pool | None = None
+    _shipment: jobs.Shipment | None = None
+    _is_steady = False  # whether the function and its arguments cannot change between batches
 
-    def __init__(self, count: int, processes: bool) -> None:
+    def __init__(
+        self, count: int | None, processes: bool, executor: Any = None, timeout: Any = None
+    ) -> None:
         checks.flag("on_host", "processes", processes)
-        if not isinstance(count, int) or count != -1:
-            checks.count("on_host", "workers, unless it is -1 for all cores,", count)
-        self.count, self.processes = loky.cpu_count() if count == -1 else count, processes
-        self._pool: concurrent.futures.Executor | None = None
+        is_all = isinstance(count, numbers.Integral) and count == -1
+        if not is_all:
+            checks.count("on_host", "workers, unless it is -1 for all cores,", count, optional=True)
+        if executor is not None:
+            self._executor, count = _pool(executor, processes), None if is_all else count
+        else:
+            count = loky.cpu_count() if is_all else count or 1
+        self.count, self.processes, self.timeout = count, processes, _seconds(timeout)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None}
+        """An executor stays behind, so a copy elsewhere makes its own calls."""
+        count = self.count if self._executor is None else 1
+        return {"count": count, "processes": self.processes, "timeout": self.timeout}
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def at_once(self, *, advises: bool = False) -> int:
+        """How many calls can run at once, as far as is known now."""
+        size = self.count or (self._executor and self._executor.size())
+        if not size and advises:
+            warnings.warn(
+                "on_host cannot tell how many workers the executor has, or it has none yet, so the "
+                "run asks for one point at a time. Pass on_host(..., workers=n).",
+                UserWarning,
+                stacklevel=2,
+            )
+        return int(size or 1)
 
     @property
     def is_used(self) -> bool:
         """Whether the calls leave the calling thread."""
-        return self.processes or self.count > 1
+        return bool(self.processes or self._executor or self.timeout or self.count != 1)
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether the calls are known to get copies, so that they change nothing here."""
+        return self._shipment is not None and self._shipment.was_sent
 
     def check(self, fun: Callable[..., Any]) -> None:
         """Refuse a function that cannot be sent to the workers."""
+        if self.processes:
+            jobs.packed(f"fun, such as {fun!r}", fun)
+
+    @contextlib.contextmanager
+    def for_one_run(self, *, is_steady: bool) -> Iterator[Self]:
+        """These workers with a shipment and threads of their own, which end with the run."""
+        own = object.__new__(type(self))
+        vars(own).update(vars(self), _shipment=None, _threads=None, _is_steady=is_steady)
         try:
-            if self.processes:
-                cloudpickle.dumps(fun)
-        except Exception as error:  # whatever the objects in the function raise
-            raise TypeError(
-                f"on_host: processes=True needs a picklable fun, but {fun!r} is not ({error}). "
-                "Open files, locks and connections inside the function, or use threads."
-            ) from error
+            yield own
+        finally:
+            if own._shipment is not None:
+                own._shipment.release()
+            if own._threads is not None:
+                own._threads.executor.shutdown(wait=False)
 
     def run(
         self,
         fun: Callable[..., Any],
+        shared: tuple[Any, ...],
         calls: Sequence[tuple[Any, ...]],
-        read: Callable[[int, Callable[[], Any]], Any],
-    ) -> list[Any]:
-        """`read(index, outcome)` for each call, before `fun` can reuse what it returned.
+        read: Callable[[int, jobs.Outcome], None],
+    ) -> None:
+        """`read(index, outcome)` for each `fun(*call, *shared)`, in the order in which they end.
 
-        `outcome()` returns or raises what the call does. An exception that `read` lets through
-        propagates and cancels the rest.
+        `outcome()` returns or raises what the call did, or raises `Late` or `WorkerCrash`. An
+        exception that `read` lets through propagates and cancels the rest.
         """
+        if not (self.is_used and calls):
+            for index, call in enumerate(calls):
+                read(index, lambda call=call: fun(*call, *shared))  # type: ignore[misc]
+            return
+        last = self._shipment
+        shipment = self._shipment = (
+            last.renewed(fun, shared, not self._is_steady) if last else jobs.Shipment(fun, shared)
+        )
+        job = jobs.Job(shipment, calls, read, inheritance.unusual_settings(), self.timeout)
         if self.processes:
-            return self._on_processes(fun, calls, read)
-        one = lambda index: read(index, lambda: fun(*calls[index]))
-        if self.count == 1:
-            return [one(index) for index in range(len(calls))]
-        if self._pool is None:
-            self._pool = concurrent.futures.ThreadPoolExecutor(self.count)
-            weakref.finalize(self, self._pool.shutdown, wait=False)
-        return list(self._pool.map(one, range(len(calls))))
+            processes.run(job, self.at_once())
+        else:
+            executors.run(self._executor or self._own_threads(), job, self.count or 1)
 
-    def _on_processes(
-        self,
-        fun: Callable[..., Any],
-        calls: Sequence[tuple[Any, ...]],
-        read: Callable[[int, Callable[[], Any]], Any],
-    ) -> list[Any]:
-        # loky sends functions by value, never forks JAX's threads, and replaces a broken pool.
-        pool = loky.get_reusable_executor(self.count, timeout=_IDLE_SECONDS)
-        futures: list[Any] = []
-        try:
-            futures.extend(pool.submit(fun, *call) for call in calls)
-            return [read(index, future.result) for index, future in enumerate(futures)]
-        except BaseException as error:
-            # The next run must not wait for these calls, nor meet workers that Ctrl-C is ending.
-            if isinstance(error, KeyboardInterrupt) or not all(each.done() for each in futures):
-                pool.shutdown(kill_workers=True)
-            raise
+    def _own_threads(self) -> executors.Pool:
+        if self._threads is None:
+            self._threads = executors.Pool(concurrent.futures.ThreadPoolExecutor(self.count))
+            weakref.finalize(self, self._threads.executor.shutdown, wait=False)
+        return self._threads
+
+
+@contextlib.contextmanager
+def own_workers(functions: dict[str, Any], *, is_steady: bool) -> Iterator[dict[str, Any]]:
+    """The functions, with their workers `for_one_run`."""
+    with contextlib.ExitStack() as stack:
+        own = lambda workers: stack.enter_context(workers.for_one_run(is_steady=is_steady))
+        yield {k: f.replace(host=own(f.host)) if f.host else f for k, f in functions.items()}
+
+
+def failure_of(error: Exception, catch: Any, place: Callable[[], str]) -> str:
+    """Why a trial failed, if that is all which the `error` of its call means. Else it is raised."""
+    if isinstance(error, (jobs.Late, *catch)):
+        return (
+            f"{'TimeoutError' if isinstance(error, jobs.Late) else type(error).__name__}: {error}"
+        )
+    if isinstance(error, jobs.WorkerCrash):
+        raise jobs.WorkerCrash(
+            f"{error} {place()}. To count that as a failed trial, pass "
+            "on_host(..., catch=RuntimeError)."
+        ) from error.__cause__
+    raise error
+
+
+def _pool(executor: Any, wants_processes: bool) -> executors.Pool:
+    if wants_processes:
+        raise ValueError("on_host: give executor or processes=True, but not both.")
+    if dask_clients.client_of(executor) is not None:
+        return dask_clients.Cluster(executor)
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            "on_host: executor must be a concurrent.futures executor, such as "
+            f"ThreadPoolExecutor(4), or a Dask Client; got {executor!r}."
+        )
+    return executors.Pool(executor)
+
+
+def _seconds(timeout: Any) -> float | None:
+    if hasattr(timeout, "total_seconds"):
+        timeout = timeout.total_seconds()
+    is_number = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
+    if timeout is not None and not (is_number and timeout > 0):
+        raise ValueError(f"on_host: timeout must be a positive number of seconds, got {timeout!r}.")
+    return None if timeout in (None, math.inf) else float(timeout)

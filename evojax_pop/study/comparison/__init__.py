@@ -1,0 +1,1 @@
+"""Several algorithms on several problems, over many seeds: `compare`."""

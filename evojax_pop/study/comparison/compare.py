@@ -1,0 +1,161 @@
+"""Which algorithm is better on these problems, in one call."""
+
+import contextlib
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.run.checkpoint.files import PathLike
+from evojax_pop.run.hosts import Hosts
+from evojax_pop.run.sharding import Devices
+from evojax_pop.study.comparison.finished_runs import FinishedRuns
+from evojax_pop.study.comparison.result import Study
+from evojax_pop.study.comparison.runs import Cell, shared_objectives
+from evojax_pop.study.comparison.tally import Outcomes
+from evojax_pop.study.comparison.tasks import Task, named, task_of
+from evojax_pop.support import checks, jax_settings
+from evojax_pop.support.tracing import is_transformed
+
+
+@jax_settings.with_usual_promotion
+def compare(
+    problems: Mapping[str, Any] | Sequence[Any],
+    algorithms: Mapping[str, Algorithm | None] | Sequence[Algorithm | None],
+    *,
+    seeds: int | Sequence[int] = 15,
+    max_evals: int | None = None,
+    precision: float = 1e-8,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Study:
+    """Run each algorithm on each problem for many seeds, and test which differences are real.
+
+    The run for seed s is that of `minimize(..., key=s)`. The seeds of a JAX function run under
+    `vmap`, and those of a host function one after another. A noisy objective spends a tenth of the
+    budget, and at most 200 evaluations, on the fresh draws by which it is judged.
+
+    Args:
+        problems: A dict by name. Each is one of `ep.problems`, a pair `(fun, space)`, or a dict
+            with "fun", "space" and any of `options`. With its "minimum", or with "maximize" and
+            its "maximum", a problem has a target, at which its runs end.
+        algorithms: A dict by name. None stands for the default.
+        seeds: A number of seeds, counted from 0, or the seeds themselves.
+        max_evals: The most evaluations of a run, unless its problem has a "max_evals".
+        precision: How far the target lies from the optimum's value. It is raised for a problem
+            whose values are too coarse for it, as they often are in float32.
+        chunk_size: The most runs in memory at once; by default all seeds.
+        mesh: Share the seeds among the devices of this mesh.
+        checkpoint: A file that keeps the finished runs, so that a second call makes only the rest.
+        progress: Show a progress bar.
+        **options: For all problems: `args`, `constraints`, `data`, `has_aux`, `maximize`,
+            `parallel`, `retest`, `stop` or `x0`, as in `minimize`.
+
+    Example:
+        >>> problems = {"ellipsoid": ep.problems.ellipsoid(5).rotated()}
+        >>> study = ep.compare(problems, {"DE": ep.DE(), "CMA-ES": ep.CMAES()}, max_evals=3000)
+        >>> study.ranking
+        ['CMA-ES', 'DE']
+    """
+    if is_transformed():
+        raise ValueError("compare cannot be used inside jit or vmap. It compiles by itself.")
+    checks.positive("compare", "precision", precision)
+    checks.count("compare", "chunk_size", chunk_size, optional=True)
+    seeds, hosts = _seeds(seeds), Hosts.of(Devices.of(mesh) and mesh)
+    class_name = lambda own: "default" if own is None else type(own).__name__
+    algorithms = named("algorithms", algorithms, class_name)
+    tasks: dict[str, Task] = {}
+    for name, problem in named("problems", problems, lambda p: getattr(p, "name", None)).items():
+        with _blaming(f"the problem {name!r} cannot be run"):
+            tasks[name] = task_of(problem, options | {"max_evals": max_evals}, precision)
+    shared, cells = shared_objectives(tasks), {}
+    for problem, task in tasks.items():
+        for name, algorithm in algorithms.items():
+            with _blaming(f"{name!r} cannot run on {problem!r}"):
+                cells[problem, name] = Cell(task, algorithm, shared.get(problem))
+
+    finished = FinishedRuns(checkpoint, cells, hosts)
+    missing = {names: [s for s in seeds if s not in finished.of(names)] for names in cells}
+    total = len(cells) * len(seeds)
+    done = total - sum(map(len, missing.values()))
+    try:
+        with _progress_bar(progress and hosts.is_first, done, total) as show:
+            for names, own in ((names, own) for names, own in missing.items() if own):
+                report = lambda runs, names=names: show(done + runs, names)  # noqa: B023
+                report(0)
+                for part, outcomes in cells[names].outcomes(own, chunk_size, mesh, report):
+                    finished.add(names, part, outcomes)
+                    done += len(part)
+                    report(0)
+    finally:
+        if done == total or not hosts.are_several:  # after a failure, the others may be gone
+            finished.save()
+    rows = [finished.of(names)[seed] for names in cells for seed in seeds]
+    return _study(tasks, list(algorithms), seeds, rows)
+
+
+def _seeds(seeds: Any) -> list[int]:
+    if isinstance(seeds, numbers.Integral):
+        checks.count("compare", "seeds", seeds)
+        return list(range(int(seeds)))
+    listed = np.asarray(seeds)
+    if listed.ndim != 1 or listed.dtype.kind not in "iu" or len(set(listed)) < len(listed):
+        raise ValueError(f"compare: seeds must be a count, or distinct integers; got {seeds!r}.")
+    return listed.tolist()
+
+
+@contextlib.contextmanager
+def _blaming(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"compare: {subject}: {str(error).removeprefix('compare: ')}") from error
+
+
+@contextlib.contextmanager
+def _progress_bar(is_shown: bool, done: int, total: int) -> Iterator[Callable[..., None]]:
+    if not is_shown:
+        yield lambda *_: None
+        return
+    from tqdm.auto import tqdm  # slow to import
+
+    form = "{l_bar}{bar}| {n:.0f}/{total} runs [{elapsed}<{remaining}{postfix}]"
+    with tqdm(total=total, initial=done, bar_format=form, miniters=0, smoothing=0) as bar:
+
+        def show(runs: float, names: tuple[str, str]) -> None:
+            bar.set_postfix_str(f"{names[1]} on {names[0]}", refresh=False)
+            bar.update(min(runs, total) - bar.n)
+
+        yield show
+
+
+def _study(tasks: dict[str, Task], names: list[str], seeds: list[int], rows: list[Any]) -> Study:
+    shape = len(tasks), len(names), len(seeds)
+    columns = map(np.stack, zip(*rows, strict=True))
+    runs = Outcomes(*(column.reshape(shape + column.shape[1:]) for column in columns))
+    each = lambda read: np.array([read(task) for task in tasks.values()])
+    signs = each(lambda task: task.sign)
+    return Study(
+        problems=list(tasks),
+        algorithms=names,
+        seeds=seeds,
+        fun=signs[:, None, None] * runs.value,
+        violation=runs.violation,
+        nfev=runs.nfev,
+        runtime=runs.hits[..., -1],
+        optimum=signs * each(lambda task: task.least),
+        precision=each(lambda task: task.precision),
+        maximized=signs < 0,
+        _hits=runs.hits[..., :-1],
+        _curves=signs[:, None, None, None] * runs.curve,
+        _budgets=each(lambda task: task.request.max_evals),
+        _sizes=each(lambda task: task.request.space.size),
+        _is_noisy=each(lambda task: task.is_noisy),
+    )

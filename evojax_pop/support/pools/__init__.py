@@ -1,0 +1,1 @@
+"""Calls on threads, on processes of our own, and on the executors and clusters of users."""
