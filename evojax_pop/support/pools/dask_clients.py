@@ -51,6 +51,8 @@ def _unregister(client: Any, name: str) -> None:
 class Cluster(executors.Pool):
     """Calls are sent and fetched many at a time, since each message takes milliseconds."""
 
+    lull = 0.1
+
     def __init__(self, executor: Any) -> None:
         self.client = client_of(executor)
         self.options = getattr(executor, "_kwargs", {}) | {"pure": False}

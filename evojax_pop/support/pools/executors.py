@@ -35,6 +35,8 @@ class _Task:
 class Pool:
     """A `concurrent.futures` executor."""
 
+    lull = 0.0  # seconds without a further reply before replies are fetched, if no call is waiting
+
     def __init__(self, executor: Any) -> None:
         self.executor = executor
 
@@ -98,8 +100,8 @@ class _Batch:
         futures = []
         with contextlib.suppress(queue.Empty):
             futures.append(self.done.get(timeout=1))  # on Windows, Ctrl-C ends no longer wait
-            while True:
-                futures.append(self.done.get_nowait())
+            while len(futures) < len(self.running):
+                futures.append(self.done.get(timeout=0 if self.waiting else self.pool.lull))
         for future, reply in zip(futures, self.pool.replies(futures), strict=True):
             self.collect(self.running.pop(future), reply)
 
