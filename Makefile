@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup $(PYTEST_FLAGS)
 NOTEBOOKS ?= notebooks/*.ipynb
 OLDEST := $(VENV)/oldest
 NEWEST = VENV=.venv-newest PYTHON="$$(.ci/newest-python)"

@@ -1,12 +1,16 @@
 import gc
 import importlib.metadata
+import math
 import os
+import time
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from tests import tiers
+
+PAST_THE_DEADLINE = "past the deadline"
 
 
 def _set_environment():
@@ -54,14 +58,23 @@ def full_xla():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--deadline", type=float, help="Start no test after this Unix time.")
+    parser.addoption("--shuffle", help="Take the groups of tests in the order of this seed.")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if time.time() > (item.config.getoption("deadline") or math.inf):
+        pytest.skip(PAST_THE_DEADLINE)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
         tiers.mark(item)
-    if half := os.environ.get("HALF"):
-        taken = tiers.half_of(items, int(half))
-        config.hook.pytest_deselected(items=list({*items} - {*taken}))
-        items[:] = taken
+    if seed := config.getoption("shuffle"):
+        items[:] = tiers.shuffled(items, seed)
     # Tracing makes objects by the million, which the collector would go through again and again.
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)
@@ -69,6 +82,9 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.write_line(f"JAX {jax.__version__}")
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum(PAST_THE_DEADLINE in str(report.longrepr) for report in skipped):
+        terminalreporter.write_line(f"NOT RUN, for lack of time: {count} of the skipped tests.")
 
 
 def pytest_sessionfinish():

@@ -2,10 +2,9 @@
 
 Every test is in one run at least. `make test` has those that are not slow. The numerical ones run
 with the real compiler on the newest JAX, and the other slow ones on the oldest JAX.
-With HALF=1 or HALF=2 in the environment, a run takes that half of its tests.
 """
 
-import collections
+import hashlib
 from pathlib import Path
 
 import pytest
@@ -41,21 +40,10 @@ QUICK_CONTRACTS = ("DE", "CMAES", "NSGA2")
 DIVISIBLE = ("released/test_stored", "run/derivatives", "run/test_devices", "run/test_meshes")
 
 
-def half_of(items, half):
-    """Every second test of each file. Each algorithm has a part of its contract in both halves."""
-    places = collections.defaultdict(dict)
-
-    def own_half(item):
-        group, is_numerical = (
-            item.get_closest_marker("xdist_group").args[0],
-            "numerical" in item.keywords,
-        )
-        is_contract = group.startswith("test_contract")
-        name = group if is_contract or item.path.name == "test_manuals.py" else item.nodeid
-        place = places[item.path].setdefault(name, len(places[item.path]))
-        return 1 + (place + (is_contract and is_numerical)) % 2
-
-    return [item for item in items if own_half(item) == half]
+def shuffled(items, seed):
+    """The groups in an order of the seed's, so that a run which is cut short is a fair sample."""
+    group = lambda item: item.get_closest_marker("xdist_group").args[0]
+    return sorted(items, key=lambda item: hashlib.sha1(f"{seed} {group(item)}".encode()).digest())
 
 
 def _group(item, path, algorithm):
