@@ -85,6 +85,11 @@ class Probe(Struct):
         """Whether all differences are known."""
         return self.filled > len(self.point) * jnp.where(self.is_careful, 2, 1)
 
+    @property
+    def failed(self) -> Array:
+        """For each function and variable of a complete probe, whether its difference is missing."""
+        return ~jnp.isfinite(self.values[1 : len(self.point) + 1].T)
+
     def batches_to_come(self, batch: int) -> Array:
         """How many more it takes to complete the probe."""
         slots = 1 + len(self.point) * jnp.where(self.is_careful, 2, 1)

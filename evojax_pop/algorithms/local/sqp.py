@@ -156,7 +156,8 @@ def advance(
     def stepped(descent: Descent) -> Descent:
         descent, found = _normed(descent, descent.probe.slopes(space, exact, is_exact))
         slopes = jnp.where(lands & ~is_probed, _secants(descent, found), found.slopes)
-        found = found.replace(slopes=jnp.where(is_sifting, descent.base.slopes, slopes))
+        keeps_old = is_sifting | (descent.probe.failed & is_probed & ~is_exact)
+        found = found.replace(slopes=jnp.where(keeps_old, descent.base.slopes, slopes))
         allowed = ranges.lower[0] / descent.norms[1:], ranges.upper[0] / descent.norms[1:]
         descent = _judged(descent, found, is_probed)
         is_outside = descent.base.misses(allowed).any()
