@@ -2,6 +2,7 @@ import pickle
 
 import jax
 import jax.numpy as jnp
+import loky
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -117,6 +118,17 @@ def test_chunks_stretches_and_a_mesh_change_nothing(monkeypatch):
     for other in run(chunk_size=2), run(mesh=jax.make_mesh((2,), ("devices",))):
         np.testing.assert_allclose(other._curves, whole._curves, rtol=1e-4)
         np.testing.assert_array_equal(other._hits, whole._hits)
+
+
+@pytest.mark.slow
+def test_runs_in_turn_on_threads_are_those_of_minimize(monkeypatch):
+    monkeypatch.setattr(loky, "cpu_count", lambda: 2)
+    restart, options = ep.Restart(ep.DE(12)), {"max_evals": 240}
+    with jax.enable_x64():  # which holds only in this thread
+        problem = (peak, ep.Box(-5, 5, shape=3))
+        study = quietly({"peak": problem}, [restart], seeds=[4, 2, 9], maximize=True, **options)
+        alone = [float(ep.maximize(*problem, restart, key=s, **options).fun) for s in (4, 2, 9)]
+    np.testing.assert_allclose(study.fun[0, 0], alone, rtol=1e-12)
 
 
 def test_a_checkpoint_spares_the_finished_runs(tmp_path):

@@ -1,5 +1,6 @@
 """The 24 functions. Each takes an instance, and gives its optimum and the value above the least."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ from evojax_pop.kernels.linalg import matmul
 from evojax_pop.problems.coco.instances import Instance, normal, uniform
 
 Function = tuple[np.ndarray, Callable[[Array], Array]]
+_FEW = 20  # variables, up to which a call of a library would cost a run more than it saves
+_SERIES = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(21, 0, -2)]
 
 
 def _like(x: Array, constant: Any) -> Array:
@@ -19,7 +22,17 @@ def _like(x: Array, constant: Any) -> Array:
 
 
 def _times(matrix: np.ndarray, x: Array) -> Array:
-    return matmul(_like(x, matrix), x)
+    if len(x) > _FEW:
+        return matmul(_like(x, matrix), x)
+    return jnp.sum(_like(x, matrix.T) * x[:, None], axis=0)
+
+
+def _sin_pi(x: Array) -> Array:
+    """`sin(pi x)` by its series, since a CPU computes `sin` for one number at a time."""
+    rest = x - 2 * jnp.round(x / 2)
+    rest = jnp.where(jnp.abs(rest) > 0.5, jnp.sign(rest) - rest, rest)
+    square = rest**2
+    return rest * functools.reduce(lambda total, term: total * square + term, _SERIES)
 
 
 def _power(base: Array, exponent: Any) -> Array:
@@ -29,7 +42,8 @@ def _power(base: Array, exponent: Any) -> Array:
 
 def _oscillating(x: Array) -> Array:
     log = jnp.log(jnp.where(x == 0, 1, jnp.abs(x)))
-    waves = (jnp.sin(log * jnp.where(x > 0, up, down)) for up, down in ((10, 5.5), (7.9, 3.1)))
+    rates = (jnp.where(x > 0, up, down) for up, down in ((10, 5.5), (7.9, 3.1)))
+    waves = (_sin_pi(log / math.pi * rate) for rate in rates)
     return x * jnp.exp(0.049 * sum(waves))
 
 
@@ -43,7 +57,7 @@ def _penalty(x: Array) -> Array:
 
 
 def _ripples(z: Array) -> Array:
-    return 20 * jnp.sum(jnp.sin(math.pi * z) ** 2)  # 10 (1 - cos(2 pi z)), which would cancel
+    return 20 * jnp.sum(_sin_pi(z) ** 2)  # 10 (1 - cos(2 pi z)), which would cancel
 
 
 def _rastrigin(z: Array) -> Array:
@@ -177,7 +191,7 @@ def weierstrass(own: Instance) -> Function:
     def function(d: Array) -> Array:
         z = _times(outer, _oscillating(_times(inner, d)))
         # For an odd k, cos(2 pi k (z + 1/2)) lies 2 sin(pi k z)^2 above its value at 0.
-        waves = jnp.sin(_like(z, math.pi * 3.0**levels) * z[None]) ** 2
+        waves = _sin_pi(_like(z, 3.0**levels) * z[None]) ** 2
         return 10 * (jnp.sum(_like(z, 2 * 0.5**levels) * waves) / own.size) ** 3
 
     return _around(own.shift(), function, 10 / own.size)
@@ -230,8 +244,8 @@ def _gallagher(own: Instance, peaks: int, first_condition: float, width: float) 
     centers = (places - places[0]) @ rotation.T
 
     def function(d: Array) -> Array:
-        squares = (_times(rotation, d)[None] - _like(d, centers)) ** 2
-        highest = jnp.max(_like(d, heights) - jnp.sum(_like(d, weights) * squares, axis=1))
+        terms = _like(d, weights.T) * (_times(rotation, d)[:, None] - _like(d, centers.T)) ** 2
+        highest = jnp.max(_like(d, heights) - (sum(terms) if own.size <= _FEW else terms.sum(0)))
         return _oscillating(-10 * jnp.expm1(highest)) ** 2
 
     return _around(places[0], function, 1)

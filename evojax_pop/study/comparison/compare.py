@@ -38,8 +38,9 @@ def compare(
     """Run each algorithm on each problem for many seeds, and test which differences are real.
 
     The run for seed s is that of `minimize(..., key=s)`. The seeds of a JAX function run under
-    `vmap`, and those of a host function one after another. A noisy objective spends a tenth of the
-    budget, and at most 200 evaluations, on the fresh draws by which it is judged.
+    `vmap`, except that a CPU takes those of `Restart` and of the default in turn on each core. A
+    noisy objective spends a tenth of the budget, and at most 200 evaluations, on the fresh draws by
+    which it is judged.
 
     Args:
         problems: A dict by name. Each is one of `ep.problems`, a pair `(fun, space)`, or a dict

@@ -1,5 +1,6 @@
 """The runs of one algorithm on one problem: side by side in stretches, or else one by one."""
 
+import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -20,8 +21,9 @@ from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
 from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.planning import prepared
 from evojax_pop.run.results.result import History
-from evojax_pop.run.sharding import Devices, to_host
+from evojax_pop.run.sharding import to_host
 from evojax_pop.run.solve import data_of, in_its_precision, solve
+from evojax_pop.study.comparison.lanes import Lanes, at_once
 from evojax_pop.study.comparison.tally import Outcomes, Tally
 from evojax_pop.study.comparison.tasks import Task
 from evojax_pop.support.programs import Program
@@ -46,7 +48,7 @@ def shared_objectives(tasks: dict[str, Task]) -> dict[str, Objective]:
         if not (isinstance(request.fun, Objective) or any(extras) or request.space.is_static):
             leaves, structure = jax.tree.flatten(request.space)
             groups.setdefault((structure, *map(np.shape, leaves)), []).append(name)
-    found = {}
+    found: dict[str, Objective] = {}
     for names in (names for names in groups.values() if len(names) > 1):
         for first in range(0, len(names), _MOST_BRANCHES):
             part = names[first : first + _MOST_BRANCHES]
@@ -55,38 +57,33 @@ def shared_objectives(tasks: dict[str, Task]) -> dict[str, Objective]:
     return found
 
 
-def _over_lanes(one_lane: Callable[..., Any], devices: Devices | None, *inputs: Any) -> Any:
-    lanes = jax.vmap(one_lane, (None, 0))
-    return (lanes if devices is None else devices.spread(lanes))(*inputs)
-
-
-def _begun(holder: tuple[Plan, Start], keys: Array, devices: Devices | None) -> Run:
+def _begun(holder: tuple[Plan, Start], keys: Array, lanes: Lanes) -> Run:
     begin = lambda own, key: steps.begin(own[0], own[1]._replace(key=key))
-    return _over_lanes(begin, devices, holder, keys)
+    return lanes.map(begin, holder, keys)
 
 
 def _values_alone(entry: History) -> History:
     return History(None, None, trials=entry.trials | {"genomes": None})
 
 
-def _advanced(plan: Plan, runs: Run, count: Any, capacity: int, devices: Devices | None) -> Any:
+def _advanced(plan: Plan, runs: Run, count: Any, capacity: int, lanes: Lanes) -> Any:
     def advance(shared: tuple[Plan, Any], run: Run) -> Any:
         return compiled_loop.run_while(shared[0], run, shared[1], capacity, keep=_values_alone)
 
-    return _over_lanes(advance, devices, (plan, count), runs)
+    return lanes.map(advance, (plan, count), runs)
 
 
-def _answers(plan: Plan, runs: Run, devices: Devices | None) -> Any:
+def _answers(plan: Plan, runs: Run, lanes: Lanes) -> Any:
     def answer(plan: Plan, run: Run) -> Any:
         nothing = jnp.zeros(1, run.state.best.value.dtype)
         result = compiled_loop.result_of(plan, run, History(nothing, nothing))
         return result.fun, result.violation, result.answer.nfev
 
-    return _over_lanes(answer, devices, plan, runs)
+    return lanes.map(answer, plan, runs)
 
 
-_begin, _answer = Program(_begun, "devices"), Program(_answers, "devices")
-_advance = Program(_advanced, "capacity", "devices")
+_begin, _answer = Program(_begun, "lanes"), Program(_answers, "lanes")
+_advance = Program(_advanced, "capacity", "lanes")
 
 
 class Cell:
@@ -132,19 +129,22 @@ class Cell:
         return tally.outcomes([self.task.sign * result.fun], [result.violation], [result.nfev])
 
     def _side_by_side(self, seeds: Sequence[int], mesh: Any, report: Any) -> Outcomes:
-        plan, sign, tally = self.plan, self.task.sign, self._tally(len(seeds))
-        devices, hosts = Devices.of(mesh), Hosts.of(mesh)
-        keys = np.stack([np.asarray(draws.key_words(seed)) for seed in seeds])
-        runs = _begin((plan.replace(functions={}, data=None), self.start), keys, devices=devices)
-        capacity = max(_MOST_VALUES // (len(seeds) * self.cost) // plan.stride, 1) * plan.stride
+        plan, lanes, hosts = self.plan, Lanes.of(self.request.algorithm, mesh), Hosts.of(mesh)
+        groups, sign = lanes.groups(seeds), self.task.sign
+        tally, bare = self._tally(groups.size), (plan.replace(functions={}, data=None), self.start)
+        keys = lambda group: np.stack([np.asarray(draws.key_words(s)) for s in group.tolist()])
+        runs = [_begin(bare, keys(group), lanes=lanes) for group in groups]
+        capacity = max(_MOST_VALUES // (groups.size * self.cost) // plan.stride, 1) * plan.stride
+        advance = functools.partial(_advance.bound(plan), capacity=capacity, lanes=lanes)
+        advance(runs[0], np.int32(0))  # which compiles
         taken, length = 0, plan.stride
-        while taken < self.limit and not to_host(runs.status).all():
+        while taken < self.limit and not _joined([own.status for own in runs]).all():
             started, count = time.monotonic(), min(length, capacity, self.limit - taken)
-            runs, history = _advance(
-                plan, runs, np.int32(count), capacity=capacity, devices=devices
-            )
-            spent, trials = to_host(runs.state.batches), to_host(history.trials)
-            spent = spent.astype(np.int64) * (self.cost // plan.algorithm.batches_per_generation)
+            stretch = lambda own, count=count: advance(own, np.int32(count))
+            runs, histories = map(list, zip(*at_once(stretch, runs), strict=True))
+            spent = _joined([own.state.batches for own in runs]).astype(np.int64)
+            spent *= self.cost // plan.algorithm.batches_per_generation
+            trials = _joined([own.trials for own in histories])
             for lane, new in enumerate(spent - tally.spent):
                 own = jax.tree.map(lambda rows, i=lane, n=new: rows[i].ravel()[:n], trials)
                 tally.add(lane, sign * own["values"], own["violation"])
@@ -153,11 +153,17 @@ class Cell:
             fitting = int(count * STRETCH_SECONDS / (time.monotonic() - started + 1e-9))
             length = hosts.agreed(max(min(fitting, 16 * count), plan.stride))
         if not plan.seeks_an_answer:
-            best = to_host(runs.state.best)
-            violation = 0 * tally.spent if best.violation is None else best.violation
-            return tally.outcomes(best.value, violation, tally.spent)
-        fun, violation, retested = to_host(_answer(plan, runs, devices=devices))
+            best = [own.state.best for own in runs]
+            value, violation = _joined([(own.value, own.violation) for own in best])
+            return tally.outcomes(
+                value, 0 * tally.spent if violation is None else violation, tally.spent
+            )
+        fun, violation, retested = _joined([_answer(plan, own, lanes=lanes) for own in runs])
         return tally.outcomes(sign * fun, violation, tally.spent + retested)
+
+
+def _joined(groups: list[Any]) -> Any:
+    return jax.tree.map(lambda *own: np.concatenate(own), *to_host(groups))
 
 
 def _check(plan: Plan, start: Start) -> None:
