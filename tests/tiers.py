@@ -31,6 +31,8 @@ SLOW = (
     "run/test_accelerators",
     "run/test_devices",
     "run/test_meshes",
+    "study/test_compare",
+    "test_bbob",
     "test_gpu_benchmarks",
     "wrappers",
 )

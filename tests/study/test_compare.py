@@ -76,6 +76,14 @@ def test_the_ranking_goes_by_runtimes_then_by_values_and_heeds_the_direction():
     assert (study.table()[1]["success"], study.precision[0]) == (1, 1e-5)  # of float32 near 3
 
 
+def test_a_run_does_not_end_just_short_of_a_target_that_float32_rounds():
+    least, rounded = -54.94, float(np.float32(-54.94 + 1e-4))
+    assert rounded > least + 1e-4
+    ledge = lambda x: jnp.where(x @ x < 0.01, least, rounded + jnp.maximum(x @ x - 9, 0))
+    study = quietly({"ledge": (ledge, BOX, least)}, [ep.DE(12)], seeds=3, max_evals=240)
+    assert (np.isfinite(study.runtime) | (study.nfev == 240)).all()
+
+
 def test_pictures(study):
     ax = ep.plot.ecdf(study)
     line = next(line for line in ax.lines if line.get_label() == "CMA")
@@ -120,7 +128,6 @@ def test_chunks_stretches_and_a_mesh_change_nothing(monkeypatch):
         np.testing.assert_array_equal(other._hits, whole._hits)
 
 
-@pytest.mark.slow
 def test_runs_in_turn_on_threads_are_those_of_minimize(monkeypatch):
     monkeypatch.setattr(loky, "cpu_count", lambda: 2)
     restart, options = ep.Restart(ep.DE(12)), {"max_evals": 240}
@@ -181,7 +188,6 @@ def test_the_bar_counts_runs(capsys):
     assert "5/5 runs" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_the_default_and_data_take_part():
     data = np.random.default_rng(0).normal(2, 1, (50, 16, 3))
     mean = {"fun": lambda x, rows: jnp.mean((x - rows) ** 2), "space": BOX, "data": data}

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from evojax_pop.core.constraints import Constraints
@@ -99,12 +98,17 @@ def task_of(problem: Any, shared: dict[str, Any], precision: float) -> Task:
     if best is None:
         return Task(request, math.nan, math.nan, fingerprint)
     checks.number("compare", "the optimum's value", best)
-    with in_its_precision(request):
-        rounding = float(np.spacing(jax.dtypes.canonicalize_dtype(float).type(abs(best))))
+    with in_its_precision(request) as own:
+        number = np.dtype(own.space.dtype).type
+    rounding = float(np.spacing(number(abs(best))))
     precision = max(precision, 10.0 ** math.ceil(math.log10(_ROUNDING * rounding)))
     task = Task(request, (-1 if maximize else 1) * float(best), precision, fingerprint)
-    target = None if task.is_noisy else task.sign * task.levels[-1]
-    return task._replace(request=request.replace(target=target))
+    if task.is_noisy:
+        return task
+    # Rounded up, it would end a run that has not reached it.
+    level, target = float(task.levels[-1]), number(task.levels[-1])
+    target = np.nextafter(target, number(-np.inf)) if float(target) > level else target
+    return task._replace(request=request.replace(target=task.sign * float(target)))
 
 
 def _judged_fairly(request: Request) -> Request:
