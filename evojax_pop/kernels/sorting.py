@@ -57,6 +57,13 @@ def order(keys: list[Array]) -> Array:
     return lax.platform_dependent(keys, cpu=_order_by_digits, default=_order_by_pairs)
 
 
+def at_places(keys: list[Array], places: Array) -> Array:
+    """`order(keys)[places]`, for which few keys need no scatter and no gather."""
+    if max(len(keys[0]), len(places)) > _COUNTING_LIMIT:
+        return rows(order(keys), places)
+    return total(jnp.where(ranks(keys)[:, None] == places[None], _indices(keys)[:, None], 0))
+
+
 def grouped(groups: Array, indices: Array) -> Array:
     """The order `indices`, rearranged stably by `groups`, which are numbered below their length."""
     own, bits = rows(groups, indices), (len(groups) - 1).bit_length()

@@ -8,10 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fitness import Fitness, sort_keys
 from evojax_pop.kernels import draws, sorting
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import Operator
 from evojax_pop.operators.weights import Gap, Reciprocal, SigmaScaled, selection_weights
 from evojax_pop.support import checks
@@ -75,7 +74,7 @@ class Truncation(Selection):
     def __call__(self, key: Any, fitness: Any, count: int) -> Array:
         fitness = Fitness.of(fitness)
         kept = self._kept(len(fitness))
-        return rows(fitness.top(kept), draws.integers(key, (count,), kept))
+        return sorting.at_places(sort_keys(fitness), draws.integers(key, (count,), kept))
 
     def probabilities(self, fitness: Any) -> Array:
         fitness = Fitness.of(fitness)

@@ -74,3 +74,10 @@ def test_sus_rounds_each_expectation_up_or_down():
     weights = np.random.default_rng(0).random(300)
     counts = np.bincount(selection.SUS(jnp.negative)(1, -weights, 300), minlength=300)
     assert np.abs(counts - 300 * weights / weights.sum()).max() < 1.001
+
+
+def test_truncation_picks_the_same_few_by_counting_as_many_by_sorting():
+    values = jnp.array([3.0, jnp.nan, 1.0, 1.0, 7.0, -2.0, 3.0])
+    few, many = (selection.Truncation(4)(0, values, count) for count in (64, 65))
+    np.testing.assert_array_equal(few, many[:64])
+    assert set(few.tolist()) == {5, 2, 3, 0}
