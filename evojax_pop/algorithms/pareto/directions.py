@@ -84,12 +84,10 @@ def _relaxed(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def neighbors(directions: np.ndarray, count: int) -> np.ndarray:
     """The indices of the `count` directions that are nearest to each, itself included."""
-    total, objectives = directions.shape
+    (total, objectives), order = directions.shape, np.argsort(directions[:, 0], kind="stable")
     if objectives == 2:  # they lie on a line
-        order = np.argsort(directions[:, 0], kind="stable")
         firsts = np.clip(np.argsort(order) - count // 2, 0, total - count)
         return order[firsts[:, None] + np.arange(count)].astype(np.int32)
-    order = np.argsort(directions[:, 0], kind="stable")
     firsts, found = directions[order, 0], np.empty((total, count), np.int32)
 
     def squares(block: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """MOEA/D."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -85,7 +86,8 @@ class MOEAD(ParetoAlgorithm):
         if len(lines) > self.pop_size and not isinstance(self.directions, tuple):
             lines = reference.spread(self.pop_size, lines.shape[1])
         lines = lines[np.linspace(0, len(lines) - 1, self.pop_size).round().astype(int)]
-        return lines, jnp.asarray(reference.neighbors(lines, min(self.neighbors, self.pop_size)))
+        count = min(self.neighbors, self.pop_size)
+        return lines, jnp.asarray(_neighborhoods(tuple(map(tuple, lines.tolist())), count))
 
     def _breeders(self, memory: ParetoMemory) -> Array:
         """The problems whose turn it is. Those of one batch lie far apart."""
@@ -142,6 +144,11 @@ class MOEAD(ParetoAlgorithm):
         pairs = jnp.where(is_local, near, breeding.two_of(far_key, count, self.pop_size))
         children = self._children(breeding_key, space, memory.population, pairs)
         return memory.replace(parents=pairs[0]), children
+
+
+@functools.lru_cache(maxsize=1)  # a run asks several times, and a huge population takes seconds
+def _neighborhoods(lines: tuple[tuple[float, ...], ...], count: int) -> np.ndarray:
+    return reference.neighbors(np.array(lines), count)
 
 
 def _measured(extent: Extent, both: Fitness, children: int) -> tuple[Extent, Array]:
