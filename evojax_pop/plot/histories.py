@@ -98,7 +98,7 @@ def _drawn(histories: dict[Any, History], x: str, y: str, band: Any, optimum: An
     if wants_log(np.concatenate(drawn)):
         ax.set_yscale("log")
     ax.set_xlabel("evaluations" if x == "nfev" else "generation")
-    ax.set_ylabel(f"{y} value" + ("" if optimum is None else ", distance from the optimum"))
+    ax.set_ylabel(f"{y} value" + ("" if optimum is None else ",\ndistance from the optimum"))
     ax.grid(alpha=0.3)
     if any(histories):
         ax.legend()

@@ -84,6 +84,12 @@ def test_a_run_does_not_end_just_short_of_a_target_that_float32_rounds():
     assert (np.isfinite(study.runtime) | (study.nfev == 240)).all()
 
 
+def test_a_wrong_optimum_and_too_few_seeds_are_pointed_out():
+    with pytest.warns(UserWarning, match="better than the optimum that was given, 9"):
+        study = quietly({"own": (SPHERE, BOX, 9)}, PAIR, seeds=3, max_evals=240)
+    assert "So few seeds" in repr(study)
+
+
 def test_pictures(study):
     ax = ep.plot.ecdf(study)
     line = next(line for line in ax.lines if line.get_label() == "CMA")
@@ -120,7 +126,7 @@ def test_an_infeasible_point_reaches_nothing(mark):
 
 
 def test_chunks_stretches_and_a_mesh_change_nothing(monkeypatch):
-    run = lambda **own: quietly([SPHERE], [ep.DE(12)], seeds=5, max_evals=240, **own)
+    run = lambda **own: quietly(SPHERE, ep.DE(12), seeds=5, max_evals=240, **own)
     whole = run()
     monkeypatch.setattr(runs, "_MOST_VALUES", 100)
     for other in run(chunk_size=2), run(mesh=jax.make_mesh((2,), ("devices",))):

@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ from evojax_pop.study.comparison.tally import Outcomes
 from evojax_pop.study.comparison.tasks import Task, named, task_of
 from evojax_pop.support import checks, jax_settings
 from evojax_pop.support.tracing import is_transformed
+
+_SLACK = 1e-3  # for an optimum that was rounded, or that an equality's tolerance lowers
 
 
 @jax_settings.with_usual_promotion
@@ -98,7 +101,23 @@ def compare(
         if done == total or not hosts.are_several:  # after a failure, the others may be gone
             finished.save()
     rows = [finished.of(names)[seed] for names in cells for seed in seeds]
-    return _study(tasks, list(algorithms), seeds, rows)
+    study = _study(tasks, list(algorithms), seeds, rows)
+    _doubt_optima(study, tasks)
+    return study
+
+
+def _doubt_optima(study: Study, tasks: dict[str, Task]) -> None:
+    """Runs end at the target, so one that is too easy hides their differences."""
+    for (name, task), fun, violation in zip(tasks.items(), study.fun, study.violation, strict=True):
+        bar = task.least - max(task.precision, _SLACK * max(abs(task.least), 1))
+        if not task.is_noisy and len(beyond := fun[(task.sign * fun < bar) & (violation == 0)]):
+            warnings.warn(
+                f"compare: a run on {name!r} found {beyond[0]:.6g}, which is better than the "
+                f"optimum that was given, {task.sign * task.least:.6g}. Runs end there, so correct "
+                "that value or leave it out.",
+                UserWarning,
+                stacklevel=4,
+            )
 
 
 def _seeds(seeds: Any) -> list[int]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -157,6 +158,9 @@ class Study:
                 f"{verdict if findings else 'No difference is significant'} (Mann-Whitney U on "
                 f"{len(self.seeds)} seeds, with Holm's correction, at {_LEVEL:.0%})."
             )
+            count = len(self.seeds)
+            if not findings and 2 * len(tests) / math.comb(2 * count, count) >= _LEVEL:
+                lines.append("So few seeds cannot show one, however large it is. Run more.")
         return "\n".join(lines)
 
 

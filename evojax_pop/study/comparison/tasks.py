@@ -45,6 +45,8 @@ class Task(NamedTuple):
 
 def named(what: str, items: Any, name_of: Any) -> dict[str, Any]:
     """A dict by name, for one or for a list."""
+    if not isinstance(items, Mapping | list | tuple) and name_of(items):
+        items = [items]
     if not isinstance(items, Mapping | list | tuple) or not items:
         raise TypeError(f"compare: {what} must be a non-empty dict by name, got {items!r}.")
     if isinstance(items, Mapping):
