@@ -97,7 +97,7 @@ def test_a_run_that_is_killed_or_interrupted_resumes_to_the_same_bits(path, tmp_
     assert_same_files(path, tmp_path / "whole")
 
 
-def test_a_failing_objective_loses_no_finished_generation(path):
+def test_a_failing_objective_loses_no_finished_evaluation(path):
     calls = []
 
     def f(x):
@@ -109,7 +109,7 @@ def test_a_failing_objective_loses_no_finished_generation(path):
     with pytest.raises(OSError):
         ep.minimize(ep.on_host(f), SPACE, DE, generations=6, checkpoint=path)
     result = ep.minimize(ep.on_host(f), SPACE, DE, generations=6, checkpoint=path)
-    assert len(calls) == 65
+    assert len(calls) == result.nfev + 1 == 61  # only the call that failed is repeated
     assert_identical(result, ep.minimize(ep.on_host(f), SPACE, DE, generations=6))
 
 
