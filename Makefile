@@ -6,12 +6,14 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup $(PYTEST_FLAGS)
 NOTEBOOKS ?= notebooks/*.ipynb
 OLDEST := $(VENV)/oldest
 NEWEST = VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
+# CUDA's plugin can be a release behind JAX, and must not hold back the JAX of the tests.
+CENSUS = VENV=.venv-census PYTHON="$$(.ci/newest-python)"
 
 # Compiling JAX's own source would cost each process that a test starts several seconds.
 export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all bench-gpu census count-kernels notebooks docs
+.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all bench-gpu census census-environment count-kernels notebooks docs
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
@@ -25,9 +27,8 @@ test-all: test-oldest test-newest
 test-oldest: $(VENV)/with-test $(OLDEST)
 	PYTHONPATH=$(abspath $(OLDEST)) $(PYTEST) -m "slow and not numerical or jaxprs"
 
-# The census leaves CUDA's compiler in that environment, which JAX would try to start.
 test-newest:
-	JAX_PLATFORMS=cpu $(MAKE) test-numerical $(NEWEST)
+	$(MAKE) test-numerical $(NEWEST)
 
 test-numerical: $(VENV)/with-test
 	FULL_XLA=1 $(PYTEST) -m numerical
@@ -49,7 +50,10 @@ bench-peers: $(VENV)/with-peers
 
 # Counts the kernels of each step as XLA compiles it for a GPU, which need not be there.
 census:
-	$(MAKE) count-kernels $(NEWEST)
+	$(MAKE) count-kernels $(CENSUS)
+
+census-environment:
+	$(MAKE) .venv-census/with-census $(CENSUS)
 
 count-kernels: $(VENV)/with-census
 	$(BIN)/python -m bench.gpu.census $(CENSUS_FLAGS)
