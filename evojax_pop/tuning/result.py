@@ -102,7 +102,8 @@ class TuneResult(Struct):
     def schedule(self) -> Any:
         """The settings with which `model` was trained, with a leading axis for the rounds.
 
-        For `PBT` they follow the winner's ancestors. `init` had those of the first round.
+        For `PBT` they follow the winner's ancestors. `init` had those of the first round. If the
+        run was cut short, the rounds that it did not reach repeat `x`.
         """
         rounds = self.curves.shape[-1]
         if is_traced(self.points) or np.ndim(self.winner):

@@ -110,7 +110,9 @@ class PBT(Method):
         def back(member: Array, row: Any) -> tuple[Array, Array]:
             return row.parents[member], row.genomes[member]
 
-        return loops.scan(back, trial.astype(jnp.int32), trials.memory, reverse=True)[1]
+        rows = loops.scan(back, trial.astype(jnp.int32), trials.memory, reverse=True)[1]
+        is_reached = jnp.arange(len(rows)) < trials.reached[trial]
+        return jnp.where(is_reached[:, None], rows, trials.genomes[trial][None])
 
 
 def _toward(coding: Coding, settings: Array, goal: Array, share: Array) -> Array:
