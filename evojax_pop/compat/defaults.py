@@ -29,6 +29,8 @@ def _picked_by_0_1_0(traits: Any, row: str) -> tuple[str, int]:
 
 
 def _picked_by_0_2_0(traits: Any, row: str) -> tuple[str, int] | None:
+    if row == "A handful of evaluations":
+        return "OnePlusOneES", 1
     is_other = row in ("Noise", "Noise in many variables")
     return _for_noise(traits, traits.parallel) if is_other else None
 

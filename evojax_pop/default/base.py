@@ -6,7 +6,7 @@ from evojax_pop.algorithms.cma.cmaes import CMAES
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
 from evojax_pop.algorithms.genetic import ga
 from evojax_pop.algorithms.genetic.priced import PricedGA
-from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
+from evojax_pop.algorithms.strategies import one_plus_one
 from evojax_pop.algorithms.surrogate import surrogate
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import Space
@@ -26,7 +26,7 @@ def plain_maker(name: str, batch: int, budget: Any) -> Algorithm | None:
         "GA": lambda: ga.GA(batch),
         "CMAES": lambda: CMAES(batch),
         "SepCMAES": lambda: SepCMAES(batch),
-        "OnePlusOneES": OnePlusOneES,
+        "OnePlusOneES": one_plus_one.OnePlusOneES,
         "Restart": lambda: restart.Restart(SepCMAES()),
         "Portfolio": lambda: portfolio.Portfolio(budget),
     }
@@ -92,6 +92,11 @@ class Surrogate(surrogate.Surrogate, DefaultAlgorithm):
     def maker_of(self, name: str, batch: int) -> Algorithm | None:
         is_for_a_front = name == AdaptiveSMSEMOA.__name__  # with the sizes of a small budget
         return AdaptiveSMSEMOA.of(batch, batch) if is_for_a_front else super().maker_of(name, batch)
+
+
+class OnePlusOneES(one_plus_one.OnePlusOneES, DefaultAlgorithm):
+    def with_constraints(self, space: Space) -> Algorithm:
+        return self
 
 
 class GA(ga.GA, DefaultAlgorithm):

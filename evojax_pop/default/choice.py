@@ -7,12 +7,19 @@ from evojax_pop import compat
 from evojax_pop.algorithms.cma.cmaes import CMAES
 from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
 from evojax_pop.algorithms.genetic import ga
-from evojax_pop.algorithms.strategies.one_plus_one import OnePlusOneES
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.space import as_space
 from evojax_pop.core.start import searched_space
 from evojax_pop.core.stepping.ownership import for_constraints
-from evojax_pop.default.base import GA, DefaultAlgorithm, Portfolio, Restart, Surrogate, plain_maker
+from evojax_pop.default.base import (
+    GA,
+    DefaultAlgorithm,
+    OnePlusOneES,
+    Portfolio,
+    Restart,
+    Surrogate,
+    plain_maker,
+)
 from evojax_pop.default.discrete.annealing_in_turns import annealing_for
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
 from evojax_pop.default.large_models import LowRankES
@@ -25,6 +32,7 @@ from evojax_pop.default.traits import MOST_SCREENED, Traits
 from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.support import checks
 
+_RELEASES = ("0.3.0",)  # those whose choice is the table's
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
 _LONG = 2500  # and from which a large population of differential evolution can converge
 
@@ -182,12 +190,12 @@ def default_algorithm(
 
     Args:
         space: The space.
-        max_evals: The budget; by default that of `minimize`. Annealing has to know its end, so
-            bits and permutations get a `GA` if there is none.
+        max_evals: The budget, less any `retest`; by default that of `minimize`. Annealing has to
+            know its end, so bits and permutations get a `GA` if there is none.
         noisy: Whether the objective is `stochastic`.
         parallel: How many points can be evaluated at once; see `minimize`.
-        as_of: The version of an earlier release gives its choice, as the target for restoring
-            its Orbax checkpoints. `ep.load` and `minimize` need no such help.
+        as_of: The version of a release gives its choice, as the target for restoring its Orbax
+            checkpoints. `ep.load` and `minimize` need no such help.
         objectives: How many objectives there are.
         cheap: Whether the objective takes far less than a millisecond, if you know. A cheap one
             gets no model in a space of reals, and a costly one gets a model for larger budgets.
@@ -197,12 +205,12 @@ def default_algorithm(
         >>> type(ep.default_algorithm(ep.Permutation(20), 10_000)).__name__
         'Annealing'
     """
-    checks.option("default_algorithm", "as_of", as_of, (None, *compat.EARLIER_DEFAULTS))
+    checks.option("default_algorithm", "as_of", as_of, (None, *compat.EARLIER_DEFAULTS, *_RELEASES))
     checks.count("default_algorithm", "parallel", parallel)
     checks.count("default_algorithm", "objectives", objectives)
     checks.flag("default_algorithm", "cheap", False if cheap is None else cheap)
     flags = {"is_noisy": noisy, "has_several_objectives": objectives > 1}
-    if as_of is None:
+    if as_of not in compat.EARLIER_DEFAULTS:
         flags["expects_steady_gains"] = max_evals is None
         if cheap is not None:
             flags |= {"is_cheap": bool(cheap), "is_costly": not cheap}

@@ -6,18 +6,15 @@ from typing import Any
 from evojax_pop.algorithms.genetic.priced import PricedGA
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.state import State
-from evojax_pop.default.base import DefaultAlgorithm, Surrogate, is_budgeted, maker, plain_maker
+from evojax_pop.default.base import DefaultAlgorithm, Portfolio, Surrogate, is_budgeted, maker
 from evojax_pop.default.constrained.sqp_and_portfolio import SQPAndPortfolio
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
 from evojax_pop.default.large_models import LowRankES
-from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
-from evojax_pop.default.noisy.noisy_es import NoisyES
-from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.wrappers.reevaluating import Reevaluating
 
 _ANY_BUDGET = 1.0  # a run sets the true one
-_BY_BATCH = NoisyCMAES, NoisyES, LowRankES  # which its size alone sets apart
-_STATES_OF_DEFAULTS = {kind.__name__ for kind in (Surrogate, SQPAndPortfolio, PricedGA, *_BY_BATCH)}
+_OTHER_DEFAULTS = Surrogate, Portfolio, SQPAndPortfolio, PricedGA, AdaptiveSMSEMOA, LowRankES
+_ALSO_PUBLIC = "Annealing", "LowRankES", "Surrogate"  # whose batch may be the user's own choice
 
 
 def algorithm_to_resume(
@@ -30,19 +27,27 @@ def algorithm_to_resume(
         return AdaptiveSMSEMOA(len(arrays["state/search/memory/population"]), offspring=batch)
     if name == Reevaluating.__name__:  # of the defaults, only the GA is held in one
         name, batch = "GA", len(arrays["state/search/memory/inner/candidates"])
-    if kind := {kind.__name__: kind for kind in _BY_BATCH}.get(name):
-        return kind(batch)
+    if name == LowRankES.__name__:
+        return LowRankES(batch)
     return maker(name, batch, _ANY_BUDGET) or given
 
 
-def algorithm_to_load(like: State, name: str, batch: int) -> Algorithm | None:
-    """If `like` is a default's state, the other default that makes states of this name."""
-    own = like.algorithm_name
-    if own == name or not (own in _STATES_OF_DEFAULTS or is_budgeted(own)):
+def algorithm_to_load(
+    like: State, name: str, batch: int, arrays: Mapping[str, Any]
+) -> Algorithm | None:
+    """If `like` may be a default's state, the other default that makes the stored one.
+
+    `minimize` knows more than `default_algorithm` is told, such as what the objective costs, so
+    the two may choose differently even within a release.
+    """
+    own, is_a_front = like.algorithm_name, like.archive is not None
+    if own == name and (own in _ALSO_PUBLIC or like.search.candidates.shape[-2] == batch):
         return None
-    if like.archive is not None:
-        return Surrogate().maker_of(name, batch) if name == AdaptiveSMSEMOA.__name__ else None
-    # A user's own algorithm makes states of these two names too.
-    is_public = own in (Surrogate.__name__, LowRankES.__name__)
-    is_earlier = not is_public or name == Parallel.__name__
-    return (maker if is_earlier else plain_maker)(name, batch, _ANY_BUDGET)
+    is_a_default = _is_of_a_default(own) or (own == "OnePlusOneES" and _is_of_a_default(name))
+    fits = name == Surrogate.__name__ or is_a_front == (name == AdaptiveSMSEMOA.__name__)
+    found = algorithm_to_resume(None, name, batch, arrays) if is_a_default and fits else None
+    return found if type(found).__name__ == name else None
+
+
+def _is_of_a_default(name: str) -> bool:
+    return is_budgeted(name) or name in {kind.__name__ for kind in _OTHER_DEFAULTS}

@@ -12,8 +12,7 @@ from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.default.base import DefaultAlgorithm
-from evojax_pop.default.budgeted import BudgetedAlgorithm
+from evojax_pop.default.base import BudgetedDefault
 from evojax_pop.kernels.sums import mean_deviation, mean_where
 from evojax_pop.support.structs import Number
 
@@ -32,7 +31,7 @@ class AveragingMemory(DistributionMemory):
         return self.average + jnp.minimum(pace, 1) * (mean - self.average)
 
 
-class Averaging(BudgetedAlgorithm, DefaultAlgorithm, SelfScaling):
+class Averaging(BudgetedDefault, SelfScaling):
     """A distribution with an `AveragingMemory`."""
 
     max_evals: Number = dataclasses.field(default=1e4, kw_only=True)

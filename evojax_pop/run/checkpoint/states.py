@@ -58,7 +58,8 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
 
 def _like_the_stored_default(contents: files.Contents, like: State) -> State:
     """`like`; or if that is of one default and the file of another, a state of the other."""
-    if (maker := contents.maker and algorithm_to_load(like, *contents.maker)) is None:
+    maker = contents.maker and algorithm_to_load(like, *contents.maker, contents.arrays)
+    if maker is None:
         return like
 
     def first(like: State) -> State:
