@@ -71,7 +71,7 @@ from evojax_pop.wrappers.restart import Restart
 
 compat.forward_old_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CMAES",

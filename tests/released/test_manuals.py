@@ -24,7 +24,7 @@ def distinct_programs():
 
 
 def test_every_release_has_its_pages_and_docstrings():
-    for release in ("today", "0.1.0", "0.2.0"):
+    for release in ("today", "0.1.0", "0.2.0", ep.__version__):
         assert {"README.md", "extending.md", "minimize", "CMAES"} <= set(MANUALS[release])
 
 
