@@ -4,7 +4,7 @@ Nothing here imports the rest of the package.
 """
 
 from evojax_pop.compat.checkpoints import as_stored, coding_as_settings, data_as_settings
-from evojax_pop.compat.defaults import EARLIER_DEFAULTS, EARLIER_TRAITS, LATER_ROWS
+from evojax_pop.compat.defaults import EARLIER_DEFAULTS, EARLIER_TRAITS, LATER_ROWS, RELEASES
 from evojax_pop.compat.methods import AlgorithmMethods, DistributionMethods, overridable_as
 from evojax_pop.compat.old_names import todays_name
 from evojax_pop.compat.pickles import forward_old_names, unpickled
@@ -14,6 +14,7 @@ __all__ = [
     "EARLIER_DEFAULTS",
     "EARLIER_TRAITS",
     "LATER_ROWS",
+    "RELEASES",
     "AlgorithmMethods",
     "DistributionMethods",
     "as_stored",

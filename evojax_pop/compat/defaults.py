@@ -38,6 +38,7 @@ def _picked_by_0_2_0(traits: Any, row: str) -> tuple[str, int] | None:
 # For each release, a function of the problem and of today's row for it. It gives the name and the
 # batch size of the choice, or None where that row applies.
 EARLIER_DEFAULTS = {"0.1.0": _picked_by_0_1_0, "0.2.0": _picked_by_0_2_0}
+RELEASES = (*EARLIER_DEFAULTS, "0.3.0")  # the others chose as today's table does
 # No earlier release had these.
 LATER_ROWS = "An order", "Large model", "Many discrete variables", "Long budget"
 EARLIER_TRAITS: dict[str, Any] = {"sees_wrapped": False, "few_for_a_front": 250}

@@ -32,7 +32,6 @@ from evojax_pop.default.traits import MOST_SCREENED, Traits
 from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.support import checks
 
-_RELEASES = ("0.3.0",)  # those whose choice is the table's
 _ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
 _LONG = 2500  # and from which a large population of differential evolution can converge
 
@@ -205,7 +204,7 @@ def default_algorithm(
         >>> type(ep.default_algorithm(ep.Permutation(20), 10_000)).__name__
         'Annealing'
     """
-    checks.option("default_algorithm", "as_of", as_of, (None, *compat.EARLIER_DEFAULTS, *_RELEASES))
+    checks.option("default_algorithm", "as_of", as_of, (None, *compat.RELEASES))
     checks.count("default_algorithm", "parallel", parallel)
     checks.count("default_algorithm", "objectives", objectives)
     checks.flag("default_algorithm", "cheap", False if cheap is None else cheap)
