@@ -95,3 +95,9 @@ def pytest_sessionfinish():
 def _release_programs():
     yield
     release_programs()
+
+
+@pytest.fixture
+def nnx():
+    """Flax's NNX reads JAX's private names, so it may fail to import beside the newest JAX."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -87,7 +87,7 @@ def test_orbax_states_open(release):
     blanks = {name: blank(release, name, as_of=release) for name in CASES[release]}
     if release == "0.2.0":
         blanks |= {name: pickled(release)["results"][name].state for name in WITH_PINNED}
-    device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    device = jax.device_put(0).sharding
     placed = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=device)
     with ocp.StandardCheckpointer() as orbax:
         states = orbax.restore(folder(release) / "orbax", jax.tree.map(placed, blanks))

@@ -79,7 +79,7 @@ def test_todays_default_steps_the_state_of_the_old_one(name):
 
 
 def test_orbax_states_open():
-    device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    device = jax.device_put(0).sharding
     placed = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=device)
     like = jax.tree.map(placed, {name: blank_state(name) for name in NAMES})
     with ocp.StandardCheckpointer() as orbax:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -258,10 +257,15 @@ def test_a_linen_model(dtype, tolerance):
 
 
 @pytest.mark.slow
-def test_nnx_and_equinox_models():
-    rngs, key = nnx.Rngs(0), jax.random.key(0)
+def test_an_nnx_model(nnx):
+    rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Embed(4, 6, rngs=rngs), nnx.Linear(6, 2, rngs=rngs))
     assert compare(lambda own: own(IDS), model) == []
+
+
+@pytest.mark.slow
+def test_equinox_models():
+    key = jax.random.key(0)
     model = (
         eqx.nn.Conv1d(2, 4, 3, key=key),
         eqx.nn.MLP(3, 2, 5, 1, key=key),

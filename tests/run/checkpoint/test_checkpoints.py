@@ -10,7 +10,6 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 import safetensors.numpy
-from flax import nnx
 
 import evojax_pop as ep
 from evojax_pop.run.checkpoint import files
@@ -209,7 +208,7 @@ def test_a_file_of_0_1_0_refuses_reordered_options():
         ep.load(make.FOLDER / "v1" / "mixed.safetensors", like=like)
 
 
-def test_a_model_with_dropout_and_rare_dtypes_round_trip(path):
+def test_a_model_with_dropout_and_rare_dtypes_round_trip(path, nnx):
     model = nnx.Sequential(nnx.Linear(2, 2, rngs=nnx.Rngs(0)), nnx.Dropout(0.5, rngs=nnx.Rngs(1)))
     rare = [jnp.ones(3, kind) for kind in (jnp.float8_e4m3fn, jnp.float8_e4m3b11fnuz, jnp.int4)]
     space = ep.Unbounded([nnx.state(model), rare])
