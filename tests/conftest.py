@@ -2,6 +2,7 @@ import gc
 import importlib.metadata
 import math
 import os
+import signal
 import time
 from pathlib import Path
 
@@ -36,6 +37,7 @@ import jax  # noqa: E402
 
 from tests.helpers import release_programs  # noqa: E402
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit it ignored
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -30,10 +30,7 @@ def test_a_large_run_is_overwritten_but_nothing_of_the_users(fun, tmp_path, monk
     assert [int(state.generation) for state in states] == [1, 2, 3, 4]
 
 
-def test_ctrl_c_waits_until_the_new_run_is_kept(request):
-    # A job in the background starts with the signal ignored.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+def test_ctrl_c_waits_until_the_new_run_is_kept():
     steps = []
     with pytest.raises(KeyboardInterrupt), donation.uninterrupted(True):
         os.kill(os.getpid(), signal.SIGINT)
