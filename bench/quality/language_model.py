@@ -49,25 +49,26 @@ def main():
     is_wanted = jnp.array([bool(re.fullmatch(r" [a-z]{3,}ly", word)) for word in words])
     training, testing = prompts(words)
     batches = np.random.default_rng(0).permutation(training).reshape(-1, options.rows, 3)
-    empty, model, times = peak_megabytes(), gpt2.weights(), []
-
-    def note_the_time(ids):
-        times.append(time.perf_counter())
-        return ids
-
-    loader = map(note_the_time, itertools.cycle(batches))
+    empty, model = peak_megabytes(), gpt2.weights()
     space, algorithm = ep.Unbounded(model), ep.LowRankES(options.members)
-    limits = {"data": loader, "args": (is_wanted,), "generations": options.steps}
-    tuned = ep.maximize(reward, space, algorithm, **limits).x
-    jax.block_until_ready(tuned)
+
+    def fine_tune():
+        start = time.perf_counter()
+        limits = {"args": (is_wanted,), "generations": options.steps}
+        result = ep.maximize(reward, space, algorithm, data=itertools.cycle(batches), **limits)
+        return jax.block_until_ready(result.x), time.perf_counter() - start
+
+    tuned, with_compiling = fine_tune()
     peak, size, score = peak_megabytes(), 4e-6 * space.size, jax.jit(reward)
+    # Steps run behind Python's back, so only a whole run can be timed.
+    step = fine_tune()[1] / options.steps
     rows = np.tile(batches[0], (options.members, 1))
     (inference,) = race([lambda: score(model, rows, is_wanted)], least_rounds=5)
-    step = float(np.median(np.diff(times)[3:]))
     print(machine())
     print_header("Measurement", "Figure")
     for name, own in ("before", model), ("after", tuned):
         print_row(f"Reward on the test prompts, {name}", float(score(own, testing, is_wanted)))
+    print_row("Seconds for the first run, with compiling", with_compiling)
     print_row("Seconds for a step", step)
     print_row("A step over inference", step / inference)
     print_row("Peak memory over the weights", (peak - empty) / size)
