@@ -162,7 +162,8 @@ def normal(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array
 def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.float32) -> Array:
     """Standard normal rows in adjacent pairs z, -z; with an odd count the last has no partner."""
     row, of_pairs = jnp.arange(shape[0]), jax.vmap(lambda pair: normal(pair, shape[1:], dtype))
-    if shape[0] % 128 == 0:  # so many that no usual split over devices parts a pair
+    # A pair is drawn once if no usual split over devices parts it, and storing it costs little.
+    if shape[0] % 128 == 0 and math.prod(shape) <= 2**24:
         noise = jnp.repeat(of_pairs(fold(key, row[: shape[0] // 2])), 2, axis=0)
     else:  # each row is drawn on its own, so any split stays local
         noise = of_pairs(fold(key, row // 2))

@@ -47,3 +47,13 @@ def test_a_donated_tell_overwrites_the_state(algorithm, full_xla):
     memory = tell.lower(state, np.zeros(64, np.float32)).compile().memory_analysis()
     assert memory.alias_size_in_bytes > 0.95 * size
     assert memory.temp_size_in_bytes < 1.5 * size
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("members", [250, 256])
+def test_a_large_step_stores_no_noise_beside_its_points(members, full_xla):
+    algorithm, space = ep.OpenES(members), ep.Unbounded(jnp.zeros(400_000))
+    state = jax.eval_shape(lambda: algorithm.init(0, space))
+    step = jax.jit(lambda state: algorithm.step(state, sphere))
+    memory = step.lower(state).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 0.1 * 4 * members * space.size
