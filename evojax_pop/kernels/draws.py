@@ -164,7 +164,7 @@ def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.flo
     row, of_pairs = jnp.arange(shape[0]), jax.vmap(lambda pair: normal(pair, shape[1:], dtype))
     # A pair is drawn once if no usual split over devices parts it, and storing it costs little.
     if shape[0] % 128 == 0 and math.prod(shape) <= 2**24:
-        noise = jnp.repeat(of_pairs(fold(key, row[: shape[0] // 2])), 2, axis=0)
+        noise = jnp.repeat(of_pairs(fold(key, jnp.arange(shape[0] // 2))), 2, axis=0)
     else:  # each row is drawn on its own, so any split stays local
         noise = of_pairs(fold(key, row // 2))
     # A choice between noise and -noise would use it twice, and XLA would store it whole.

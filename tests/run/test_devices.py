@@ -67,6 +67,11 @@ def test_strategies_never_gather_the_population(algorithm, devices):
     assert program.memory_analysis().temp_size_in_bytes < 2.5 * alone / devices
 
 
+def test_mirrored_pairs_are_drawn_on_their_own_device():
+    kinds = {kind for kind, _, _ in collectives(compiled_run(ep.OpenES(1024), 100, 8))}
+    assert "all-reduce" in kinds and kinds <= {"all-reduce", "all-gather"}
+
+
 def test_islands_exchange_only_migrants_and_values():
     found = collectives(compiled_run(ep.Islands(ep.DE(32), 16), 1000, 8))
     assert any(kind == "collective-permute" for kind, _, _ in found)
