@@ -124,9 +124,13 @@ CASES = {
     "NSGA3, 2 objectives": Case(stepping(ep.NSGA3, 2), 257, 1),
     "NSGA3, 5 objectives": Case(stepping(ep.NSGA3, 5), 249, 1),
     "MOEAD, 3 objectives": Case(stepping(ep.MOEAD, 3), 149, 1),
-    "SMSEMOA, 3 objectives": Case(stepping(ep.SMSEMOA, 3), 272, 2, (256, 1024)),
-    "SMSEMOA, 5 objectives": Case(stepping(ep.SMSEMOA, 5), 272, 2, (256, 1024)),
-    "Default, 3 objectives": Case(stepping(None, 3), 313, 2, (512, 4096)),
+    "SMSEMOA, 3 objectives": Case(stepping(ep.SMSEMOA, 3), 272, 2, (1024,)),
+    "SMSEMOA, 5 objectives": Case(stepping(ep.SMSEMOA, 5), 272, 2, (1024,)),
+    "Default, 3 objectives": Case(stepping(None, 3), 313, 2, (4096,)),
+    # Small fronts are thinned by their hypervolume, which takes more kernels than distances do.
+    "Small SMSEMOA, 3 objectives": Case(stepping(ep.SMSEMOA, 3), 370, 3, (256,)),
+    "Small SMSEMOA, 5 objectives": Case(stepping(ep.SMSEMOA, 5), 296, 3, (256,)),
+    "Small default, 3 objectives": Case(stepping(None, 3), 417, 2, (512,)),
     "Default, 5 objectives": Case(stepping(None, 5), 314, 2, (512, 4096)),
     "Default, 2 objectives, constraints": Case(stepping(None, 2, constraints=planes), 511, 2),
     "Surrogate, 2 objectives, constraints": Case(
