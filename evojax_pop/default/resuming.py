@@ -1,15 +1,18 @@
 """The default that a stored run began with, which need not be today's for today's budget."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from evojax_pop.algorithms.genetic.priced import PricedGA
 from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.default.base import DefaultAlgorithm, Portfolio, Surrogate, is_budgeted, maker
 from evojax_pop.default.constrained.sqp_and_portfolio import SQPAndPortfolio
 from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
 from evojax_pop.default.large_models import LowRankES
+from evojax_pop.default.traits import Traits
 from evojax_pop.wrappers.reevaluating import Reevaluating
 
 _ANY_BUDGET = 1.0  # a run sets the true one
@@ -30,6 +33,21 @@ def algorithm_to_resume(
     if name == LowRankES.__name__:
         return LowRankES(batch)
     return maker(name, batch, _ANY_BUDGET) or given
+
+
+def warn_if_outgrown(default: Algorithm | None, space: Space, steps: int) -> None:
+    """Point out a model that was picked for few evaluations, and now has to make many."""
+    if not isinstance(default, Surrogate):
+        return
+    budget = steps * default.batch_size(space)
+    if Traits.of(space, budget, 1).has_outgrown_a_model:
+        warnings.warn(
+            "This checkpoint began with a small budget, so the default fits a model for each "
+            f"step, and will do so for all {budget:,} evaluations. That takes milliseconds a step. "
+            "For a far quicker search, use a new checkpoint with the earlier result's x as x0.",
+            UserWarning,
+            stacklevel=2,
+        )
 
 
 def algorithm_to_load(

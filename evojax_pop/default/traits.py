@@ -149,6 +149,11 @@ class Traits:
         return not self.is_noisy and self.points <= _FEW_FOR_A_GRID
 
     @property
+    def has_outgrown_a_model(self) -> bool:
+        """Whether even a costly objective would get none."""
+        return self.budget > _FEW_IF_COSTLY and not self.has_few_points
+
+    @property
     def _is_plain(self) -> bool:
         return self.space.is_continuous and not self.has_several_objectives
 

@@ -12,6 +12,7 @@ from evojax_pop.core.evaluation.host.ledger import Ledger
 from evojax_pop.core.evaluation.host.workers import own_workers
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.start import Start, searched_space
+from evojax_pop.default.resuming import warn_if_outgrown
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.data import Loader, Stacked, opened
 from evojax_pop.run.derivatives.attach import closes_over_tracers, differentiable
@@ -115,9 +116,12 @@ def _driven(
     ledger: Ledger,
     call: Callable[..., Called],
 ) -> Result:
+    is_default = request.algorithm is None
     request = resume.as_it_began(request, stored)
     data = data_of(request, is_traced=False)
     algorithm, plan, start = prepared(request, objective, data, is_resumed=stored is not None)
+    if is_default:
+        warn_if_outgrown(request.algorithm, request.space, plan.limit)
     loader = data if isinstance(data, Loader) else None
     if closes_over_tracers(plan, start):
         if loader:
