@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evojax_pop.core.status import Status
-from evojax_pop.run.loops import donation
+from evojax_pop.run.loops.interrupts import uninterrupted
 from evojax_pop.run.loops.watching import asks_to_stop
 from evojax_pop.support import precision
 from evojax_pop.support.programs import Program
@@ -54,7 +54,7 @@ class _Run:
         if index and not done:
             trials = _assign(self.job, trials, np.int32(index), _numbers(stage))
         part = Stage(stage.width, stage.first + done, min(most, stage.length - done))
-        with donation.uninterrupted(self.models.is_overwritten):
+        with uninterrupted(self.models.is_overwritten):
             self.is_sound = False
             if not done:
                 self.models.prepare(trials, stage)
@@ -124,5 +124,6 @@ def drive(
     finally:
         is_within = getattr(run.models, "is_resumable", False)
         if saver and (run.is_sound or is_within) and (run.is_over or not saver.hosts.are_several):
-            saver.save(run.progress, run.models, is_within_a_round=is_within)
+            with uninterrupted(not saver.hosts.are_several):
+                saver.save(run.progress, run.models, is_within_a_round=is_within)
     return run.result(ending)

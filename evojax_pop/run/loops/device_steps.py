@@ -10,7 +10,8 @@ import numpy as np
 
 from evojax_pop.core.space import Space
 from evojax_pop.core.stepping import stages
-from evojax_pop.run.loops import compiled_loop, donation
+from evojax_pop.run.loops import compiled_loop
+from evojax_pop.run.loops.interrupts import uninterrupted
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.results.result import History
 from evojax_pop.run.sharding import to_host
@@ -56,7 +57,7 @@ class DeviceStepper:
         plan, count = self.plan.in_stage(self.plan.stage_of(run)), min(self.length, most)
         room = {"capacity": self.capacity, "trial_capacity": plan.few_trials}
         program = stages.program_for(plan.stage, _run_while[self.donates])
-        with donation.uninterrupted(self.donates):
+        with uninterrupted(self.donates):
             run, history = program(
                 plan, without_space(run, self.space), self.space, np.int32(count), **room
             )

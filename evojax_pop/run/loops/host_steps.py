@@ -15,8 +15,9 @@ from evojax_pop.core.stepping import stages
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.packing import Packing, packed_step
 from evojax_pop.run.data import Loader
-from evojax_pop.run.loops import donation, steps
+from evojax_pop.run.loops import steps
 from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
+from evojax_pop.run.loops.interrupts import uninterrupted
 from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.results.result import History
 from evojax_pop.support import precision
@@ -141,7 +142,7 @@ class HostStepper:
         try:
             while self.loader is None or self.loader.has(batches // self.rounds):
                 given, aux = self._outputs(inputs, batches)
-                with donation.uninterrupted(self.donates):
+                with uninterrupted(self.donates):
                     buffers, other, (news_packing, news), entry = self._teller(stage)(
                         buffers, given
                     )

@@ -13,6 +13,7 @@ from evojax_pop.kernels.packing import Packing, is_small
 from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import compiled_loop, donation
 from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
+from evojax_pop.run.loops.interrupts import uninterrupted
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.results.result import History
 from evojax_pop.run.sharding import to_host
@@ -73,7 +74,7 @@ class LoaderStepper:
         flags: list[jax.Array] = []
         entries, next_look, looked = [], 0, time.monotonic()
         leaves, structure = jax.tree.flatten(without_space(run, self.space))
-        with donation.uninterrupted(self.donates):
+        with uninterrupted(self.donates):
             try:
                 for index in range(before, before + most):
                     if not self.loader.has(index):

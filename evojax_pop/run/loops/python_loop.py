@@ -21,6 +21,7 @@ from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import donation, steps
 from evojax_pop.run.loops.device_steps import DeviceStepper
 from evojax_pop.run.loops.host_steps import HostStepper
+from evojax_pop.run.loops.interrupts import uninterrupted
 from evojax_pop.run.loops.loader_steps import LoaderStepper
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.loops.watching import asks_to_stop
@@ -165,7 +166,8 @@ def drive(
     finally:
         # After a failure the other hosts may be gone, and a save would wait for them forever.
         if saver and not hosts.are_several and not donation.is_used_up(journal.run):
-            saver.save(journal.run, journal.history())
+            with uninterrupted(True):
+                saver.save(journal.run, journal.history())
     if saver and ending != Status.INTERRUPTED:
         saver.save(journal.run, journal.history())
     result = _result(without_functions, journal, ending, is_lent=space is not None)
@@ -177,7 +179,8 @@ def drive(
             result = _answered(own, journal.run, result, loader, errors, caller)
         finally:
             if saver and len(ledger) and not hosts.are_several:
-                saver.save(journal.run, journal.history())
+                with uninterrupted(True):
+                    saver.save(journal.run, journal.history())
     if not is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
         history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
         result = result.replace(history=history.replace(nfev=result.history.nfev))

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.hosts import Hosts
+from evojax_pop.run.loops.interrupts import uninterrupted
 from evojax_pop.run.sharding import Devices
 from evojax_pop.study.comparison.finished_runs import FinishedRuns
 from evojax_pop.study.comparison.result import Study
@@ -99,7 +100,8 @@ def compare(
                     report(0)
     finally:
         if done == total or not hosts.are_several:  # after a failure, the others may be gone
-            finished.save()
+            with uninterrupted(not hosts.are_several):
+                finished.save()
     rows = [finished.of(names)[seed] for names in cells for seed in seeds]
     study = _study(tasks, list(algorithms), seeds, rows)
     _doubt_optima(study, tasks)

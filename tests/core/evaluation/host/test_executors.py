@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
+from evojax_pop.run.checkpoint import files
 
 BOX = ep.Box(-1, 1, shape=2)
 bowl = lambda x, *args: float(x @ x)
@@ -253,9 +254,15 @@ def interrupting(folder, count):
     """A function that notes its finished calls, and presses Ctrl-C once, after so many."""
     (note, notes), caller = logged(folder), os.getpid()
 
+    def is_first():
+        try:
+            (folder / "pressed").touch(exist_ok=False)  # in one step, since both workers may try
+        except FileExistsError:
+            return False
+        return True
+
     def work(x):
-        if len(notes()) >= count and not (folder / "pressed").exists():
-            (folder / "pressed").touch()
+        if len(notes()) >= count and is_first():
             time.sleep(0.5)  # until the other worker has no finished call on its way
             os.kill(caller, signal.SIGINT)
             time.sleep(2)
@@ -285,6 +292,27 @@ def test_ctrl_c_loses_no_finished_trial(where, tmp_path, count, objectives):
     assert resumed.trials() == whole.trials()
     np.testing.assert_equal(resumed.aux, whole.aux)
     assert len(notes()) == 24
+
+
+@needs_signals
+def test_a_second_ctrl_c_waits_for_the_checkpoint(tmp_path, monkeypatch):
+    seen, write = [], files.write_trees
+
+    def impatient(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        write(*arguments)
+
+    def f(x):
+        seen.append(x)
+        if len(seen) == 12:
+            monkeypatch.setattr(files, "write_trees", impatient)
+            signal.raise_signal(signal.SIGINT)
+        return bowl(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(ep.on_host(f), checkpoint=tmp_path / "run")
+    monkeypatch.undo()
+    assert solve(ep.on_host(f), checkpoint=tmp_path / "run").nfev == len(seen) - 1 == 16
 
 
 @needs_signals
