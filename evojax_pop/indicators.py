@@ -2,8 +2,8 @@
 
 `values` has a row for each point and a column for each objective. Lower values are better, unless
 `maximize` says otherwise: it is one flag for all objectives, or one for each, as in `ep.pareto`.
-All functions work under `jit` and `vmap`. Outside those, float64 arrays of NumPy keep their
-digits even while JAX works in float32.
+All functions work under `jit`, `vmap` and `shard_map`. Outside those, float64 arrays of NumPy keep
+their digits even while JAX works in float32.
 """
 
 import functools
@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from evojax_pop.core.fronts.archive import signs_of
 from evojax_pop.core.space import along
+from evojax_pop.kernels import meshes
 from evojax_pop.kernels.fronts import dominance, volumes
 from evojax_pop.kernels.indexing import in_blocks
 from evojax_pop.support import checks, jax_settings, precision
@@ -65,7 +66,8 @@ def _without_nan(values: Array) -> tuple[Array, Array]:
 @jax.jit
 def _ranks(values: Array) -> Array:
     values, has_nan = _without_nan(values)
-    found = dominance.ranks(values)
+    with meshes.varying_as(values):
+        found = dominance.ranks(values)
     return jnp.where(has_nan, jnp.max(found, where=~has_nan, initial=-1) + 1, found)
 
 

@@ -56,6 +56,13 @@ FOR_FRONTS = {
 }
 
 
+def on_each_device(function):
+    """`function(number)` inside `shard_map`, as a function of the numbers of four devices."""
+    mesh, spec = jax.make_mesh((4,), ("d",), (jax.sharding.AxisType.Auto,)), jax.P("d")
+    one = lambda own: jax.tree.map(lambda leaf: leaf[None], function(own[0]))
+    return jax.jit(jax.shard_map(one, mesh=mesh, in_specs=spec, out_specs=spec))
+
+
 def sphere(x):
     return jnp.sum(x**2)
 

@@ -20,6 +20,7 @@ from tests.helpers import (
     FOR_FRONTS,
     assert_identical,
     counting_compiles,
+    on_each_device,
     release_programs,
 )
 
@@ -420,3 +421,11 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
     assert not re.search(r"[x<]f64>", text)
+
+
+def test_runs_inside_shard_map_with_one_key_and_the_data_of_each_device(algorithm):
+    space = ep.Box(LOWER, UPPER)
+    solve = lambda aim: (
+        ep.minimize(lambda x: bowl(x, aim, 1, -9), space, algorithm, max_evals=600).x
+    )
+    assert jax.eval_shape(on_each_device(solve), jnp.arange(4.0)).shape == (4, 4)

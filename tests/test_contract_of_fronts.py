@@ -12,6 +12,7 @@ from tests.helpers import (
     FOR_FRONTS,
     assert_identical,
     counting_compiles,
+    on_each_device,
     plain_ranks,
     release_programs,
 )
@@ -277,3 +278,8 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     solve = lambda key: ep.pareto(lambda x: x[1:], ep.Box(LOWER, UPPER), algorithm, key=key).fun
     text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)|[x<]f64>", text)
+
+
+def test_runs_inside_shard_map(algorithm):
+    solve = lambda key: ep.pareto(distances, ep.Box(LOWER, UPPER), algorithm, key=key, size=8).fun
+    assert jax.eval_shape(on_each_device(solve), jnp.arange(4)).shape == (4, 8, 2)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import evojax_pop as ep
-from tests.helpers import on_a_sphere, plain_crowding, plain_ranks
+from tests.helpers import on_a_sphere, on_each_device, plain_crowding, plain_ranks
 
 indicators = ep.indicators
 # Few levels and few shapes: many ties and copies, and few programs.
@@ -108,3 +108,13 @@ def test_each_indicator_takes_the_directions():
         assert own.hypervolume(values, [0, 1]) == 0
     with pytest.raises(ValueError, match="3 flags"):
         own.ranks(values, maximize=[True] * 3)
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_each_device_may_rank_its_own_points(objectives):
+    values = np.random.default_rng(0).random((4, 30, objectives), np.float32)
+    ranks, crowding = on_each_device(lambda v: (indicators.ranks(v), indicators.crowding(v)))(
+        values
+    )
+    np.testing.assert_array_equal(ranks, list(map(plain_ranks, values)))
+    np.testing.assert_allclose(crowding, list(map(indicators.crowding, values)), rtol=1e-6)

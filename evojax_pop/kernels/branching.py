@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_pop.kernels import loops
@@ -57,7 +57,7 @@ def rarely(flag: Array, change: Callable[[T], T], tree: T) -> T:
 def without_waiting(flag: Array, change: Callable[[T], T], tree: T) -> T:
     """`rarely` for a `change` that costs an accelerator less than the wait for a branch."""
     change = jax.jit(change)  # so that it is traced once for both forms
-    return lax.platform_dependent(
+    return loops.platform_dependent(
         cpu=lambda: rarely(flag, change, tree), default=lambda: select(flag, change(tree), tree)
     )
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import select
 
 _CPU_BLOCK, _DEVICE_BLOCK = 2**24, 2**28  # elements
@@ -81,6 +82,6 @@ def in_blocks(function: Callable[[Any], Any], inputs: Any, count: int, cost: int
     mapped = lambda block: lax.map(function, inputs, batch_size=min(max(block // cost, 1), count))
     if count * cost <= _CPU_BLOCK:
         return mapped(_CPU_BLOCK)
-    return lax.platform_dependent(
+    return loops.platform_dependent(
         cpu=lambda: mapped(_CPU_BLOCK), default=lambda: mapped(_DEVICE_BLOCK)
     )

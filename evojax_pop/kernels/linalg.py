@@ -21,8 +21,8 @@ def small_matmul(a: Array, b: Array) -> Array:
     """`matmul` of two matrices. A CPU takes small ones faster as a sum of outer products."""
     if len(b) > _MOST_TERMS or a.size * b.shape[1] > _SMALL_PRODUCT or not loops.ARE_FUSED:
         return matmul(a, b)
-    terms = lambda: sum(a[:, k : k + 1] * b[k : k + 1] for k in range(len(b)))
-    return lax.platform_dependent(cpu=terms, default=lambda: matmul(a, b))
+    terms = lambda: jnp.asarray(sum(a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
+    return loops.platform_dependent(cpu=terms, default=lambda: matmul(a, b))
 
 
 def diagonal(matrix: Array) -> Array:
@@ -51,8 +51,8 @@ def weighted_moments(first: Array, second: Array, rows: Array) -> tuple[Array, A
         return total(first[:, None] * rows), total(outers)
 
     if rows.size * rows.shape[1] <= _SMALL_SUM and loops.ARE_FUSED:
-        return lax.platform_dependent(cpu=summed, default=apart)
-    return apart() if rows.shape[1] > 32 else lax.platform_dependent(cpu=stacked, default=apart)
+        return loops.platform_dependent(cpu=summed, default=apart)
+    return apart() if rows.shape[1] > 32 else loops.platform_dependent(cpu=stacked, default=apart)
 
 
 def running_count(flags: Array) -> Array:
@@ -74,7 +74,7 @@ def cholesky_and_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """`U = upper_cholesky(matrix)` and the y with `U.T @ y == vector`; else the identity and 0."""
     if len(vector) > _MOST_FACTORED or not loops.ARE_FUSED:
         return _bordered_cholesky(matrix, vector)
-    return lax.platform_dependent(matrix, vector, cpu=_by_elimination, default=_bordered_cholesky)
+    return loops.platform_dependent(matrix, vector, cpu=_by_elimination, default=_bordered_cholesky)
 
 
 def _by_elimination(matrix: Array, vector: Array) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def solve_positive(matrix: Array, vector: Array) -> Array:
     # Gauss-Jordan elimination spares a CPU the loading of LAPACK, which takes a third of a second.
     system = jnp.column_stack([matrix, vector])
     eliminated = lambda: loops.fori_loop(0, len(vector), eliminate, system)[:, -1]
-    return lax.platform_dependent(cpu=eliminated, default=factored)
+    return loops.platform_dependent(cpu=eliminated, default=factored)
 
 
 def _line(matrix: Array, index: Array, axis: int) -> Array:

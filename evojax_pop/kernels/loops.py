@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from evojax_pop.kernels.meshes import varied
+from evojax_pop.kernels.meshes import is_manual, varied
 
 T = TypeVar("T")
 # Whether a CPU runs a small loop as one kernel, provided that the loop calls no library.
@@ -37,7 +37,7 @@ def scan(
 def short_scan(body: Callable[[T, Any], Any], first: T, rows: Any) -> tuple[T, Any]:
     """`scan` for a few turns. An accelerator gets them unrolled, which spares it kernels."""
     looped = functools.partial(scan, jax.jit(body), first, rows)  # traced once for both forms
-    return lax.platform_dependent(cpu=looped, default=lambda: looped(unroll=True))
+    return platform_dependent(cpu=looped, default=lambda: looped(unroll=True))
 
 
 def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
@@ -49,3 +49,10 @@ def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *oper
 def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
     """See `lax.switch`."""
     return lax.switch(index, [lambda *own, f=f: varied(f(*own)) for f in branches], *operands)
+
+
+def platform_dependent(*operands: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """See `lax.platform_dependent`."""
+    if is_manual():  # elsewhere, new functions would only miss JAX's cache of traces
+        cpu, default = (lambda *own, f=f: varied(f(*own)) for f in (cpu, default))
+    return lax.platform_dependent(*operands, cpu=cpu, default=default)  # noqa: TID251

@@ -83,6 +83,11 @@ def varying(axes: frozenset[str]) -> Iterator[None]:
         _varying.reset(token)
 
 
+def varying_as(tree: Any) -> contextlib.AbstractContextManager[None]:
+    """`varying` along the axes of `tree`."""
+    return varying(axes_of(tree) if is_manual() else frozenset())
+
+
 def varied(tree: T) -> T:
     """`tree` with the type that the loops and branches of this run need for all that they carry."""
     if not (axes := _varying.get(None)):

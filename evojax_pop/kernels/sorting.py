@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.indexing import placed, rows
 from evojax_pop.kernels.sums import total
 
@@ -32,7 +33,7 @@ def ranks(keys: list[Array]) -> Array:
     if len(keys[0]) > MOST_PAIRED:
         return inverse(order(keys))
     counted = lambda: is_ahead(keys, keys).sum(axis=0, dtype=jnp.int32)
-    return lax.platform_dependent(cpu=lambda: inverse(order(keys)), default=counted)
+    return loops.platform_dependent(cpu=lambda: inverse(order(keys)), default=counted)
 
 
 def is_ahead(others: list[Array], own: list[Array], lead: ArrayLike = 0) -> Array:
@@ -54,7 +55,7 @@ def order(keys: list[Array]) -> Array:
         return inverse(ranks(keys))
     if len(index) > 2 ** (32 - _LEAST_DIGIT_BITS):
         return _order_by_pairs(keys)
-    return lax.platform_dependent(keys, cpu=_order_by_digits, default=_order_by_pairs)
+    return loops.platform_dependent(keys, cpu=_order_by_digits, default=_order_by_pairs)
 
 
 def at_places(keys: list[Array], places: Array) -> Array:
@@ -81,7 +82,7 @@ def places(edges: Array, values: Array, side: str = "left") -> Array:
     if len(edges) < 2 * _COUNTING_LIMIT:
         return by("compare_all")()
     # Unrolled, a bisection is one kernel.
-    return lax.platform_dependent(cpu=by("scan"), default=by("scan_unrolled"))
+    return loops.platform_dependent(cpu=by("scan"), default=by("scan_unrolled"))
 
 
 def inverse(permutation: Array) -> Array:

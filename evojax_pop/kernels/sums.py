@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from evojax_pop.kernels import loops
 from evojax_pop.kernels.indexing import in_blocks
 
 _LONGEST = 32  # XLA sums a longer axis in stages, and stores all terms first
@@ -45,4 +46,4 @@ def by_group(values: Array, groups: Array, count: int) -> Array:
     scattered = lambda: jax.ops.segment_sum(values, groups, count)
     of_one = lambda group: jnp.where(groups == group, values, 0).sum()
     masked = lambda: in_blocks(of_one, jnp.arange(count, dtype=groups.dtype), count, len(values))
-    return lax.platform_dependent(cpu=scattered, default=masked)
+    return loops.platform_dependent(cpu=scattered, default=masked)

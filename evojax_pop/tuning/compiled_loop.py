@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,9 +13,24 @@ from evojax_pop.kernels import loops, meshes
 from evojax_pop.support.programs import Program
 from evojax_pop.tuning.methods.method import Job
 from evojax_pop.tuning.models import stacked
-from evojax_pop.tuning.models.training import Leaves, Training, assembled
+from evojax_pop.tuning.models.training import Leaves, Training, assembled, new_model, one_round
 from evojax_pop.tuning.result import TuneResult
 from evojax_pop.tuning.trials import Stage, Trials
+
+
+def _manual_axes(job: Job, training: Training) -> frozenset[str]:
+    """Along which the run differs. The functions may close over data, or sum over devices."""
+    if not meshes.is_manual():
+        return frozenset()
+    axes = [meshes.axes_of((job, training.key))]
+
+    def look() -> None:
+        genome, zero = training.space.sample(0, 1)[0], jnp.int32(0)
+        model = new_model(training, genome, zero)[0]
+        axes.append(meshes.axes_of((model, one_round(training, model, genome, zero, zero))))
+
+    jax.eval_shape(look)
+    return frozenset().union(*axes)
 
 
 def _whole_run(holder: tuple[Job, Training]) -> tuple[TuneResult, Leaves, Array]:
@@ -33,7 +49,7 @@ def _whole_run(holder: tuple[Job, Training]) -> tuple[TuneResult, Leaves, Array]
         return (trials.after(stage, job.sign * scores, stage.length), store), None
 
     table = np.array([(i, widths.index(own.width), *own) for i, own in enumerate(stages)], np.int32)
-    with meshes.varying(meshes.axes_of(holder) if meshes.is_manual() else frozenset()):
+    with meshes.varying(_manual_axes(job, training)):
         trials = job.started()
         trials, store = loops.scan(
             one_stage, (trials, stacked.blank(training, trials)), tuple(table.T)

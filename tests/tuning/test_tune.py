@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from tests.helpers import assert_identical, counting_compiles
+from tests.helpers import assert_identical, counting_compiles, on_each_device
 from tests.tuning.tasks import FUNCTIONS, LIMITS, METHODS, SPACE, counted, init, replayed, train
 
 KINDS = pytest.mark.parametrize("kind", FUNCTIONS)
@@ -180,6 +180,27 @@ def test_what_needs_python_is_refused_under_jit():
     }.items():
         with pytest.raises(ValueError, match=f"{text}.*inside jit"):
             jax.jit(run)()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_inside_shard_map_the_functions_may_close_over_each_devices_data(method):
+    def best(goal):
+        own = lambda model, rate, key: (model + 1, (rate - goal) ** 2 + goal)
+        return ep.tune(lambda rate, key: 0.0, own, ep.Box(0, 1), METHODS[method], **LIMITS).fun
+
+    goals = jnp.linspace(0.2, 0.8, 4)
+    np.testing.assert_allclose(on_each_device(best)(goals), goals, atol=0.05)
+
+
+def test_inside_shard_map_a_score_that_is_summed_over_devices_gives_one_answer():
+    own = lambda model, rate, key, goal: (model, jax.lax.psum(((rate - goal) ** 2).sum(), "d"))
+    best = lambda goals: (
+        ep.tune(lambda *_: 0.0, own, ep.Box(0, 1), ep.PBT(8), rounds=8, budget=64, args=(goals,)).x
+    )
+    mesh = jax.make_mesh((4,), ("d",), (jax.sharding.AxisType.Auto,))
+    summed = jax.jit(jax.shard_map(best, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P()))
+    assert abs(summed(jnp.linspace(0.1, 0.5, 4)) - 0.3) < 0.15
 
 
 def test_the_plots_show_the_curves_and_the_schedule():

@@ -115,4 +115,4 @@ def _moments(rates: cma_rates.Rates, noise: Array, values: Fitness, count: Array
         weights = jnp.where(is_stored, rates.weights(sorting.ranks(keys), noise.dtype), 0)
         return moments(weights, noise.reshape(-1, size))
 
-    return lax.platform_dependent(cpu=batch_by_batch, default=at_once)
+    return loops.platform_dependent(cpu=batch_by_batch, default=at_once)

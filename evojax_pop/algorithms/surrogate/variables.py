@@ -6,7 +6,7 @@ A row of these numbers is a setting. A discrete variable takes the middle of its
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core.space import along
 from evojax_pop.kernels import loops
@@ -116,11 +116,11 @@ class Variables(Struct):
         if len(weights) <= _UNROLLED:
             return in_turn()
         at_once = lambda: (weights[:, None, None] * self._gaps(slice(None), first, second)).sum(0)
-        return lax.platform_dependent(cpu=in_turn, default=at_once)
+        return loops.platform_dependent(cpu=in_turn, default=at_once)
 
     def summed_gaps(self, factors: Array, settings: Array) -> Array:
         """For each variable, the sum of its squared gaps between `settings` times `factors`."""
         columns = _columns(settings, settings[0])
         products = factors[None] * self._gaps(slice(None), columns, columns)
         by_rows = lambda: matmul(products, jnp.ones(len(settings), MODEL_DTYPE)).sum(axis=1)
-        return lax.platform_dependent(cpu=by_rows, default=lambda: products.sum(axis=(1, 2)))
+        return loops.platform_dependent(cpu=by_rows, default=lambda: products.sum(axis=(1, 2)))

@@ -46,7 +46,7 @@ def ranks(values: Array, *, copies_fall_behind: bool = False) -> Array:
         first_copy = index if copies_fall_behind else lax.cummax(jnp.where(shares, 0, index))
         return chains.depths(later, first_copy)
 
-    return placed(lax.platform_dependent(cpu=in_turn, default=at_once), order)
+    return placed(loops.platform_dependent(cpu=in_turn, default=at_once), order)
 
 
 def is_leading(values: Array) -> Array:
@@ -70,7 +70,7 @@ def is_leading(values: Array) -> Array:
 
     if values.shape[1] == 2 and len(values) > sorting.MOST_PAIRED:
         return sorted_first()
-    return lax.platform_dependent(cpu=sorted_first, default=by_pairs)
+    return loops.platform_dependent(cpu=sorted_first, default=by_pairs)
 
 
 def _swept(second: Array) -> Array:

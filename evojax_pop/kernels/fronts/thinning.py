@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.kernels import draws, loops, sorting
 from evojax_pop.kernels.fronts import volumes
@@ -56,7 +56,7 @@ def thinned(judge: volumes.Judge, is_present: Array, is_safe: Array, room: Array
         return loops.fori_loop(0, _ROUNDS_AT_ONCE, lambda _, own: one_round(own), carry)
 
     is_crowded, first = lambda carry: carry[1].sum() > room, (jnp.zeros((), jnp.int32), is_present)
-    return lax.platform_dependent(
+    return loops.platform_dependent(
         cpu=lambda: loops.while_loop(is_crowded, one_round, first)[1],
         default=lambda: loops.while_loop(is_crowded, several_rounds, first)[1],
     )

@@ -46,7 +46,7 @@ def exact(gains: Array) -> Array:
         return (lax.cummax(jnp.where(is_in, rows(gains[:, 1], by_x), 0)) * widths).sum()
 
     points, count = (rows(sorting.inverse(by_x), by_z), rows(gains[:, 1], by_z)), len(gains)
-    areas = lax.platform_dependent(
+    areas = loops.platform_dependent(
         cpu=lambda: loops.scan(slab, jnp.zeros_like(widths), points)[1],
         default=lambda: in_blocks(area, jnp.arange(count), count, count),
     )
@@ -119,7 +119,7 @@ def in_a_plane(gains: Array, floor: float) -> Judge:
         losses = (gains[:, 0] - x[after]) * (gains[:, 1] - y[before])
         return Stakes(losses, place, rows(order, jnp.minimum(after, count - 1)))
 
-    return functools.partial(lax.platform_dependent, cpu=along_the_front, default=by_pairs)
+    return functools.partial(loops.platform_dependent, cpu=along_the_front, default=by_pairs)
 
 
 def in_space(gains: Array, floor: float) -> Judge:
@@ -146,7 +146,7 @@ def in_space(gains: Array, floor: float) -> Judge:
 
     def judge(is_present: Array) -> Stakes:
         present_levels = jnp.where(rows(is_present, by_z), levels, count)
-        first, second = lax.platform_dependent(present_levels, cpu=in_turn, default=at_once)
+        first, second = loops.platform_dependent(present_levels, cpu=in_turn, default=at_once)
         cells = (rows(heights, first) - rows(heights, second)) * jnp.outer(depths, widths)
         losses = sums.by_group(cells.ravel(), first.ravel(), count)
         second = jnp.where(second < count, second, first)
@@ -181,7 +181,7 @@ def along_rays(gains: Array, samples: int) -> Judge:
         return present.max(axis=0), owners, others.max(axis=0), lax.argmax(others, 0, jnp.int32)
 
     def judge(is_present: Array) -> Stakes:
-        first, owners, second, rivals = lax.platform_dependent(
+        first, owners, second, rivals = loops.platform_dependent(
             is_present, cpu=in_turn, default=at_once
         )
         losses = sums.by_group(first**objectives - second**objectives, owners, count)

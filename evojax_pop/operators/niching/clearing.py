@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
@@ -43,7 +43,7 @@ class Clearing(Niching):
         forms = {"cpu": lambda: self._in_turn(space, ranked)}
         forms["default"] = lambda: self._at_once(space, ranked)
         is_small = len(order) <= _MOST_PAIRED
-        return placed(lax.platform_dependent(**forms) if is_small else forms["cpu"](), order)
+        return placed(loops.platform_dependent(**forms) if is_small else forms["cpu"](), order)
 
     def _in_turn(self, space: Space, ranked: Array) -> Array:
         size, place = len(ranked), jnp.arange(len(ranked))
