@@ -76,7 +76,7 @@ MOVED: dict[str, str | tuple[str, ...]] = {
     "kernels.dominance": "kernels.fronts.dominance",
     "kernels.thinning": "kernels.fronts.thinning",
     "kernels.volumes": "kernels.fronts.volumes",
-    "run.donation": "run.loops.donation",
+    "run.donation": ("run.loops.donation", "run.loops.interrupts"),
     "run.front_stop": "run.stopping.front_rules",
     "run.host_calls": "run.loops.objective_count",
     "run.host_steps": "run.loops.host_steps",

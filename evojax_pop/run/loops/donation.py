@@ -1,4 +1,4 @@
-"""Lets a program overwrite the run that only the library holds, instead of copying it."""
+"""Tells whether a program that may overwrite the run has taken it."""
 
 from typing import Any
 
