@@ -66,7 +66,7 @@ def _without_nan(values: Array) -> tuple[Array, Array]:
 @jax.jit
 def _ranks(values: Array) -> Array:
     values, has_nan = _without_nan(values)
-    with meshes.varying_as(values):
+    with meshes.varying(meshes.axes_of(values)):
         found = dominance.ranks(values)
     return jnp.where(has_nan, jnp.max(found, where=~has_nan, initial=-1) + 1, found)
 

@@ -122,7 +122,7 @@ def on_a_manual_mesh(
 
     Not as the functions' arguments do: an objective may sum over devices, and all then agree.
     """
-    axes = [meshes.axes_of(inputs) if meshes.is_manual() else frozenset()]
+    axes = [meshes.axes_of(inputs)]
 
     def look(function: Objective) -> None:
         outputs = at_one_point(function, space, space.sample(0, 1)[0], algorithm.batch_size(space))

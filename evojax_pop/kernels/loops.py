@@ -14,24 +14,27 @@ T = TypeVar("T")
 ARE_FUSED = jax.__version_info__ >= (0, 12)
 
 
+def _with_varied_result(function: Callable[..., T]) -> Callable[..., T]:
+    return lambda *operands: varied(function(*operands))
+
+
 def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
     """See `lax.while_loop`."""
-    return lax.while_loop(goes_on, lambda carry: varied(body(carry)), varied(first))
+    return lax.while_loop(goes_on, _with_varied_result(body), varied(first))
 
 
 def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], first: T, **options: Any) -> T:
     """See `lax.fori_loop`."""
-    own = lambda index, carry: varied(body(index, carry))
     if not isinstance(upper, int):  # the counter is carried too
         lower = varied(lower + 0 * upper)
-    return lax.fori_loop(lower, upper, own, varied(first), **options)
+    return lax.fori_loop(lower, upper, _with_varied_result(body), varied(first), **options)
 
 
 def scan(
     body: Callable[[T, Any], Any], first: T, rows: Any = None, **options: Any
 ) -> tuple[T, Any]:
     """See `lax.scan`."""
-    return lax.scan(lambda carry, row: varied(body(carry, row)), varied(first), rows, **options)
+    return lax.scan(_with_varied_result(body), varied(first), rows, **options)
 
 
 def short_scan(body: Callable[[T, Any], Any], first: T, rows: Any) -> tuple[T, Any]:
@@ -42,17 +45,16 @@ def short_scan(body: Callable[[T, Any], Any], first: T, rows: Any) -> tuple[T, A
 
 def cond(flag: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
     """See `lax.cond`."""
-    first, second = (lambda *own, f=f: varied(f(*own)) for f in (if_true, if_false))
-    return lax.cond(flag, first, second, *operands)
+    return lax.cond(flag, _with_varied_result(if_true), _with_varied_result(if_false), *operands)
 
 
 def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
     """See `lax.switch`."""
-    return lax.switch(index, [lambda *own, f=f: varied(f(*own)) for f in branches], *operands)
+    return lax.switch(index, [_with_varied_result(branch) for branch in branches], *operands)
 
 
 def platform_dependent(*operands: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
     """See `lax.platform_dependent`."""
     if is_manual():  # elsewhere, new functions would only miss JAX's cache of traces
-        cpu, default = (lambda *own, f=f: varied(f(*own)) for f in (cpu, default))
+        cpu, default = _with_varied_result(cpu), _with_varied_result(default)
     return lax.platform_dependent(*operands, cpu=cpu, default=default)  # noqa: TID251

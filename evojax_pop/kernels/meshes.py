@@ -70,6 +70,8 @@ def is_manual() -> bool:
 
 def axes_of(tree: Any) -> frozenset[str]:
     """The manual axes along which any leaf differs between devices."""
+    if not is_manual():
+        return frozenset()
     return frozenset().union(*(each.manual_axis_type.varying for each in _types(tree)))
 
 
@@ -81,11 +83,6 @@ def varying(axes: frozenset[str]) -> Iterator[None]:
         yield
     finally:
         _varying.reset(token)
-
-
-def varying_as(tree: Any) -> contextlib.AbstractContextManager[None]:
-    """`varying` along the axes of `tree`."""
-    return varying(axes_of(tree) if is_manual() else frozenset())
 
 
 def varied(tree: T) -> T:

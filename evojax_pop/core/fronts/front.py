@@ -118,7 +118,7 @@ def _checked(weights: Any, count: int) -> Any:
 
 
 def _selected(archive: Archive, lanes: int) -> tuple[Entries, Array]:
-    with meshes.varying_as(archive):
+    with meshes.varying(meshes.axes_of(archive)):
         return map_leading(Archive.front, lanes, archive)
 
 

@@ -209,7 +209,7 @@ def _moves(
 
     origin = reals(space, genome - fixed[0]) / unit  # zero, but it moves with the parameters
     with (
-        meshes.varying_as((genome, first["values"])),
+        meshes.varying(meshes.axes_of((genome, first["values"]))),
         jax.default_matmul_precision("highest"),
     ):
         found = optimum.examined(problem, lax.stop_gradient(origin), fixed[1], equalities)
