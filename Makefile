@@ -13,7 +13,7 @@ CENSUS = VENV=.venv-census PYTHON="$$(.ci/newest-python)"
 export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all bench-gpu census census-environment count-kernels notebooks docs
+.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all check-gpu bench-gpu census census-environment count-kernels notebooks docs
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
@@ -58,16 +58,21 @@ census-environment:
 count-kernels: $(VENV)/with-census
 	$(BIN)/python -m bench.gpu.census $(CENSUS_FLAGS)
 
-# An environment of its own keeps CUDA's gigabytes out of the usual one.
+# It installs nothing. A machine without a network can be given pure wheels in the folder `wheels`.
+check-gpu:
+	PYTHONPATH="$$(printf '%s:' $(abspath . $(wildcard wheels/*.whl)))$$PYTHONPATH" \
+		$(PYTHON) -m bench.gpu.check $(PARTS) $(if $(SMALL),--small) $(CHECK_FLAGS)
+
+# The same times, in an environment of its own, which keeps CUDA's gigabytes out of the usual one.
 bench-gpu:
 ifdef SMALL
 	$(MAKE) $(VENV)/with-test
-	JAX_PLATFORMS=cpu $(BIN)/python -m bench.gpu.times --small
+	$(MAKE) check-gpu PARTS=times PYTHON=$(BIN)/python
 else
 	@nvidia-smi -L 2>/dev/null | grep -q '^GPU' || { \
 		echo 'There is no NVIDIA GPU here. `make bench-gpu SMALL=1` runs tiny sizes on the CPU.'; exit 1; }
 	$(MAKE) .venv-gpu/with-gpu VENV=.venv-gpu PYTHON="$$(.ci/newest-python)"
-	.venv-gpu/bin/python -m bench.gpu.times
+	$(MAKE) check-gpu PARTS=times PYTHON=.venv-gpu/bin/python
 endif
 
 bench-all: $(VENV)/with-bench

@@ -61,16 +61,22 @@ def geometric_mean(values):
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
-def print_row(*cells):
+def row(*cells):
     """One line of a Markdown table."""
     text = lambda cell: f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell)
-    print("| " + " | ".join(map(text, cells)) + " |", flush=True)
+    return "| " + " | ".join(map(text, cells)) + " |"
+
+
+def header(*names):
+    return f"\n{row(*names)}\n|" + "---|" * len(names)
+
+
+def print_row(*cells):
+    print(row(*cells), flush=True)
 
 
 def print_header(*names):
-    print()
-    print_row(*names)
-    print("|" + "---|" * len(names))
+    print(header(*names))
 
 
 def save(name, rows):

@@ -1,4 +1,4 @@
-"""The forms that an accelerator gets, run on the CPU to learn how many turns their loops take."""
+"""The forms that an accelerator gets, chosen by hand, and how many turns their loops take."""
 
 import collections
 import contextlib
@@ -9,6 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.kernels import loops
+from evojax_pop.run import accelerators
+
+
+@contextlib.contextmanager
+def forms(plain=None):
+    """Trace the forms for accelerators, but for the one named `plain`. Yields the names met."""
+    met = set()
+
+    def chosen(*arguments, cpu, default):
+        module, function = default.__module__.rpartition(".")[2], default.__qualname__
+        met.add(name := f"{module}.{function.partition('.<locals>')[0]}")
+        return (cpu if name == plain else default)(*arguments)
+
+    with mock.patch.object(jax.lax, "platform_dependent", chosen):
+        yield met
+
+
+def stand_in_for_an_accelerator():
+    """For the rest of this process, the CPU takes the paths of an accelerator."""
+    portable = lambda *arguments, cpu, default: default(*arguments)
+    mock.patch.object(jax.lax, "platform_dependent", portable).start()
+    accelerators._is_there = lambda: True
 
 
 @contextlib.contextmanager
@@ -16,11 +38,7 @@ def _traced_with(while_loop):
     """Each loop is labelled by its place in the trace."""
     places = iter(range(10**9))
     labelled = lambda *arguments: while_loop(f"loop_{next(places)}", *arguments)
-    portable = lambda *arguments, default, **others: default(*arguments)
-    with (
-        mock.patch.object(jax.lax, "platform_dependent", portable),
-        mock.patch.object(loops, "while_loop", labelled),
-    ):
+    with forms(), mock.patch.object(loops, "while_loop", labelled):
         yield
 
 

@@ -10,11 +10,9 @@ objective and one pass over the population.
 import argparse
 import functools
 
-import evosax.algorithms as evosax
 import jax
 import jax.numpy as jnp
 import optax
-from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 
 import evojax_pop as ep
 from bench.common import timing
@@ -43,23 +41,23 @@ def textbook_ga(size):
     )
 
 
-# Our algorithm for a population size; evosax's class; evosax's parameters.
+# Our algorithm for a population size; evosax's class and its arguments; evosax's parameters.
 PAIRS = {
-    "DE": (lambda n: ep.DE(n, F=0.8, CR=0.9), evosax.DifferentialEvolution, {"elitism": False}),
-    "PSO": (lambda n: ep.PSO(n, 0.75, 1.5, 2.0), evosax.PSO, {}),
-    "GA": (textbook_ga, evosax.SimpleGA, {"crossover_rate": 0.5}),
-    "CMAES": (lambda n: ep.CMAES(n, SIGMA), evosax.CMA_ES, {}),
-    "SepCMAES": (lambda n: ep.SepCMAES(n, SIGMA), evosax.Sep_CMA_ES, {}),
-    "LMMAES": (lambda n: ep.LMMAES(n, SIGMA), evosax.LM_MA_ES, {}),
-    "SNES": (lambda n: ep.SNES(n, SIGMA), evosax.SNES, {}),
+    "DE": (lambda n: ep.DE(n, F=0.8, CR=0.9), ("DifferentialEvolution", {}), {"elitism": False}),
+    "PSO": (lambda n: ep.PSO(n, 0.75, 1.5, 2.0), ("PSO", {}), {}),
+    "GA": (textbook_ga, ("SimpleGA", {}), {"crossover_rate": 0.5}),
+    "CMAES": (lambda n: ep.CMAES(n, SIGMA), ("CMA_ES", {}), {}),
+    "SepCMAES": (lambda n: ep.SepCMAES(n, SIGMA), ("Sep_CMA_ES", {}), {}),
+    "LMMAES": (lambda n: ep.LMMAES(n, SIGMA), ("LM_MA_ES", {}), {}),
+    "SNES": (lambda n: ep.SNES(n, SIGMA), ("SNES", {}), {}),
     "OpenES": (
         lambda n: ep.OpenES(n, SIGMA, learning_rate=0.01),
-        functools.partial(evosax.Open_ES, optimizer=optax.adam(0.1)),
+        ("Open_ES", {"optimizer": optax.adam(0.1)}),
         {},
     ),
     "PGPE": (
         lambda n: ep.PGPE(n, SIGMA, learning_rate=1.0),
-        functools.partial(evosax.PGPE, optimizer=optax.sgd(1.0)),
+        ("PGPE", {"optimizer": optax.sgd(1.0)}),
         {},
     ),
 }
@@ -75,8 +73,11 @@ def our_run(algorithm, dimension, generations):
 
 
 def evosax_run(name, size, dimension, generations):
-    _, kind, settings = PAIRS[name]
-    solver = kind(population_size=size, solution=jnp.zeros(dimension))
+    import evosax.algorithms as evosax  # our own side is also timed where it is missing
+    from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
+
+    _, (kind, arguments), settings = PAIRS[name]
+    solver = getattr(evosax, kind)(population_size=size, solution=jnp.zeros(dimension), **arguments)
     params = solver.default_params.replace(**settings)
 
     def generation(state, key):

@@ -1,22 +1,40 @@
 """What a run does otherwise on a GPU or a TPU, whose host must wait to learn any value."""
 
-import functools
-import warnings
-
 import jax
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.measure import Functions
 from evojax_pop.core.evaluation.work import work
+from evojax_pop.default.traits import default_budget
 from evojax_pop.run.request import Request
 
 _STRIDE = 32
 _SHORT_STEP = 2**28  # elements, which take a GPU a fraction of a millisecond
-_FEW_POINTS = 64
+_LEAST_POINTS, _MOST_POINTS = 64, 4096  # in a step, for each device
+_LEAST_STEPS, _MOST_STEPS, _STEPS_PER_SQUARE = 300, 5000, 5
+_MOST_GENES = 2**24  # in a batch
 
 
 def _is_there() -> bool:
-    return jax.default_backend() != "cpu"
+    chosen = jax.default_device.value or jax.default_backend()
+    return getattr(chosen, "platform", chosen) != "cpu"
+
+
+def parallel(request: Request, functions: Functions) -> int:
+    """The points in a step of the default: what the user says, or what fills the device.
+
+    A wide step finds less for each evaluation, so the budget must leave enough of them. Learning
+    a covariance takes steps in proportion to the square of the variables.
+    """
+    given, space = request.at_once(advises=request.algorithm is None), request.space
+    if request.parallel or request.algorithm is not None or request.calls_host or not _is_there():
+        return given
+    budget = request.max_evals or default_budget(space, given, request.goals is not None)
+    steps = min(max(_STEPS_PER_SQUARE * space.size**2, _LEAST_STEPS), _MOST_STEPS)
+    room = min(budget // (steps * given), _MOST_POINTS, _MOST_GENES // space.size)
+    if room >= _LEAST_POINTS:
+        room = int(min(room, _SHORT_STEP / max(work(functions, space, given), 1)))
+    return given << (room.bit_length() - 1) if room >= _LEAST_POINTS else given
 
 
 def stride(request: Request, algorithm: Algorithm, functions: Functions) -> int:
@@ -29,25 +47,3 @@ def stride(request: Request, algorithm: Algorithm, functions: Functions) -> int:
         return 1
     is_short = points * work(functions, space, batch) < _SHORT_STEP
     return _STRIDE if is_short else 1
-
-
-def advise(request: Request, algorithm: Algorithm) -> None:
-    """Tell a user whose default would leave the device idle what to pass."""
-    is_unasked = request.algorithm is None and request.parallel is None and _is_there()
-    # A model is chosen where evaluations are precious, and a host function is not on the device.
-    if not is_unasked or request.calls_host or algorithm.keeps_trials:
-        return
-    if algorithm.batch_size(request.space) < _FEW_POINTS:
-        _say_once()
-
-
-@functools.cache
-def _say_once() -> None:
-    warnings.warn(
-        "The default evaluates only a few points in each step, which leaves a "
-        f"{jax.default_backend().upper()} nearly idle. Pass parallel=1024, or however many points "
-        "the device can evaluate at once, and a budget of some hundreds of times that. If one "
-        "evaluation or a vmap over runs fills the device already, pass parallel=1.",
-        UserWarning,
-        stacklevel=2,
-    )

@@ -66,7 +66,8 @@ def minimize(
         checkpoint: A file that the run saves itself to, and resumes from when it exists.
         mesh: Share the evaluation among the devices of this mesh.
         parallel: So many points cost no more than one, and the default should ask for as many in
-            each step. `mesh` and the `workers` of `on_host` imply it.
+            each step. `mesh` and the `workers` of `on_host` imply it. On an accelerator, the
+            default otherwise takes as many as the objective's cost and the budget allow.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is the best point's.
         data: Mini-batches, one for each step: the call is `fun(x, batch, *args)`, with any key
             before the batch. Give arrays whose first axis counts the batches; or, outside `jit`,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.constraints import all_functions
+from evojax_pop.core.constraints import Constraints, all_functions
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.placeholders import blank_outputs
 from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
@@ -49,6 +49,9 @@ def prepared(
     request = _without_retest(request, retest or glance)
     if given is not None:
         checks.instance(request.caller, "algorithm", given, Algorithm, "ep.CMAES()")
+    if request.constraints is not None:
+        example = "ep.Constraints(inequality=g)"
+        checks.instance(request.caller, "constraints", request.constraints, Constraints, example)
     algorithm = algorithm_for(_traits(request, objective, is_noisy), given, is_resumed=is_resumed)
     if data is not None:
         algorithm = for_changing_data(algorithm, space)
@@ -92,7 +95,6 @@ def prepared(
         few_trials=None if keeps_all or request.mesh is not None else few,
         stride=accelerators.stride(request, algorithm, functions),
     )
-    accelerators.advise(request, algorithm)
     limits.check_room_for_x0(plan, start)
     return algorithm, plan, start
 
@@ -110,10 +112,11 @@ def _without_retest(request: Request, count: int) -> Request:
 
 
 def _traits(request: Request, objective: Objective, is_noisy: bool) -> Traits:
+    functions = all_functions(objective, request.constraints)
     traits = Traits.of(
         request.space,
         request.max_evals,
-        request.at_once(advises=request.algorithm is None),
+        accelerators.parallel(request, functions),
         is_noisy=is_noisy,
         has_several_objectives=request.goals is not None,
         has_constraints=request.constraints is not None,
@@ -124,7 +127,6 @@ def _traits(request: Request, objective: Objective, is_noisy: bool) -> Traits:
     )
     if request.algorithm is not None or not traits.depends_on_the_cost:
         return traits
-    functions = all_functions(objective, request.constraints)
     is_cheap = work(functions, request.space, traits.parallel) < MOST_CHEAP_WORK
     return dataclasses.replace(traits, is_cheap=is_cheap, is_costly=not is_cheap)
 

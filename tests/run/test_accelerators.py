@@ -1,7 +1,6 @@
 """What a run does on an accelerator, with the CPU standing in for one."""
 
 import itertools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,6 @@ def strides(monkeypatch):
     found, plain = [], accelerators.stride
     monkeypatch.setattr(accelerators, "_is_there", lambda: True)
     monkeypatch.setattr(accelerators, "stride", lambda *a: found.append(plain(*a)) or found[-1])
-    accelerators._say_once.cache_clear()
     return found
 
 
@@ -74,15 +72,36 @@ def test_an_objective_with_an_effect_is_called_no_more_often(strides):
     assert len(calls) == 5
 
 
-def test_the_narrow_default_says_once_what_to_pass(strides):
-    def traced(*algorithm, **options):
-        run = lambda key: ep.minimize(sphere, BOX, *algorithm, key=key, max_evals=400, **options)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            jax.eval_shape(lambda key: run(key).fun, 0)
-        return sum("parallel=1024" in str(each.message) for each in caught)
+def batch_of(fun=sphere, space=BOX, *algorithm, **options):
+    run = lambda key: ep.minimize(fun, space, *algorithm, key=key, **options).state
+    return len(jax.eval_shape(run, 0).search.candidates)
 
-    assert [traced(ep.DE()), traced(parallel=1), traced(), traced()] == [0, 0, 1, 0]
+
+@pytest.mark.filterwarnings("error")
+def test_the_default_fills_the_device_if_enough_steps_are_left(request):
+    narrow = batch_of(max_evals=10**6)
+    request.getfixturevalue("strides")
+    assert [batch_of(max_evals=budget) for budget in (19_200, 10**6, 10**7)] == [64, 2048, 4096]
+    assert batch_of() == 64 and batch_of(space=ep.Box(0, 1, shape=30), max_evals=10**6) == 128
+    assert batch_of(max_evals=19_199) == batch_of(max_evals=10**6, parallel=1) == narrow < 20
+    assert batch_of(ep.on_host(np.sum), max_evals=10**6) == narrow
+    assert batch_of(sphere, BOX, ep.DE(16), max_evals=10**6) == 16
+    costly = lambda x: jax.lax.fori_loop(0, 10**6, lambda _, own: jnp.sin(own), x).sum()
+    assert batch_of(costly, max_evals=10**6) == narrow
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_filled_device_finds_the_optimum_within_the_budget(strides):
+    problem = ep.problems.rastrigin(3).shifted(1)
+    result = ep.minimize(problem, problem.space, max_evals=40_000)
+    assert result.fun < 1e-4 and result.nfev == 128 * result.nit <= 40_000
+
+
+def test_a_run_that_the_user_keeps_on_the_cpu_is_no_accelerators(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert not accelerators._is_there()
+    assert accelerators._is_there()
 
 
 @pytest.mark.parametrize("data", ["Arrays", "A loader"])
