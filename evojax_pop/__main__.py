@@ -42,7 +42,7 @@ def _epoch(model: Any, settings: Any, key: jax.Array) -> tuple[Any, jax.Array]:
 def _evolve() -> None:
     print("1. Evolve a network on mini-batches, for its accuracy, which has no gradient.\n")
     space = ep.Unbounded(_new_model(jax.random.key(0)))
-    result = ep.maximize(_accuracy, space, data=TRAINING, max_evals=20_000, retest=100)
+    result = ep.maximize(_accuracy, space, data=TRAINING, max_evals=20_000)
     print(f"Accuracy on the batches: {result.fun:.3f} +- {result.stderr:.3f}")
     print(f"Accuracy on other data:  {_accuracy(result.x, HELD_OUT):.3f}")
 

@@ -101,5 +101,5 @@ def _release_programs():
 
 @pytest.fixture
 def nnx():
-    """Flax's NNX reads JAX's private names, so it may fail to import beside the newest JAX."""
-    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+    """Flax's NNX reads JAX's private names, and does not import beside the newest JAX."""
+    return importlib.import_module("flax.nnx")

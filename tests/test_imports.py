@@ -17,6 +17,7 @@ LAYERS = "compat kernels support core spaces operators algorithms wrappers defau
 LAYERS += " indicators problems plot integrations"
 REQUIRED = {"cloudpickle", "jax", "loky", "numpy", "optax", "safetensors", "tqdm", "evojax_pop"}
 EXTRAS = {"matplotlib": "evojax_pop.plot", "distributed": "evojax_pop.support.pools.dask_clients"}
+EXTRAS["scipy"] = "evojax_pop.study.comparison.rank_tests"  # required, but also a peer
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("evojax_pop/**/*.py")

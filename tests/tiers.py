@@ -63,7 +63,7 @@ def mark(item):
     path = item.path.relative_to(Path(__file__).parent).as_posix()
     is_contract = path.startswith("test_contract") and hasattr(item, "callspec")
     algorithm = item.callspec.params["algorithm"] if is_contract else None
-    if path.startswith(NUMERICAL):
+    if path.startswith(NUMERICAL) and "nnx" not in item.fixturenames:  # see that fixture
         item.add_marker(pytest.mark.numerical)
     is_in_a_slow_file = path.startswith(SLOW) and not path.startswith(QUICK_ALL_THE_SAME)
     if is_in_a_slow_file or (is_contract and algorithm not in QUICK_CONTRACTS):

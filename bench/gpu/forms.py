@@ -35,14 +35,14 @@ _OTHER_STEPS = {
 # For each form: the step that has it, the members, and those for --small.
 FORMS = {
     "sorting.ranks": ("CMAES", 4096, 128),
-    "sorting._order_by_pairs": ("GA", 4096, 128),
+    "sorting._order_by_pairs": ("SHADE", 4096, 128),
     "sorting.places": ("GA with Roulette", 4096, 256),
     "linalg.weighted_moments": ("CMAES", 4096, 128),
     "linalg.small_matmul": ("CMAES in 8 variables", 16, 16),
     "linalg._bordered_cholesky": ("CMAES in 8 variables", 16, 16),
     "branching.without_waiting": ("CMAES in 100 variables", 6, 6),
     "growing_cmaes._moments": ("Restart of CMAES", 1024, 16),
-    "indexing.in_blocks": ("Firefly", 4096, 2048),
+    "indexing.in_blocks": ("Firefly", 8192, 8192),
     "clearing.Clearing.winners": ("GA with Clearing", 1024, 32),
     "dominance.ranks": ("NSGA2, 2 objectives", 4096, 32),
     "dominance.is_leading": ("NSGA2, 2 objectives", 4096, 32),
@@ -53,7 +53,7 @@ FORMS = {
     "volumes.along_rays": ("SMSEMOA, 5 objectives", 256, 32),
     "volumes.exact": ("hypervolume", 1024, 32),
     "loops.short_scan": ("Surrogate", 32, 2),
-    "linalg.solve_positive": ("Surrogate", 32, 2),
+    "linalg.solve_positive": ("Default", 1024, 128),
     "variables.Variables.distances": ("Surrogate", 32, 2),
     "variables.Variables.summed_gaps": ("Surrogate", 32, 2),
 }

@@ -2,8 +2,8 @@
 
     python -m bench.quality.noise evojax_pop lra-cma
 
-The functions are COCO's, in 10-D. Each solver is told the budget, and is judged by the center of
-its search at the end. Instances from 101 on are for tuning.
+The functions are COCO's, in 10-D. Each solver is told the budget, and is judged by the point that
+it recommends. Instances from 101 on are for tuning.
 """
 
 import argparse
@@ -64,7 +64,7 @@ class Cases:
 
 def ours(cases, budget, algorithm=None):
     f, box = cases.objective(), ep.Box(-5, 5, shape=cases.size)
-    run = lambda case: ep.minimize(f, box, algorithm, key=case, args=(case,), max_evals=budget).mean
+    run = lambda case: ep.minimize(f, box, algorithm, key=case, args=(case,), max_evals=budget).x
     return jax.jit(jax.vmap(run))(jnp.arange(len(cases.problems)))
 
 

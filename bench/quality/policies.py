@@ -22,7 +22,7 @@ BUDGET, FRESH = 50_000, 1000
 
 def ours(task, weights, seed, algorithm=None):
     f, space = ep.stochastic(task.episode), ep.Unbounded(weights)
-    return ep.maximize(f, space, algorithm, key=seed, max_evals=BUDGET).mean
+    return ep.maximize(f, space, algorithm, key=seed, max_evals=BUDGET).x
 
 
 def evosax_sep_cma(task, weights, seed, members=64):

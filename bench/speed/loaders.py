@@ -43,7 +43,7 @@ def milliseconds(width, rows):
             state = step(state, batch)
         return es.mean(state)
 
-    ours = lambda: ep.minimize(loss, space, es, data=loader, generations=STEPS).x
+    ours = lambda: ep.minimize(loss, space, es, data=loader, generations=STEPS, retest=0).x
     return [1e3 * each / STEPS for each in timing.race([ours, by_hand], least_rounds=9)]
 
 

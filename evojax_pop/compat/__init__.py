@@ -8,7 +8,7 @@ from evojax_pop.compat.defaults import EARLIER_DEFAULTS, EARLIER_TRAITS, LATER_R
 from evojax_pop.compat.methods import AlgorithmMethods, DistributionMethods, overridable_as
 from evojax_pop.compat.old_names import todays_name
 from evojax_pop.compat.pickles import forward_old_names, unpickled
-from evojax_pop.compat.pinned import expects_pinned, has_pinned, keeping_pinned
+from evojax_pop.compat.pinned import expects_pinned, keeping_pinned, stored_space
 
 __all__ = [
     "EARLIER_DEFAULTS",
@@ -22,9 +22,9 @@ __all__ = [
     "data_as_settings",
     "expects_pinned",
     "forward_old_names",
-    "has_pinned",
     "keeping_pinned",
     "overridable_as",
+    "stored_space",
     "todays_name",
     "unpickled",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from evojax_pop.compat.pinned import has_pinned
+from evojax_pop.compat.pinned import stored_space
 
 _OF_THE_GENOME = "state/search", "state/best_genome", "state/archive"
 _OF_OPTAX = "/optimizer_state/", "/descent/method/"
@@ -16,8 +16,8 @@ _NUMBERS = ".lower", ".upper", ".x0", ".scale"
 def as_stored(like: Any, arrays: Mapping[str, Any]) -> Any:
     """The state `like`, in the form in which an earlier release wrote these `arrays`."""
     like = _without_ledgers(like, arrays)
-    if has_pinned(arrays, like.space):
-        return _reshaped(like.replace(space=like.space.with_pinned()), arrays, _OF_THE_GENOME)
+    if (space := stored_space(arrays, like.space)) is not like.space:
+        return _reshaped(like.replace(space=space), arrays, _OF_THE_GENOME)
     return _reshaped(like, arrays, ())
 
 

@@ -1,4 +1,4 @@
-"""Up to 0.2.0, a genome had a gene for each pinned variable too."""
+"""Genomes had genes for pinned variables up to 0.2.0, and for a model's settings up to 0.3.0."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -33,7 +33,12 @@ def expects_pinned(node: Any) -> bool:
     )
 
 
-def has_pinned(arrays: Mapping[str, Any], space: Any) -> bool:
-    """Whether the file with these arrays has genes that a run in `space` would leave out today."""
-    whole, genome = space.with_pinned(), arrays.get("state/best_genome")
-    return whole is not space and genome is not None and genome.shape[-1] == whole.size
+def stored_space(arrays: Mapping[str, Any], space: Any) -> Any:
+    """`space`, with any genes that the file with these arrays has and a run leaves out today."""
+    if (genome := arrays.get("state/best_genome")) is None or genome.shape[-1] == space.size:
+        return space
+    whole = space.with_pinned().with_settings()
+    forms = [whole, space.with_settings()]
+    if not any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(space)):
+        forms.insert(1, whole.without_pinned())
+    return next((own for own in forms if own.size == genome.shape[-1]), space)

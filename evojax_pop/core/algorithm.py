@@ -55,9 +55,12 @@ class Algorithm(Hooks, compat.AlgorithmMethods):
         """
         return init_and_step.init(self, key, space, x0, constraints, maximize, objectives, size)
 
-    def step(self, state: State, fun: Any, *args: Any) -> State:
-        """Run one step on `fun(x, *args)`; a valid `lax.scan` body."""
-        return init_and_step.step(self, state, fun, args)
+    def step(self, state: State, fun: Any, *args: Any, has_aux: bool = False) -> State:
+        """Run one step on `fun(x, *args)`; a valid `lax.scan` body.
+
+        With `has_aux`, `fun` returns `(value, aux)`, and the new state's `aux` has each point's.
+        """
+        return init_and_step.step(self, state, fun, args, has_aux)
 
     def ask(self, state: State) -> Any:
         """The candidates that await evaluation, stacked on a leading axis."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,14 @@ _NEAR_THE_EDGE, _FAR_OUTSIDE = -0.25, 1e4
 _SCOUT_KEY = 0  # the two scouts of a pair must share their direction
 
 
+class Evaluated(NamedTuple):
+    """The genomes of a step, with their fitness and any aux."""
+
+    points: Array
+    fitness: Fitness
+    aux: Any = None
+
+
 def absorb(
     algorithm: Hooks, state: State, measured: dict[str, Any], is_split: bool = False
 ) -> tuple[State, Fitness]:
@@ -40,15 +48,16 @@ def absorb(
             f"This {type(algorithm).__name__} follows gradients. Use a JAX objective, pass "
             "tell(..., gradients=), or choose a derivative-free local search."
         )
-    search, compared = state.search, fitness.plain()
+    search, seen = state.search, fitness if state.prices is None else state.prices.applied(fitness)
+    compared = seen.plain()
     if state.best.units is not None:
-        compared, units = in_units(fitness, state.best.units)
+        compared, units = in_units(seen, state.best.units)
         state = state.replace(best=state.best.replace(units=units))
     if (slack := state.slack) is not None:
         assert compared.violation is not None
         slack = next_slack(slack, compared.violation)
         search, compared = relax((search, compared), slack)
-    fitness = fitness.plain()
+    found, fitness = fitness.plain() if state.prices is None else fitness, fitness.plain()
     compared, gradients = driver.as_read(algorithm, compared), measured.get("slopes", gradients)
     advance_key, relocate_key = draws.split(state.keys()[0])
     is_lost = ~(state.best.value < jnp.inf) & ~(fitness.value < jnp.inf).any()
@@ -57,7 +66,7 @@ def absorb(
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
     search = driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
     state = state.after_batch(search, fitness, slack, is_split, measured)
-    return _looked_around(algorithm, state) if state.space.is_open else state, fitness
+    return _looked_around(algorithm, state) if state.space.is_open else state, found
 
 
 def _looked_around(algorithm: Hooks, state: State) -> State:
@@ -87,32 +96,31 @@ def run_generation(
     active: Any = True,
     *,
     keeps_all: bool = False,
-) -> tuple[State, Array, Fitness]:
-    """One traced step: the new state, and the last batch with its fitness, or all batches."""
+) -> tuple[State, Evaluated]:
+    """One traced step: the new state, and all its batches or else only the last, without aux."""
     devices = functions["values"].devices
     if any(function.host for function in functions.values()):
         active = in_every_lane(active, (algorithm, state, functions))
 
-    def one_batch(state: State) -> tuple[State, Array, Fitness]:
+    def one_batch(state: State) -> tuple[State, Evaluated]:
         measured = measure(state, functions, {}, algorithm.needs_gradient, active)
         measured |= slopes(algorithm, state, functions, measured)
         is_split = devices is not None and devices.rows_are_split
         following, fitness = absorb(algorithm, state, measured, is_split)
-        return following, state.search.candidates, fitness
+        return following, Evaluated(state.search.candidates, fitness, measured.get("aux"))
 
-    if algorithm.batches_per_generation == 1:
+    if (rounds := algorithm.batches_per_generation) == 1:
         return one_batch(state)
-    if keeps_all:
+    if keeps_all or state.prices is not None:
+        state, batches = loops.scan(lambda state, _: one_batch(state), state, length=rounds)
+        return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)
 
-        def logged(state: State, _: None) -> tuple[State, Any]:
-            following, *batch = one_batch(state)
-            return following, batch
+    def without_aux(_: Any, carry: tuple[State, Evaluated]) -> tuple[State, Evaluated]:
+        following, batch = one_batch(carry[0])
+        return following, batch._replace(aux=None)
 
-        state, batches = loops.scan(logged, state, length=algorithm.batches_per_generation)
-        points, fitness = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)
-        return state, points, fitness
-    first = state, state.search.candidates, state.blank(len(state.search.candidates))
-    return loops.fori_loop(0, algorithm.batches_per_generation, lambda _, c: one_batch(c[0]), first)
+    blank = Evaluated(state.search.candidates, state.blank(len(state.search.candidates)))
+    return loops.fori_loop(0, rounds, without_aux, (state, blank))
 
 
 def on_a_manual_mesh(

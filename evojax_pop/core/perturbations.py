@@ -159,6 +159,11 @@ class Perturbations(Struct):
         last = self.injected
         return blocks if last is None else [*blocks, (len(self) - len(last), last)]
 
+    def copies_of_the_mean(self, count: int) -> "Perturbations":
+        """A batch of so many rows without noise."""
+        signs = jnp.zeros(count, self.signs.dtype)
+        return self.replace(signs=signs, is_given=signs != 0, starts=None, injected=None)
+
     def with_injected(self, genomes: Array) -> "Perturbations":
         """With `genomes` in the last rows. The room for them grows, and then stays."""
         first, starts, last = len(self) - len(genomes), self.starts, self.injected

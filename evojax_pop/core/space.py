@@ -176,6 +176,10 @@ class Space(Struct):
         """Undo `without_pinned`."""
         return self
 
+    def with_settings(self) -> "Space":
+        """The space in which a model's settings and statistics are searched too."""
+        return self
+
     @property
     def kept_genes(self) -> np.ndarray:
         """For each gene of `with_pinned()`, whether this space has it."""

@@ -50,6 +50,8 @@ class Start(NamedTuple):
     ) -> "Start":
         """The start for a user's arguments, if they suit `algorithm`."""
         _check_objectives(algorithm, goals)
+        batch = algorithm.batch_size(space)
+        checks.count(algorithm, "pop_size, with any islands,", batch, most=checks.MOST_POINTS)
         algorithm.check(space)
         space.check_precision("x")
         if constraints is not None:
@@ -58,7 +60,7 @@ class Start(NamedTuple):
             constraints = for_a_state(constraints)
         genomes = None if x0 is None else encoded(space, x0)
         functions = {k: f for k, f in functions_of(constraints).items() if not f.reads_aux}
-        outputs = blank_outputs(functions, space, algorithm.batch_size(space))
+        outputs = blank_outputs(functions, space, batch)
         return cls(draws.key_words(key), freeze(space), genomes, constraints, outputs, goals)
 
     def detached(self) -> "Start":

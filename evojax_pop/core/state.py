@@ -44,7 +44,10 @@ class State(Struct):
     """Everything a run needs to go on. Its shapes and dtypes never change.
 
     Read it through `best_x`, `best_fun`, `best_violation`, `generation` and `nfev`; they also
-    work on the stacked states that `vmap` and `scan` return. The fields are internal.
+    work on the stacked states that `vmap` and `scan` return. The state that a callback gets, or
+    that `step` has just returned, also has `estimate`, `values` and `aux`. Those are no leaves of
+    the pytree, so read them before the state passes through `jit` or `scan`. The fields are
+    internal.
     """
 
     key: Array
@@ -61,6 +64,7 @@ class State(Struct):
     widths: tuple[int, int] = static((0, 0))  # the columns for inequalities and for equalities
     outputs: dict[str, Any] | None = added()  # within `minimize`: the best point's other outputs
     archive: Archive | None = added()  # with several objectives
+    prices: Any = added()  # within a step: the `Prices` of constraints that vary
 
     if not TYPE_CHECKING:
 
@@ -76,9 +80,11 @@ class State(Struct):
         if not leaves or not all(map(is_known, leaves)) or under_tracing(self):
             return f"State(<of {self.algorithm_name}, without values>)"
         fields = {"step": self.generation, "nfev": self.nfev, "best_fun": self.best_fun}
-        if self.constraints is not None:
+        if is_noisy := vars(self).get("_estimate") is not None:
+            fields = {"step": self.generation, "nfev": self.nfev, "estimate": self.estimate}
+        elif self.constraints is not None:
             fields["violation"] = self.best_violation
-        if self.archive is None and np.all(self.nfev):
+        if self.archive is None and np.all(self.nfev) and not is_noisy:
             fields["best_x"] = presented(self, self.best_genome)
         shown = {name: printing.short(value) for name, value in fields.items()}
         return printing.lines({"state of": self.algorithm_name} | shown)
@@ -97,11 +103,39 @@ class State(Struct):
     def best_fun(self) -> Array:
         """The objective's value at `best_x`; infinitely bad before the first evaluation.
 
-        With several objectives it holds the best value of each, which no one point need have.
+        With several objectives it holds the best value of each, which no one point need have. With
+        noise it is only the luckiest draw, so read `estimate` instead.
         """
         if self.archive is not None:
             return self.archive.goals.signed(self.archive.ideal)
         return self.best.value if self.sign == 1 else -self.best.value
+
+    @property
+    def estimate(self) -> Array:
+        """The best value if the objective is exact; with noise, the search's present mean value."""
+        own = vars(self).get("_estimate")
+        return self.best_fun if own is None else own
+
+    @property
+    def values(self) -> Array:
+        """The value of each point of the last step, or its row of several."""
+        if (values := vars(self).get("_values")) is None:
+            raise AttributeError(
+                "Only a callback's state has values and aux, and the one that step has just "
+                'returned. To keep those of a whole run, pass record="values" to minimize.'
+            )
+        return values
+
+    @property
+    def aux(self) -> Any:
+        """With `has_aux`, that of each of those points: stacked, or a list for an `on_host` one."""
+        return None if self.values is None else vars(self)["_aux"]
+
+    def observing(self, estimate: Any, values: Any = None, aux: Any = None) -> "State":
+        """This state with what a step has shown. `estimate` is None for an exact objective."""
+        shown = object.__new__(State)
+        vars(shown).update(vars(self), _estimate=estimate, _values=values, _aux=aux)
+        return shown
 
     @property
     def best_violation(self) -> Array:

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 17
     EXHAUSTED = 18
     OUT_OF_DATA = 19
+    ERROR = 20
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -67,9 +68,11 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted by the user.",
     Status.EXHAUSTED: "The space is exhausted: every point in it has been evaluated.",
     Status.OUT_OF_DATA: "The data ran out: it has no more batches, and cannot start again.",
+    Status.ERROR: "An exception ended the run.",
 }
 
 
 def is_failure(status: Any) -> Any:
     """Whether a status, or each of an array of them, means that the run went wrong."""
-    return (status >= Status.ILL_CONDITIONED.value) & (status <= Status.INTERRUPTED.value)
+    is_listed = (status >= Status.ILL_CONDITIONED.value) & (status <= Status.INTERRUPTED.value)
+    return is_listed | (status == Status.ERROR.value)

@@ -13,7 +13,7 @@ from evojax_pop.core.evaluation.host.marking import on_host
 from evojax_pop.core.evaluation.host.parsing import of_one_point
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.space import Space
-from evojax_pop.core.state import State
+from evojax_pop.core.state import State, candidates_of, presented
 from evojax_pop.core.status import Status
 from evojax_pop.run.request import OPTIONS, Request
 from evojax_pop.run.solve import solve
@@ -70,9 +70,11 @@ def scipy_method(algorithm: Algorithm | None = None, **settings: Any) -> Callabl
 
         def report(state: State) -> None:
             assert callback is not None
-            x = variables.joined(state.best_x)
+            is_lucky = state.estimate != state.best_fun  # so the middle of the batch stands in
+            genome = candidates_of(state).mean(axis=0) if is_lucky else state.best_genome
+            x = variables.joined(presented(state, genome))
             if "intermediate_result" in inspect.signature(callback).parameters:
-                callback(intermediate_result=OptimizeResult(x=x, fun=float(state.best_fun)))
+                callback(intermediate_result=OptimizeResult(x=x, fun=float(state.estimate)))
             else:
                 callback(x)
 

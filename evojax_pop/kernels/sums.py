@@ -28,6 +28,11 @@ def mean_where(values: Array, counts: Array) -> Array:
     return total(jnp.where(counts, values, 0)) / total(counts.astype(values.dtype))
 
 
+def finite_mean(values: Array) -> Array:
+    """The mean of the finite values on the first axis; NaN if there are none."""
+    return mean_where(values, jnp.isfinite(values))
+
+
 def mean_deviation(values: Array, counts: Array) -> Array:
     """The mean distance of the `values` that count from their mean."""
     return mean_where(jnp.abs(values - mean_where(values, counts)[None]), counts)

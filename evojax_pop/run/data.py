@@ -1,16 +1,20 @@
 """The batches of `data=`: stacked in arrays that a program indexes, or read by Python."""
 
+import inspect
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojax_pop.core.evaluation.host.host_aux import snapshot
 from evojax_pop.support import precision
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import is_numeric
+
+_MOST_KEPT, _MOST_BYTES_KEPT = 200, 2**26  # of the last batches of a generator
 
 
 class Stacked(Struct):
@@ -30,7 +34,7 @@ class Stacked(Struct):
 
 
 class Loader:
-    """Reads an iterable pass after pass, and holds the few batches that are still needed."""
+    """Reads an iterable pass after pass, and holds copies of the batches that are still needed."""
 
     def __init__(self, source: Iterable[Any] | Stacked, convert: Callable[[Any], Any]) -> None:
         self.source, self._convert = source, convert
@@ -45,8 +49,11 @@ class Loader:
         source: Any = self.source
         while True:
             before = self._read
-            yield from source
-            if self._read == before or isinstance(source, Iterator):
+            # Python would go on indexing until an IndexError, which a slice never raises.
+            is_indexed = isinstance(source, Sized) and not isinstance(source, Iterable)
+            yield from map(source.__getitem__, range(len(source))) if is_indexed else source
+            if self._read == before:
+                self.count = len(self._held)
                 return
             self.count = self._read - before
 
@@ -56,8 +63,16 @@ class Loader:
             return bool(self.count)
         with precision.users_own():
             for batch in itertools.islice(self._stream, max(step + 1 - self._read, 0)):
+                batch, kept = self._checked(batch, self._read), self.ahead + 1
+                # A loader may fill the same buffer again, while JAX or a retest still reads it.
+                if self._convert is _for_jax:
+                    batch = jax.tree.map(snapshot, batch)
+                elif isinstance(self.source, Iterator):
+                    batch = snapshot(batch)
                 self._held[self._read] = batch
-                while (oldest := next(iter(self._held))) < self._read - self.ahead - 1:
+                if isinstance(self.source, Iterator):  # which may run out before the retest
+                    kept = max(kept, min(_MOST_KEPT, _MOST_BYTES_KEPT // max(bytes_in(batch), 1)))
+                while (oldest := next(iter(self._held))) < self._read - kept:
                     del self._held[oldest]
                 self._read += 1
         return step in self._held
@@ -65,16 +80,49 @@ class Loader:
     def at(self, step: int) -> Any:
         """The batch of a step that `has` one."""
         if isinstance(self.source, Stacked):
-            return self._convert(self.source.at(step))
+            return self._checked(self.source.at(step), step)
         if isinstance(self.source, list):
-            return self._convert(self.source[step % len(self.source)])
-        return self._convert(self._held[step])
+            return self._checked(self.source[step % len(self.source)], step)
+        return self._held[step]
+
+    def at_or_again(self, step: int) -> Any:
+        """The batch for a fresh draw. Once the data has run out, its last batches come round."""
+        if self.has(step):
+            return self.at(step)
+        return self._held[self._read - 1 - (step - self._read) % len(self._held)]
+
+    def _checked(self, batch: Any, step: int) -> Any:
+        _refuse_empty(batch := self._convert(batch), step)
+        return batch
+
+
+def bytes_in(batch: Any) -> int:
+    """Roughly the memory that a batch takes."""
+    return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(batch))
+
+
+def _refuse_empty(batch: Any, step: int) -> None:
+    """A summed loss would be 0 on it, which no true batch could beat."""
+    parts = [leaf for leaf in jax.tree.leaves(batch) if getattr(leaf, "shape", ())] or [batch]
+    if all(isinstance(own, Sized) and getattr(own, "shape", 1) and not len(own) for own in parts):
+        raise ValueError(
+            f"minimize: batch {step} of data is empty. If a loader is read by index, its length "
+            "must be the number of its batches."
+        )
 
 
 def is_stacked(data: Any) -> bool:
     """Whether `data` is arrays, and no iterable of batches. A list always holds batches."""
     is_a_tree = not jax.tree_util.all_leaves([data]) or isinstance(data, Mapping)
-    return not isinstance(data, list) and (is_a_tree or hasattr(data, "shape"))
+    is_an_array = hasattr(data, "shape") and hasattr(data, "__array__")
+    return not isinstance(data, list) and (is_a_tree or is_an_array)
+
+
+def is_read_once(data: Any) -> bool:
+    """Whether `data` surely cannot start again. An iterator's own `__iter__` may rewind it."""
+    return isinstance(data, Iterator) and not (
+        inspect.isfunction(type(data).__iter__) and type(data).__iter__ is not Iterator.__iter__
+    )
 
 
 def opened(data: Any, *, is_traced: bool, is_for_host: bool, calls_host: bool) -> Stacked | Loader:
@@ -83,7 +131,8 @@ def opened(data: Any, *, is_traced: bool, is_for_host: bool, calls_host: bool) -
     if is_traced and isinstance(data, list) and data:
         data = _stacked_list(data)
     if is_stacked(data):
-        stacked = Stacked(convert(_checked(data)))
+        stacked = Stacked(convert(_checked(_with_dicts(data))))
+        _refuse_empty(jax.tree.map(_blank_row, stacked.arrays), 0)
         if is_traced:
             return stacked
         return Loader(stacked, convert) if calls_host else jax.tree.map(jnp.asarray, stacked)
@@ -106,8 +155,17 @@ def opened(data: Any, *, is_traced: bool, is_for_host: bool, calls_host: bool) -
     return loader
 
 
+def _blank_row(leaf: Any) -> np.ndarray:
+    return np.broadcast_to(0, np.shape(leaf)[1:])
+
+
+def _with_dicts(tree: Any) -> Any:
+    """With a dict for each other mapping, such as a tokenizer's, which is no pytree."""
+    plain = lambda leaf: _with_dicts(dict(leaf)) if isinstance(leaf, Mapping) else leaf
+    return jax.tree.map(plain, tree)
+
+
 def _checked(data: Any) -> Any:
-    data = dict(data) if isinstance(data, Mapping) and jax.tree_util.all_leaves([data]) else data
     shapes = [tuple(np.shape(leaf)) for leaf in jax.tree.leaves(data)]
     if len(counts := {shape[:1] for shape in shapes}) != 1 or counts & {(), (0,)}:
         raise ValueError(
@@ -138,4 +196,4 @@ def _for_jax(batch: Any) -> Any:
             )
         return own
 
-    return jax.tree.map(array, batch)
+    return jax.tree.map(array, _with_dicts(batch))

@@ -42,8 +42,8 @@ def minimize(
 
     It works under `jit`, `vmap`, `scan` and `shard_map`, and `grad` gives the derivative of the
     optimum. A second call with the same `fun` and other numbers of the same shapes does not compile
-    again. As with `jit`, whatever `fun` reads from outside is fixed when it compiles, so pass data
-    that changes in `args`.
+    again. A change in what `fun` reads from outside does, so pass such data in `args`. An exception
+    that ends a run outside `jit` has the result so far in its attribute `result`.
 
     Args:
         fun: A JAX function of one point, or one marked `batched`, `stochastic`, `chunked` or
@@ -62,7 +62,8 @@ def minimize(
         record: More history: "population", "values", "best_x", a function of the state, a list
             of these, or True for those three names. "trials" keeps a long run's `trials()`.
         progress: Show a progress bar. Ctrl-C then returns the result so far.
-        callback: Called with the state after each step; a true result stops the run.
+        callback: Called with the state after each step, which has `estimate`, `values` and `aux`.
+            It stops the run by returning True.
         checkpoint: A file that the run saves itself to, and resumes from when it exists.
         mesh: Share the evaluation among the devices of this mesh.
         parallel: So many points cost no more than one, and the default should ask for as many in
@@ -73,7 +74,9 @@ def minimize(
             before the batch. Give arrays whose first axis counts the batches; or, outside `jit`,
             any iterable of batches, such as a list, a generator or a data loader.
         retest: For a noisy objective, so many of the evaluations choose `result.x` among a few
-            finalists, and measure `result.fun` and `result.stderr` on fresh draws.
+            finalists, and measure `result.fun` and `result.stderr` on fresh draws. By default it
+            is a tenth of them, and at most 200. 0 turns it off, and with it the check for noise in
+            an `on_host` function that is not marked `stochastic`.
 
     Example:
         >>> f = lambda x: jnp.sum((x - 1) ** 2)

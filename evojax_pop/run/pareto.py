@@ -16,9 +16,10 @@ from evojax_pop.run.request import Request
 from evojax_pop.run.results.pareto_result import ParetoResult
 from evojax_pop.run.solve import solve
 from evojax_pop.run.static_choices import compiling_when_met
-from evojax_pop.support import checks, jax_settings
+from evojax_pop.support import checks, jax_settings, surroundings
 
 
+@surroundings.watching()
 @jax_settings.with_usual_promotion
 def pareto(
     fun: Callable[..., Any],
@@ -66,7 +67,8 @@ def pareto(
         record: More history: "population", "values", "trials" or a function of the state.
         has_aux: `fun` returns `(values, aux)`, and the result's `aux` has each point's.
         retest: For a noisy objective, so many of the evaluations choose the points and measure them
-            on fresh draws. Each point of the result takes 20 of them.
+            on fresh draws. Each point of the result takes up to 20 of them. By default it is a
+            quarter of the evaluations, and at most 20 times `size`; 0 turns it off.
 
     Example:
         >>> f = lambda x: (jnp.sum(x**2), jnp.sum((x - 1) ** 2))

@@ -1,7 +1,7 @@
 """From a request to the plan of its run and to its start."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from evojax_pop.default.traits import MOST_CHEAP_WORK, Traits
 from evojax_pop.run import accelerators
 from evojax_pop.run.data import Loader, Stacked
 from evojax_pop.run.loops.plan import Plan
+from evojax_pop.run.noise.budget import least_retest, usual_retest
 from evojax_pop.run.request import UNLIMITED, Request
 from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stopping import limits, rules
@@ -33,26 +34,37 @@ from evojax_pop.wrappers.reevaluating import for_changing_data
 _FEW_GENES, _FEW_TRIALS = 100, 1000
 
 
+class Past(NamedTuple):
+    """What a run that goes on from earlier steps must know of them."""
+
+    batches: int
+    has_trials: bool
+    is_noisy: bool
+    retest: int = 0
+
+
 def prepared(
     request: Request,
     objective: Objective,
     data: Stacked | Loader | None,
-    *,
-    is_resumed: bool = False,
+    past: Past | None = None,
 ) -> tuple[Algorithm, Plan, Start]:
     """The algorithm before it learns the budget, the plan and the start."""
     space, given = request.space, request.algorithm
-    if data is not None:
-        objective = objective.with_batch(data.at(0))
-    is_noisy, retest = objective.is_noisy or bool(request.retest), request.retest or 0
-    glance = 0 if data is None else 2 if request.constraints else int(request.has_aux)
-    request = _without_retest(request, retest or glance)
     if given is not None:
         checks.instance(request.caller, "algorithm", given, Algorithm, "ep.CMAES()")
     if request.constraints is not None:
         example = "ep.Constraints(inequality=g)"
         checks.instance(request.caller, "constraints", request.constraints, Constraints, example)
-    algorithm = algorithm_for(_traits(request, objective, is_noisy), given, is_resumed=is_resumed)
+    if data is not None:
+        objective = objective.with_batch(data.at(0))
+    is_noisy = request.is_noisy or bool(past and past.is_noisy)
+    chooses_retest, retest = is_noisy and request.retest is None, request.retest or 0
+    if chooses_retest and request.max_evals not in (None, UNLIMITED):  # for choosing the algorithm
+        retest = min(usual_retest(request.max_evals, request.goals), request.max_evals - 1)
+    glance = 0 if data is None or chooses_retest else 2 if request.constraints else request.has_aux
+    traits = _traits(_without_retest(request, retest or glance), objective, is_noisy)
+    algorithm = algorithm_for(traits, given, is_resumed=past is not None)
     if data is not None:
         algorithm = for_changing_data(algorithm, space)
     start = Start.checked(
@@ -65,7 +77,11 @@ def prepared(
     aux = blank_outputs(of_aux, space, algorithm.batch_size(space))
     start = start._replace(outputs=(start.outputs or {}) | aux)
     algorithm = as_dtype(algorithm.with_noise() if is_noisy else algorithm, space.dtype)
-    limit, reason = limits.step_limit(request, algorithm)
+    if chooses_retest:
+        retest = _affordable_retest(request, algorithm, start, past)
+    limit, reason = limits.step_limit(_without_retest(request, retest or glance), algorithm)
+    if chooses_retest and past and past.batches > limit * algorithm.batches_per_generation:
+        retest = past.retest or retest  # the result is the saved one
     cost = algorithm.batch_size(space) * algorithm.batches_per_generation
     budget, keeps_all = limit * cost, _keeps_all_trials(request, algorithm)
     few = _FEW_TRIALS // cost if space.size <= _FEW_GENES else 0
@@ -74,6 +90,15 @@ def prepared(
         rule = for_a_front(rule, getattr(algorithm, "memory", getattr(algorithm, "pop_size", 1)))
     other_endings = request.max_evals, request.target, request.stop
     heeds_verdict = request.generations is None or any(x is not None for x in other_endings)
+    has_python = any(function.is_plain_python for function in functions.values())
+    may_be_noisy = has_python and not is_noisy and request.retest is None
+    seeks_an_answer = bool(retest) or data is not None or (chooses_retest and not request.goals)
+    constraints = (own for name, own in functions.items() if name != "values")
+    may_vary = any(own.reads_aux or own.noise or own.is_plain_python for own in constraints)
+    may_vary &= not getattr(start.constraints, "first", False)
+    keeps_trials = keeps_all or limit <= few
+    if past is not None and "trials" not in request.record:
+        keeps_trials &= past.has_trials
     plan = Plan(
         algorithm=as_dtype(algorithm.with_budget(budget), space.dtype),
         functions=functions,
@@ -88,15 +113,35 @@ def prepared(
         takes_data=data is not None,
         is_noisy=is_noisy,
         retest=retest,
-        glance=glance,
+        seeks_an_answer=seeks_an_answer,
+        averages_constraints=seeks_an_answer and may_vary,
+        shares_noise=request.is_noisy and all(f.noise != "fresh" for f in functions.values()),
+        checks_for_noise=may_be_noisy,
+        glance=int(glance),
         sign=-1 if request.maximize else 1,
         devices=Devices.of(request.mesh),
-        keeps_trials=keeps_all or limit <= few,
+        keeps_trials=keeps_trials,
         few_trials=None if keeps_all or request.mesh is not None else few,
         stride=accelerators.stride(request, algorithm, functions),
     )
     limits.check_room_for_x0(plan, start)
     return algorithm, plan, start
+
+
+def _affordable_retest(
+    request: Request, algorithm: Algorithm, start: Start, past: Past | None
+) -> int:
+    """The usual retest, as far as `max_evals` has room beside the steps that must be taken."""
+    batch = algorithm.batch_size(request.space)
+    cost = batch * algorithm.batches_per_generation
+    allowed = limits.step_limit(request, algorithm)[0] * cost
+    if request.max_evals in (None, UNLIMITED):
+        return usual_retest(allowed, request.goals)
+    needed = max(1 if start.x0 is None else len(start.x0), past.batches * batch if past else 0)
+    room = request.max_evals - -(-needed // cost) * cost
+    budget = request.max_evals if allowed + cost > request.max_evals else allowed
+    retest = min(usual_retest(budget, request.goals), room)
+    return retest if retest >= least_retest(request.goals) else 0
 
 
 def _without_retest(request: Request, count: int) -> Request:

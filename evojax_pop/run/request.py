@@ -12,18 +12,21 @@ from jax.typing import ArrayLike
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
+from evojax_pop.core.evaluation.constraint_values import KINDS
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.space import as_space
 from evojax_pop.core.state import State
 from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.hosts import Hosts
+from evojax_pop.run.noise.budget import least_retest
 from evojax_pop.run.stopping.rules import as_rule
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.support.trees import freeze
 
 UNLIMITED = 2**62  # stands for an infinite limit
+_MOST_RETESTS = 10**7  # whose values are all kept
 _RECORDABLE = ("population", "values", "best_x")
 
 
@@ -58,12 +61,12 @@ class Request(Struct):
         checks.instance(self.caller, "args", self.args, tuple, "(data,)")
         checks.flag("minimize", "maximize", self.maximize)
         checks.flag(self.caller, "has_aux", self.has_aux)
-        checks.count(self.caller, "parallel", self.parallel, optional=True)
+        checks.count(self.caller, "parallel", self.parallel, most=checks.MOST_POINTS, optional=True)
         self._set(
             space=as_space(self.space),
             generations=_whole(self.caller, "generations", self.generations),
             max_evals=_whole(self.caller, "max_evals", self.max_evals),
-            retest=_retest(self.caller, self.retest, 2 if self.goals is None else 20),
+            retest=_retest(self.caller, self.retest, least_retest(self.goals)),
             stop=None if self.stop is None else as_rule(self.stop),
             record=_recorded(self.caller, self.record),
         )
@@ -101,6 +104,13 @@ class Request(Struct):
         width = None if self.goals is None else len(self.goals.signs)
         bare = as_objective(self.fun).with_args(self.args)
         return bare.replace(has_aux=bool(self.has_aux), width=width)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the user has said that one point may give other outputs at other times."""
+        functions = self.fun, *(getattr(self.constraints, kind, None) for kind in KINDS)
+        is_marked = any(isinstance(own, Objective) and own.noise for own in functions)
+        return is_marked or self.data is not None or bool(self.retest)
 
     def at_once(self, *, advises: bool = False) -> int:
         """How many points can be evaluated at the cost of one."""
@@ -146,7 +156,7 @@ def _retest(caller: str, value: Any, least: int) -> int | None:
     if value is None or (value == 0 and not isinstance(value, bool)):
         return value and 0
     value = int(value) if isinstance(value, float) and value.is_integer() else value
-    checks.count(caller, "retest", value, least)
+    checks.count(caller, "retest", value, least, most=_MOST_RETESTS)
     return int(value)
 
 

@@ -12,27 +12,30 @@ from evojax_pop.core.evaluation.host.ledger import Ledger
 from evojax_pop.core.evaluation.host.workers import own_workers
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.start import Start, searched_space
+from evojax_pop.default.noisy.noticed import successor_for_noise
 from evojax_pop.default.resuming import warn_if_outgrown
 from evojax_pop.run.checkpoint import files, resume
 from evojax_pop.run.data import Loader, Stacked, opened
 from evojax_pop.run.derivatives.attach import closes_over_tracers, differentiable
 from evojax_pop.run.loops.compiled_loop import whole_run
+from evojax_pop.run.loops.journal import Journal
 from evojax_pop.run.loops.objective_count import ObjectiveCounter, WrongCount
 from evojax_pop.run.loops.plan import Plan
-from evojax_pop.run.loops.python_loop import drive
-from evojax_pop.run.planning import prepared
+from evojax_pop.run.loops.python_loop import Driver
+from evojax_pop.run.planning import Past, prepared
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import Result
 from evojax_pop.run.sharding import to_host
 from evojax_pop.run.static_choices import compiling_when_met
 from evojax_pop.run.stopping import limits
-from evojax_pop.support import jax_settings, precision
+from evojax_pop.support import jax_settings, precision, surroundings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.tracing import is_traced, is_transformed, under_tracing
 
 _whole_run = Program(whole_run)
 
 
+@surroundings.watching()
 @jax_settings.with_usual_promotion
 def solve(request: Request) -> Result:
     """Run what `request` describes."""
@@ -115,11 +118,20 @@ def _driven(
     stored: files.Contents | None,
     ledger: Ledger,
     call: Callable[..., Called],
+    earlier: Journal | None = None,
 ) -> Result:
-    is_default = request.algorithm is None
+    """`earlier` holds the steps that the run took before it noticed noise."""
+    is_default, past = request.algorithm is None, None
     request = resume.as_it_began(request, stored)
+    if earlier is not None:
+        has_trials = earlier.history().trials is not None
+        past = Past(int(earlier.run.state.batches), has_trials, is_noisy=True)
+    elif stored is not None:
+        batches = int(np.max(stored.arrays.get("state/batches", 0)))
+        has_trials = "history/trials/genomes" in stored.arrays
+        past = Past(batches, has_trials, *stored.notes.get("noise", [False]))
     data = data_of(request, is_traced=False)
-    algorithm, plan, start = prepared(request, objective, data, is_resumed=stored is not None)
+    algorithm, plan, start = prepared(request, objective, data, past)
     if is_default:
         warn_if_outgrown(request.algorithm, request.space, plan.limit)
     loader = data if isinstance(data, Loader) else None
@@ -127,9 +139,6 @@ def _driven(
         if loader:
             _, plan, start = prepared(request, objective, data_of(request, is_traced=True))
         return _traced(request, plan, start)
-    lacks_trials = stored is not None and "history/trials/genomes" not in stored.arrays
-    if lacks_trials and "trials" not in request.record:
-        plan = plan.replace(keeps_trials=False)
     limits.check_it_can_end(request, plan, start)
     needs_python = request.watchers or plan.calls_host or loader
     if is_transformed() and not (needs_python or limits.is_far(plan, start)):
@@ -138,8 +147,13 @@ def _driven(
     saver = request.checkpoint and resume.Saver(request, algorithm, plan, start, stored, ledger)
     # Only the user's own code, between the steps, could change what the workers have copies of.
     with own_workers(plan.functions, is_steady=not (request.callback or loader)) as functions:
-        plan = plan.replace(functions=functions)
-        return _attached(drive(request, plan, start, saver or None, loader, ledger, call), start)
+        # Also without a callback, since another program could round in another way.
+        plan = plan.replace(functions=functions, keeps_latest=True)
+        driver = Driver(request, plan, start, saver or None, loader, (ledger, call), earlier)
+        if (result := driver.finish()) is not None:
+            return result
+    request = request.replace(algorithm=successor_for_noise(algorithm, request.space))
+    return _driven(request, objective, None, ledger, call, driver.journal)
 
 
 def _attached(result: Result, start: Start) -> Result:

@@ -41,7 +41,7 @@ class Bits(BitGenome):
     n: int = static()
 
     def __post_init__(self) -> None:
-        checks.count(self, "n", self.n)
+        checks.count(self, "n", self.n, most=checks.MOST_VARIABLES)
 
     @property
     def size(self) -> int:

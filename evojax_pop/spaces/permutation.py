@@ -28,7 +28,7 @@ class Permutation(Discrete):
     kind: ClassVar[str] = "permutation"
 
     def __post_init__(self) -> None:
-        checks.count(self, "n", self.n)
+        checks.count(self, "n", self.n, most=checks.MOST_VARIABLES)
 
     @property
     def size(self) -> int:

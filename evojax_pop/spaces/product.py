@@ -141,6 +141,9 @@ class Product(Space):
     def with_pinned(self) -> "Product":
         return self._changed(lambda part: part.with_pinned())
 
+    def with_settings(self) -> "Product":
+        return self._changed(lambda part: part.with_settings())
+
     @property
     def kept_genes(self) -> np.ndarray:
         return np.concatenate([space.kept_genes for space in self._spaces])

@@ -32,7 +32,7 @@ class Simplex(Space):
     n: int = static()
 
     def __post_init__(self) -> None:
-        checks.count(self, "n", self.n)
+        checks.count(self, "n", self.n, most=checks.MOST_VARIABLES)
 
     @property
     def size(self) -> int:

@@ -20,6 +20,7 @@ from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import Constant, thaw
 
 _MANY = 2**16  # numbers in a leaf
+_STATISTICS = {("flax", "BatchStat"), ("equinox", "StateIndex"), ("equinox", "State")}
 
 
 def _is_float_array(leaf: Any) -> bool:
@@ -30,6 +31,33 @@ def _is_python_number(path: tuple[Any, ...], leaf: Any) -> bool:
     """A Python int counts as a variable, except as a field of a class, where it is a size."""
     is_field = bool(path) and isinstance(path[-1], jax.tree_util.GetAttrKey)
     return type(leaf) is float or (type(leaf) is int and not is_field)
+
+
+def _settings(x0: Any) -> list[bool]:
+    """For each leaf, whether it is a model's own and no weight: a Python float, or a statistic.
+
+    A model is a node that can be called, or a module of Equinox, in a tree that has weights.
+    """
+
+    def flags(path: tuple[Any, ...], node: Any, is_in_a_model: bool) -> list[bool]:
+        origins = {(own.__module__.partition(".")[0], own.__name__) for own in type(node).__mro__}
+        if origins & _STATISTICS or path == (jax.tree_util.DictKey("batch_stats"),):
+            return [True] * len(jax.tree.leaves(node, is_leaf=_is_constant))
+        if _is_constant(node) or jax.tree_util.all_leaves([node]):
+            return [is_in_a_model and type(node) is float]
+        is_in_a_model |= callable(node) or ("equinox", "Module") in origins
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda each: each is not node)
+        return [flag for child in children for flag in flags(*child, is_in_a_model)]
+
+    found, leaves = flags((), x0, False), jax.tree.leaves(x0, is_leaf=_is_constant)
+    has_weights = any(
+        _is_float_array(a) and not flag for a, flag in zip(leaves, found, strict=True)
+    )
+    return [flag and has_weights for flag in found]
+
+
+def _is_constant(node: Any) -> bool:
+    return isinstance(node, Constant)
 
 
 def _joined(parts: list[Array]) -> Array:
@@ -43,7 +71,8 @@ class Unbounded(Space):
 
     The objective receives the structure and dtypes of `x0`. Float arrays and Python numbers
     are searched. Integer arrays beside them, the int fields of a class, and leaves such as
-    functions are passed through unchanged.
+    functions are passed through unchanged. So are a model's settings and statistics: its Python
+    floats, such as a dropout rate, and the running means of batch normalization.
 
     Args:
         x0: The center. It is the first point of a run that is given no other. Random points are
@@ -63,9 +92,10 @@ class Unbounded(Space):
     _frozen: tuple[int, ...] = static((), kw_only=True)  # leaves that `without_pinned` passes by
 
     def __post_init__(self) -> None:
-        is_constant = lambda node: isinstance(node, Constant)
-        pairs, structure = jax.tree.flatten_with_path(self.x0, is_leaf=is_constant)
+        pairs, structure = jax.tree.flatten_with_path(self.x0, is_leaf=_is_constant)
         searched = [_is_float_array(leaf) or _is_python_number(path, leaf) for path, leaf in pairs]
+        settings = _settings(self.x0)
+        searched = [own and not is_kept for own, is_kept in zip(searched, settings, strict=True)]
         if not any(searched):  # integer arrays alone can only have been meant as reals
             searched = [hasattr(leaf, "dtype") for _, leaf in pairs]
         dtype = arrays.float_dtype([leaf for _, leaf in pairs])
@@ -74,7 +104,9 @@ class Unbounded(Space):
             copied = lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf
             self._set(_written=jax.tree.map(copied, (self.x0, self.scale)))
         given = self._scale_per_leaf(structure)
-        for (_, leaf), scale, is_searched in zip(pairs, given, searched, strict=True):
+        for (_, leaf), scale, is_searched, is_kept in zip(
+            pairs, given, searched, settings, strict=True
+        ):
             if is_searched:
                 own = jnp.result_type(leaf) if _is_float_array(leaf) else dtype
                 leaf = leaf.astype(own) if hasattr(leaf, "astype") else np.asarray(leaf, own)
@@ -86,10 +118,11 @@ class Unbounded(Space):
                         f"Unbounded: scale of shape {scale.shape} does not fit a leaf of x0 of "
                         f"shape {leaf.shape}. Give a number or an array of the leaf's shape."
                     )
-            elif not hasattr(leaf, "dtype") and not is_constant(leaf):
-                leaf = Constant(leaf)
+            else:
+                scale = arrays.as_array("Unbounded: scale", scale if is_kept else 0).astype(dtype)
+                leaf = leaf if hasattr(leaf, "dtype") or _is_constant(leaf) else Constant(leaf)
             leaves.append(leaf)
-            scales.append(scale if is_searched else np.zeros((), dtype))
+            scales.append(scale)
         self._set(x0=jax.tree.unflatten(structure, leaves), _searched=tuple(searched), _frozen=())
         self._set(scale=jax.tree.unflatten(structure, scales))
         if self.size == 0:
@@ -113,7 +146,7 @@ class Unbounded(Space):
         return [value for value, group in pairs for _ in jax.tree.leaves(group)]
 
     def _flattened(self) -> tuple[list[Any], Any]:
-        return jax.tree.flatten(self.x0, is_leaf=lambda node: isinstance(node, Constant))
+        return jax.tree.flatten(self.x0, is_leaf=_is_constant)
 
     def _variables(self, tree: Any) -> list[Any]:
         """The searched leaves of a tree that has the structure of `x0`."""
@@ -178,6 +211,17 @@ class Unbounded(Space):
     def with_pinned(self) -> "Unbounded":
         return self._searching(()) if self._frozen else self
 
+    def with_settings(self) -> "Unbounded":
+        leaves, structure = self._flattened()
+        is_a_float = lambda leaf: _is_constant(leaf) and type(leaf.value) is float
+        plain = [leaf.value if is_a_float(leaf) else leaf for leaf in leaves]
+        own, searched = copy.copy(self), list(self._searched)
+        for at in np.flatnonzero(_settings(structure.unflatten(plain))):
+            leaves[at] = np.asarray(plain[at], self.dtype) if is_a_float(leaves[at]) else leaves[at]
+            searched[at] = _is_float_array(leaves[at])
+        own._set(x0=structure.unflatten(leaves), _searched=tuple(searched))
+        return own
+
     @property
     def kept_genes(self) -> np.ndarray:
         leaves = zip(self._flattened()[0], self._searched, strict=True)
@@ -216,7 +260,7 @@ class Unbounded(Space):
     def check_precision(self, name: str) -> None:
         if is_traced(self):
             return
-        paths = jax.tree.leaves_with_path(self.x0, is_leaf=lambda node: isinstance(node, Constant))
+        paths = jax.tree.leaves_with_path(self.x0, is_leaf=_is_constant)
         named = self._variables(self._flattened()[1].unflatten(keystr(path) for path, _ in paths))
         parts = zip(named, self._variables(self.x0), self._variables(self.scale), strict=True)
         for path, center, scale in parts:

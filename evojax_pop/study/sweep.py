@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any
 
 import jax
@@ -13,20 +14,20 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.start import Genomes, encoded, searched_space
 from evojax_pop.core.state import for_python
 from evojax_pop.kernels import draws
-from evojax_pop.run.data import is_stacked
+from evojax_pop.run.data import is_read_once, is_stacked
 from evojax_pop.run.planning import prepared
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.run.sharding import Devices, to_host
 from evojax_pop.run.solve import data_of, solve
 from evojax_pop.run.stopping import limits
-from evojax_pop.support import checks, jax_settings, printing
+from evojax_pop.support import checks, jax_settings, printing, surroundings
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import as_dtype, freeze, is_numeric
 
-_MOST_RETESTS = 200
+_MOST_RUNS = 10**7
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -117,6 +118,7 @@ def _with_setting(node: Any, path: str, value: Any) -> Any:
     )
 
 
+@surroundings.watching()
 @jax_settings.with_usual_promotion
 def sweep(
     fun: Callable[..., Any],
@@ -136,8 +138,7 @@ def sweep(
     `strategy`, compiles its own. The run for seed s is `minimize(..., key=s)`. Runs of a host
     function, and runs whose limit is far beyond any likely end, take place one after another.
 
-    The runs of a noisy objective have a `retest`, so that luck ranks no setting. Unless you give
-    one, it is a tenth of `max_evals`, and at most 200. `retest=0` leaves it out.
+    The runs of a noisy objective end with a `retest`, so luck ranks no setting.
 
     Args:
         fun: The objective.
@@ -161,18 +162,25 @@ def sweep(
     if "key" in options:
         raise TypeError("sweep: give seeds instead of key.")
     axes = {name: _listed(name, values) for name, values in (grid or {}).items()}
+    count = (
+        seeds
+        if isinstance(seeds, int | np.integer)
+        else len(seeds)
+        if isinstance(seeds, Sized)
+        else 1
+    )
+    runs = int(count) * math.prod(map(len, axes.values()))
+    checks.count("sweep", "seeds times the settings in grid", runs, 0, most=_MOST_RUNS)
     seeds = _listed("seeds", range(seeds) if isinstance(seeds, int | np.integer) else seeds)
     request = Request.of("sweep", fun, space, algorithm, options, maximize=maximize)
     request = request.replace(space=searched_space(request.space, [algorithm, *axes.values()]))
     if request.watchers:
         raise ValueError(f"sweep: {request.watchers[0]} works only for one run, in minimize.")
-    if isinstance(request.data, Iterator):
+    if is_read_once(request.data):
         raise TypeError(
             "sweep: each run reads data from its start, which a generator cannot do. "
             "Pass a list of its batches."
         )
-    if request.retest is None and (request.objective.is_noisy or request.data is not None):
-        request = request.replace(retest=usual_retest(request.max_evals))
     needs_python = request.calls_host or not (request.data is None or is_stacked(request.data))
     if request.data is not None and not needs_python:
         request = request.replace(data=getattr(data_of(request, is_traced=True), "arrays", None))
@@ -204,12 +212,6 @@ def sweep(
     )  # type: ignore[call-arg,arg-type]
 
 
-def usual_retest(max_evals: int | None) -> int:
-    """A tenth of the budget, up to a count whose error is small beside that between seeds."""
-    count = min((max_evals or _MOST_RETESTS * 10) // 10, _MOST_RETESTS)
-    return count if count > 1 else 0
-
-
 def _listed(name: str, values: Any) -> list[Any]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, str) or not isinstance(values, Sequence) or not values:
@@ -226,7 +228,9 @@ def _one_by_one(request: Request, seeds: list[Any]) -> Any:
     """One setting's outcomes over all seeds, each history as long as the longest."""
     results = [solve(request.replace(key=seed)) for seed in seeds]
     length = max(len(result.history.best) for result in results)
-    padded = (each.replace(history=_padded(to_host(each.history), length)) for each in results)
+    is_noisy = any(result.history.is_noisy for result in results)  # which not all may have noticed
+    filled = lambda history: _padded(to_host(history), length).replace(is_noisy=is_noisy)
+    padded = (each.replace(history=filled(each.history)) for each in results)
     return jax.tree.map(lambda *parts: np.stack(parts), *map(_outcome, padded))
 
 

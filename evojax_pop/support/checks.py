@@ -9,6 +9,8 @@ import numpy as np
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import is_numeric
 
+MOST_POINTS, MOST_VARIABLES = 10**8, 2**31 - 1  # in a batch, and in one part of a space
+
 
 def _label(owner: Any, name: str) -> str:
     return f"{owner if isinstance(owner, str) else type(owner).__name__}: {name}"
@@ -52,8 +54,16 @@ def probability(owner: Any, name: str, value: Any) -> None:
     number(owner, name, value, 0, 1)
 
 
-def count(owner: Any, name: str, value: Any, least: int = 1, *, optional: bool = False) -> None:
-    """Require a Python integer of at least `least`, or None when `optional`."""
+def count(
+    owner: Any,
+    name: str,
+    value: Any,
+    least: int = 1,
+    *,
+    most: float = math.inf,
+    optional: bool = False,
+) -> None:
+    """Require a Python integer from `least` to `most`, or None when `optional`."""
     if value is None and optional:
         return
     if is_traced(value):
@@ -65,6 +75,8 @@ def count(owner: Any, name: str, value: Any, least: int = 1, *, optional: bool =
         raise TypeError(f"{_label(owner, name)} must be an int, got {value!r}.")
     if value < least:
         raise ValueError(f"{_label(owner, name)} must be at least {least}, got {value}.")
+    if value > most:
+        raise ValueError(f"{_label(owner, name)} must be at most {most:,}, got {value:,}.")
 
 
 def flag(owner: Any, name: str, value: Any) -> None:

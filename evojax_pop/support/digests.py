@@ -27,7 +27,7 @@ def digest(value: Any, *, with_code: bool = False) -> str:
 
     It is the same in every process, unless `with_code` asks to tell functions apart too.
     """
-    return _Reader(with_code).digest(value, 0).hex()[:16]
+    return Reader(with_code).digest(value, 0).hex()[:16]
 
 
 def of_data(value: Any, even_of_callables: bool) -> str | None:
@@ -38,7 +38,9 @@ def of_data(value: Any, even_of_callables: bool) -> str | None:
     return digest(value, with_code=True)
 
 
-class _Reader:
+class Reader:
+    """Goes through an object, and reads each part of it once."""
+
     def __init__(self, with_code: bool) -> None:
         self.with_code = with_code
         # Each object is held with its digest, so that no temporary one can hand on its id.
@@ -50,19 +52,20 @@ class _Reader:
         if id(value) not in self.seen and depth < _MAX_DEPTH:
             self.seen[id(value)] = value, b"circle"
             total = hashlib.sha256()
-            for part in self._parts(value, functools.partial(self.digest, depth=depth + 1)):
+            for part in self.parts(value, functools.partial(self.digest, depth=depth + 1)):
                 total.update(part)
             self.seen[id(value)] = value, total.digest()
         return self.seen.get(id(value), (None, b"deep"))[1]
 
-    def _parts(self, value: Any, of: Any) -> Iterator[Any]:
+    def parts(self, value: Any, of: Any) -> Iterator[Any]:
+        """The bytes that stand for `value`, where `of` gives those of anything inside it."""
         if isinstance(value, jax.core.Tracer):
             yield of(id(value))
         elif is_code(value):
             if self.with_code:
                 yield of(id(value))
                 if isinstance(value, types.FunctionType) and value.__closure__:
-                    yield of([_held_in(cell) for cell in value.__closure__])
+                    yield of([held_in(cell) for cell in value.__closure__])
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
             yield from _array_parts(value, of)
         elif isinstance(value, Mapping):
@@ -78,7 +81,8 @@ class _Reader:
             yield of(_inside(value))
 
 
-def _held_in(cell: types.CellType) -> Any:
+def held_in(cell: types.CellType) -> Any:
+    """The value of a variable in a closure."""
     try:
         return cell.cell_contents
     except ValueError:  # not assigned yet

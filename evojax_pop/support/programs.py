@@ -10,8 +10,9 @@ from typing import Any
 import jax
 
 from evojax_pop.kernels.meshes import with_auto_axes
-from evojax_pop.support import forks, jax_settings
+from evojax_pop.support import forks, jax_settings, surroundings
 from evojax_pop.support.structs import Keyed, Struct
+from evojax_pop.support.surroundings import holders
 
 _MOST_PROGRAMS = 256
 # The CPU's older code generator gives the same results, and compiles small kernels twice as fast.
@@ -19,13 +20,15 @@ _SHORT_LIVED = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codege
 _BRIEF = ("xla_backend_optimization_level", 0), *_SHORT_LIVED
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
+_programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 
 class Program:
     """`jax.jit(function)` for a function whose first argument holds the user's functions.
 
     `jit` would keep those in its cache for good. Here a program is dropped with the first of them
-    that dies, as that of a jitted function is. The result must not hold any of them.
+    that dies, as that of a jitted function is, or whose `surroundings` change. The result must not
+    hold any of them.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class Program:
         self._options: tuple[tuple[str, Any], ...] = _BRIEF if brief else ()
         self._function, self._static, self._donated = function, static, (2,) * donates
         self._cache: dict[_Outline, tuple[Any, list[Any]]] = {}
+        _programs.add(self)
 
     @functools.cached_property
     def short_lived(self) -> "Program":
@@ -60,6 +64,9 @@ class Program:
         """The program for a first argument of this structure; it takes the leaves instead."""
         forks.before_using_jax()
         outline, watched = _Outline.of(structure)
+        for function in surroundings.changed(watched):
+            for program in list(_programs):
+                program._forget(function)
         entry = self._cache.pop(outline, None) or self._new(outline, watched)
         self._cache[outline] = entry  # the most recent goes last
         if len(self._cache) > _MOST_PROGRAMS:
@@ -74,6 +81,11 @@ class Program:
                 _structure.reset(loan)
 
         return call
+
+    def _forget(self, function: Any) -> None:
+        for outline, (_, references) in list(self._cache.items()):
+            if any(reference() is holders(function)[0] for reference in references):
+                self._cache.pop(outline, None)
 
     def _new(self, outline: "_Outline", watched: list[Any]) -> tuple[Any, list[Any]]:
         def run(fingerprint: Any, leaves: list[Any], *args: Any, **options: Any) -> Any:
@@ -93,7 +105,7 @@ class Program:
             donate_argnums=self._donated,
             compiler_options=dict(filter(_is_offered, self._options)) or None,
         )
-        return compiled, [weakref.ref(each, drop) for each in watched]
+        return compiled, [weakref.ref(own, drop) for each in watched for own in holders(each)]
 
 
 @functools.cache
@@ -148,7 +160,7 @@ def _token(keyed: Keyed, watched: list[Any]) -> Any:
     if isinstance(value, tuple):
         return type(value), *(_token(Keyed(item), watched) for item in value)
     if inspect.ismethod(value) and _can_watch(value.__self__):
-        watched += [value.__self__, value.__func__]
+        watched.append(value)
         return id(value.__self__), id(value.__func__)
     counts_by_identity = keyed.is_mutable or type(value).__hash__ is object.__hash__
     if not (counts_by_identity and _can_watch(value)):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evojax_pop.core.status import Status
-from evojax_pop.run.loops.interrupts import uninterrupted
+from evojax_pop.run.loops.interrupts import keeping_the_result, uninterrupted
 from evojax_pop.run.loops.watching import asks_to_stop
 from evojax_pop.support import precision
 from evojax_pop.support.programs import Program
@@ -40,6 +40,7 @@ class _Run:
     def __init__(self, job: Job, training: Training) -> None:
         self.job, self.stages, self.is_sound = job, job.plan.stages, True
         self.progress = Progress(_start(job), 0, 0)
+        self.begun: Any = None  # the books and the stage of the latest call
         kind: Any = GroupedModels if job.space.combinations > 1 else StackedModels
         self.models = (HostModels if training.train.host else kind)(training, self.progress.trials)
 
@@ -56,6 +57,7 @@ class _Run:
         part = Stage(stage.width, stage.first + done, min(most, stage.length - done))
         with uninterrupted(self.models.is_overwritten):
             self.is_sound = False
+            self.begun = trials, part
             if not done:
                 self.models.prepare(trials, stage)
             trials = _record(self.job, trials, _numbers(part), *self.models.train(trials, part))
@@ -64,6 +66,15 @@ class _Run:
                 trials, index + is_whole, (done + part.length) * (not is_whole)
             )
             self.is_sound = True
+
+    def so_far(self) -> TuneResult | None:
+        """The result for an exception, with the rounds that the broken stage had finished."""
+        if not self.is_sound and isinstance(self.models, HostModels):
+            trials, stage = self.begun
+            self.progress = Progress(self.models.salvaged(trials, stage, self.job.sign), 1, 0)
+        elif not self.is_sound:  # the arrays of the models are used up
+            return self.result(Status.ERROR, with_model=False) if self.progress.stage else None
+        return self.result(Status.ERROR) if self.progress.trials.calls.any() else None
 
     def result(self, status: Status, *, with_model: bool = True) -> TuneResult:
         result, slot, genome = _conclude(self.job, self.progress.trials, np.int32(status))
@@ -103,18 +114,23 @@ def drive(
     saver: Saver | None,
 ) -> TuneResult:
     """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
-    run, ending = _Run(job, training), Status.MAX_EVALS
-    where = lambda: f"after {int(run.progress.trials.calls.sum())} evaluations"
+    run = _Run(job, training)
     if saver:
         run.progress = saver.resume(run.progress, run.models)
+    with keeping_the_result(run.so_far):
+        return run.result(_trained(run, progress, callback, saver))
+
+
+def _trained(run: _Run, progress: bool, callback: Any, saver: Saver | None) -> Status:
+    ending = Status.MAX_EVALS
     try:
         with _progress_bar(progress, run) as show:
             while not run.is_over:
-                run.advance(1 if progress or callback or saver else job.rounds)
+                run.advance(1 if progress or callback or saver else run.job.rounds)
                 show()
                 if saver and saver.is_due():
                     saver.save(run.progress, run.models)
-                if callback and asks_to_stop(callback, run.result(Status.RUNNING), where):
+                if callback and asks_to_stop(callback, run.result(Status.RUNNING)):
                     ending = Status.CALLBACK
                     break
     except KeyboardInterrupt:
@@ -126,4 +142,4 @@ def drive(
         if saver and (run.is_sound or is_within) and (run.is_over or not saver.hosts.are_several):
             with uninterrupted(not saver.hosts.are_several):
                 saver.save(run.progress, run.models, is_within_a_round=is_within)
-    return run.result(ending)
+    return ending

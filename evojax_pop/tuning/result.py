@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Space
-from evojax_pop.core.status import Status
+from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
 from evojax_pop.run.results.named_status import shown_by_name
 from evojax_pop.run.results.result import message_of
@@ -75,7 +75,7 @@ class TuneResult(Struct):
             winner=winner,
             nfev=trials.calls.sum(),
             status=status.astype(jnp.int32),
-            success=is_whole & job.space.is_valid & (status != Status.INTERRUPTED.value),
+            success=is_whole & ~is_failure(status),
             space=None,  # type: ignore[arg-type]
             calls=trials.calls,
             scores=scores,

@@ -19,7 +19,7 @@ from evojax_pop.run.checkpoint import resume
 from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.hosts import Hosts
 from evojax_pop.run.sharding import Devices
-from evojax_pop.support import checks, jax_settings, precision
+from evojax_pop.support import checks, jax_settings, precision, surroundings
 from evojax_pop.support.tracing import is_transformed
 from evojax_pop.support.trees import freeze
 from evojax_pop.tuning.checkpoint import Saver, first_budget, first_width
@@ -31,8 +31,11 @@ from evojax_pop.tuning.python_loop import drive
 from evojax_pop.tuning.result import TuneResult
 
 _MOST_SETTINGS = 1000
+# A run lays out all its trials beforehand, with a score for each of their rounds.
+_MOST_ROUNDS, _MOST_TRAININGS, _MOST_CALLS = 10**6, 10**5, 10**8
 
 
+@surroundings.watching()
 @jax_settings.with_usual_promotion
 def tune(
     init: Callable[..., Any],
@@ -121,8 +124,9 @@ def _counts(rounds: Any, budget: Any) -> tuple[int, int]:
     whole = lambda own: (
         int(own) if isinstance(own, float | np.floating) and own.is_integer() else own
     )
-    checks.count("tune", "rounds", rounds := whole(rounds))
-    checks.count("tune", "budget", budget := whole(budget))
+    checks.count("tune", "rounds", rounds := whole(rounds), most=_MOST_ROUNDS)
+    most = min(_MOST_TRAININGS * int(rounds), _MOST_CALLS)
+    checks.count("tune", "budget", budget := whole(budget), most=most)
     if budget < rounds:
         raise ValueError(
             f"tune: budget={budget} is below one whole training of rounds={rounds}. The budget "

@@ -47,7 +47,8 @@ def test_one_call_gives_the_value_and_the_constraints(kind):
 @pytest.mark.parametrize("mark", [lambda f: f, ep.on_host], ids=["jax", "host"])
 def test_the_search_is_the_same_as_with_constraints_of_the_point(mark):
     options = {"generations": 5, "has_aux": True, "record": "trials", "retest": 8}
-    of_x = ep.Constraints(mark(lambda x: x.sum() + 1), mark(lambda x: x[0] - x[1] - 0.5))
+    may_vary = lambda f: mark(ep.stochastic(lambda x, key: f(x), common=True))  # as an aux may
+    of_x = ep.Constraints(may_vary(lambda x: x.sum() + 1), may_vary(lambda x: x[0] - x[1] - 0.5))
     runs = [
         ep.minimize(mark(simulation), BOX, ep.DE(8), constraints=own, **options)
         for own in (OF_AUX, of_x)

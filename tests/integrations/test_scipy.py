@@ -83,3 +83,13 @@ def test_odd_constraints_and_no_second_compiling():
     with counting_compiles() as compiles:
         solve()
     assert not compiles
+
+
+@pytest.mark.slow
+def test_noise_shows_no_luck_to_the_callback_or_in_the_result():
+    random, seen = np.random.default_rng(0), []
+    note = lambda intermediate_result: seen.append(intermediate_result)
+    f = lambda x: x @ x + random.normal()
+    result = optimize.minimize(f, [2, 2], method=METHOD, callback=note)
+    assert abs(result.fun - result.x @ result.x) < 0.5 and result.x @ result.x < 1
+    assert min(each.fun for each in seen[len(seen) // 2 :]) > -1 and seen[-1].x.shape == (2,)

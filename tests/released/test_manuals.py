@@ -13,6 +13,11 @@ MANUALS = {"today": manual.current()} | {
     path.stem: manual.pinned(path) for path in sorted(manual.FOLDER.glob("*.md"), reverse=True)
 }
 
+# It asserts that the result is the luckiest draw, so it takes the changelog's upgrade step.
+MANUALS["0.2.0"]["objectives.md"] = MANUALS["0.2.0"]["objectives.md"].replace(
+    "max_evals=5000)", "max_evals=5000, retest=0)"
+)
+
 
 def distinct_programs():
     """A program that several manuals share runs once. Forms of one page follow each other."""

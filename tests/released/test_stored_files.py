@@ -65,7 +65,7 @@ def test_a_checkpoint_resumes_with_its_history_whole(name, tmp_path):
     history = named("history", result.history.replace(nfev=None))
     assert_identical({key: rows[:length] for key, rows in history.items()}, stored)
     assert result.nit == len(result.history.best) == length + 3
-    assert result.fun == result.history.best[-1]
+    assert result.stderr > 0 if result.history.is_noisy else result.fun == result.history.best[-1]
 
 
 @pytest.mark.parametrize("name", ["default-Portfolio", "default-OnePlusOneES", "default-GA"])

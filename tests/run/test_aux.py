@@ -31,14 +31,15 @@ def assert_is_of_the_best(result):
     ],
 )
 def test_aux_comes_from_the_very_evaluation_of_the_best_point(fun, algorithm):
-    run = lambda key: ep.minimize(fun, SPACE, algorithm, key=key, generations=20, has_aux=True)
+    options = {"generations": 20, "has_aux": True, "retest": 0}
+    run = lambda key: ep.minimize(fun, SPACE, algorithm, key=key, **options)
     assert_is_of_the_best(run(0))
     assert_is_of_the_best(result := over_seeds(run, 3))
     assert result.aux["signs"].dtype == bool
 
 
 def test_it_survives_a_checkpoint(tmp_path):
-    options = {"has_aux": True, "checkpoint": tmp_path / "run"}
+    options = {"has_aux": True, "checkpoint": tmp_path / "run", "retest": 0}
     for generations in (10, 10, 12):
         assert_is_of_the_best(
             ep.minimize(ep.stochastic(noisy), SPACE, ep.DE(7), generations=generations, **options)

@@ -15,9 +15,9 @@ WEIGHTS = jnp.ones(40_000)
 
 @pytest.mark.parametrize("fun", [sphere, ep.on_host(lambda x: x @ x)], ids=["jax", "host"])
 def test_a_large_run_is_overwritten_but_nothing_of_the_users(fun, tmp_path, monkeypatch):
-    runs, keep = [], python_loop._Journal.keep
+    runs, keep = [], python_loop.Journal.keep
     spy = lambda journal, *new: runs.append(journal.run) or keep(journal, *new)
-    monkeypatch.setattr(python_loop._Journal, "keep", spy)
+    monkeypatch.setattr(python_loop.Journal, "keep", spy)
     solve = lambda **more: ep.minimize(
         fun, ep.Unbounded(WEIGHTS), ep.DE(8), x0=WEIGHTS, generations=4, **more
     )

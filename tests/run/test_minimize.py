@@ -189,11 +189,10 @@ def test_progress_shows_the_best_value_and_changes_nothing(capsys):
     np.testing.assert_allclose(result.history.best, plain.history.best, rtol=1e-3)
 
 
-def test_a_callback_or_a_rule_that_stops_by_accident_gets_a_warning():
+def test_a_logger_does_not_stop_the_run_by_accident():
     log = io.StringIO()
-    with pytest.warns(UserWarning, match="callback returned 2.*at step 1"):
-        assert ep.minimize(sphere, SPACE, DE, callback=lambda s: log.write("hi")).nit == 1
-    with pytest.warns(UserWarning, match="stop function returns float32"):
-        jax.eval_shape(lambda: ep.minimize(sphere, SPACE, DE, stop=lambda s: s.best_fun))
+    assert (
+        ep.minimize(sphere, SPACE, DE, generations=4, callback=lambda s: log.write("hi")).nit == 4
+    )
     with warnings.catch_warnings(action="error"):
         assert ep.minimize(sphere, SPACE, DE, callback=lambda s: s.generation > 1).nit == 2

@@ -105,6 +105,20 @@ MISTAKES = {
     r"'ipop' grows the population of CMAES": lambda: ep.Restart(DE, "ipop"),
     r"progress needs Python between generations": lambda: jax.jit(lambda: run(progress=True))(),
     r"picklable": lambda: ep.on_host(threading.Lock().acquire, processes=True),
+    r"stop function must return a comparison": lambda: run(stop=lambda state: state.best_fun),
+    r"budget must be at most 1,000,000, got": lambda: ep.tune(
+        min, max, BOX, rounds=10, budget=1e12
+    ),
+    r"rounds must be at most": lambda: ep.tune(min, max, BOX, rounds=10**9, budget=10**9),
+    r"seeds must be at most": lambda: ep.compare({"f": (sphere, BOX)}, {"DE": DE}, seeds=10**9),
+    r"seeds times the settings in grid must be at most": lambda: ep.sweep(
+        sphere, BOX, DE, seeds=10**9
+    ),
+    r"DE: pop_size.* must be at most": lambda: run(algorithm=ep.DE(10**10)),
+    r"parallel must be at most": lambda: run(algorithm=None, parallel=10**10),
+    r"size of shape must be at most": lambda: ep.Box(0, 1, shape=(10**6, 10**6)),
+    r"pareto: size must be at most": lambda: ep.pareto(tuple, BOX, size=10**9),
+    r"retest.* must be at most": lambda: run(retest=10**10),
     r"Combine stopping rules with": lambda: ep.stop.Collapsed() or ep.stop.FlatValues(),
 }
 

@@ -88,7 +88,7 @@ def test_only_what_is_met_compiles_and_options_keep_their_types():
     }
     starts = [{"option": own, "equal": 7, "only": "ab"} for own in (1, 1.0, True, 5)]
     result = ep.minimize(
-        ep.stochastic(noisy), space, ep.PSO(4), x0=starts, data=np.ones(1), generations=1
+        ep.stochastic(noisy), space, ep.PSO(4), x0=starts, data=np.ones(1), generations=1, retest=0
     )
     assert sorted(map(repr, met)) == ["1", "1.0", "5", "True"] and result.fun == 10
 

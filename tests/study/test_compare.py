@@ -61,7 +61,9 @@ def test_differences_agree_with_scipy_and_a_twin_shows_none(study):
             assert (row["p"], row["significant"]) == (1, False)
         elif row["problem"] != "ellipsoid":
             scores = study.runtime[0] if row["problem"] == "sphere" else study.fun[2]
-            assert row["p"] == pytest.approx(stats.mannwhitneyu(*scores[pair]).pvalue)
+            exact = stats.mannwhitneyu(*scores[pair], method="exact").pvalue
+            has_ties = len(np.unique(scores[pair])) < 30
+            assert row["p"] == pytest.approx(exact, abs=0.02 * has_ties or 1e-12)
     assert "differences are significant" in repr(study)
     assert repr(pickle.loads(pickle.dumps(study))) == repr(study)
 
@@ -112,6 +114,18 @@ def test_noise_is_judged_on_fresh_draws(mark):
     assert study.table()[0]["success"] == 0
     assert study.nfev.max() <= 600
     assert abs(np.median(ep.plot.convergence(study).lines[0].get_ydata()) - 1) < 0.4
+
+
+@pytest.mark.parametrize("is_marked", [True, False])
+def test_luck_reaches_no_target(is_marked):
+    random = np.random.default_rng(0)
+    marked = ep.stochastic(lambda x, key: x @ x + 3 * jax.random.normal(key))
+    f = marked if is_marked else ep.on_host(lambda x: x @ x + 3 * random.normal())
+    problem = {"fun": f, "space": ep.Box(-4, 6, shape=5), "minimum": 0}
+    study = quietly({"sphere": problem}, {"CMA": ep.CMAES(30)}, seeds=12, max_evals=2000)
+    (row,) = study.table()
+    assert row["success"] == 0 and row["ert"] == np.inf and 0 < row["q25"] <= row["error"] < 1.5
+    assert ep.plot.ecdf(study).lines[0].get_ydata().max() < 0.3
 
 
 @pytest.mark.parametrize("mark", [lambda f: f, ep.on_host], ids=["jax", "host"])

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,12 +9,21 @@ from scipy import stats
 from evojax_pop.study.comparison import rank_tests
 
 
-@given(st.integers(1, 20), st.sampled_from([3, 10**6]), st.integers(0, 999))
-def test_the_u_test_is_scipys(count, levels, seed):
-    first, second = np.random.default_rng(seed).integers(levels, size=(2, count))
-    second = second + levels // 3 * (seed % 3)
-    expected = np.nan_to_num(stats.mannwhitneyu(first, second).pvalue, nan=1)
-    assert rank_tests.mann_whitney(first, second) == pytest.approx(expected)
+@given(st.integers(1, 6), st.sampled_from([2, 3, 10**6]), st.integers(0, 999))
+def test_the_u_test_counts_all_splits(count, levels, seed):
+    pooled = np.random.default_rng(seed).integers(levels, size=2 * count)
+    pooled[count:] += levels // 3 * (seed % 3)
+    ranks = stats.rankdata(pooled)
+    sums = np.array([sum(own) for own in itertools.combinations(ranks, count)])
+    seen = ranks[:count].sum()
+    expected = min(2 * min(np.mean(sums <= seen), np.mean(sums >= seen)), 1)
+    assert rank_tests.mann_whitney(pooled[:count], pooled[count:]) == pytest.approx(expected)
+
+
+def test_ties_make_no_difference_significant():
+    assert rank_tests.mann_whitney(np.ones(3), np.full(3, 2)) == pytest.approx(0.1)
+    assert rank_tests.mann_whitney(np.zeros(15), np.arange(15) > 10) == pytest.approx(0.1, abs=0.02)
+    assert rank_tests.mann_whitney(np.zeros(30), np.ones(30)) < 1e-10
 
 
 def test_ranks_go_by_several_keys():

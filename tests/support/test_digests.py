@@ -1,6 +1,7 @@
 """Data that has changed is never mistaken for the data of an earlier call."""
 
 import dataclasses
+import functools
 import gc
 import types
 import weakref
@@ -72,6 +73,106 @@ def test_data_is_fresh_in_constraints_spaces_and_sweeps():
         ]
         np.testing.assert_allclose(answers, [frame.y] * 3, atol=0.05)
         frame.loc[:, "y"] = [-3.0, 0.5]
+
+
+_GOAL = 1.0
+
+
+def _from_the_goal(x):
+    return sphere(x - _GOAL)
+
+
+class _Fit:
+    def __init__(self):
+        self.goal, self.log = 1.0, []
+
+    def loss(self, x):
+        return sphere(x - self.goal)
+
+    def __call__(self, x):
+        return self.loss(x)
+
+
+def _with_a_global(monkeypatch):
+    return lambda x: _from_the_goal(x), lambda: monkeypatch.setitem(globals(), "_GOAL", -2.0)
+
+
+def _with_a_closure(_):
+    goal = jnp.ones(2)
+
+    def change():
+        nonlocal goal
+        goal = -2 * goal
+
+    return lambda x: sphere(x - goal), change
+
+
+def _with_an_array(_):
+    goals = {"now": np.ones(2)}
+    return lambda x: sphere(x - goals["now"]), lambda: goals["now"].fill(-2)
+
+
+def _with_a_method(_):
+    return (fit := _Fit()).loss, lambda: setattr(fit, "goal", -2.0)
+
+
+def _with_an_object(_):
+    return (fit := _Fit()), lambda: setattr(fit, "goal", -2.0)
+
+
+@pytest.mark.parametrize(
+    "make", [_with_a_global, _with_a_closure, _with_an_array, _with_a_method, _with_an_object]
+)
+def test_what_a_function_reads_from_outside_may_change_between_runs(make, monkeypatch):
+    f, change = make(monkeypatch)
+    solve = lambda: ep.minimize(f, SPACE, DE, generations=100).x
+    np.testing.assert_allclose(solve(), 1, atol=0.01)
+    change()
+    np.testing.assert_allclose(solve(), -2, atol=0.01)
+
+
+def _best_setting(f):
+    train = functools.partial(lambda f, model, x, key: (model, f(x)), f)
+    init = lambda x, key: 0.0
+    return lambda: ep.tune(init, train, SPACE, rounds=2, budget=2, x0=np.ones(2)).fun
+
+
+def _as_a_constraint(f):
+    limit, on_the_goal = ep.Constraints(f), ep.Box(1, 1.001, shape=2)
+    return lambda: ep.minimize(sphere, on_the_goal, DE, generations=1, constraints=limit).violation
+
+
+def _in_a_study(f, other=lambda x: 1 + 0 * x.sum()):
+    problems = {"f": (f, ep.Box(1, 1.001, shape=2)), "other": (other, SPACE)}
+    return lambda: ep.compare(problems, {"DE": DE}, seeds=2, max_evals=10, progress=False).fun[0]
+
+
+def _with_options(f):
+    space, g = (
+        {"x": ep.Box(1, 1.001, 2), "k": ep.Choice(["a", "b"], static=True)},
+        lambda p: f(p["x"]),
+    )
+    return lambda: ep.minimize(g, space, DE, generations=1).fun
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("use", [_best_setting, _as_a_constraint, _in_a_study, _with_options])
+def test_so_it_may_for_any_use(use):
+    f, change = _with_a_closure(None)
+    value_at_one = use(f)
+    np.testing.assert_allclose(value_at_one(), 0, atol=0.1)
+    change()
+    np.testing.assert_allclose(value_at_one(), 18, atol=0.1)
+
+
+def test_what_it_does_not_read_or_changes_itself_compiles_nothing():
+    fit, traces = _Fit(), []
+    f = lambda x: traces.append(len(traces)) or fit.loss(x)
+    ep.minimize(f, SPACE, DE, generations=2)
+    fit.log.append("a run")
+    with counting_compiles() as compiles:
+        ep.minimize(f, SPACE, DE, generations=2)
+    assert not compiles
 
 
 def test_a_new_model_with_the_same_callables_does_not_compile():

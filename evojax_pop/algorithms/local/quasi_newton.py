@@ -146,8 +146,8 @@ class QuasiNewton(Algorithm):
             best = fitness.argbest()
             return self._from(key, space, rows(points, best), fitness[best])
 
-        is_better = (memory.is_foreign & fitness.no_worse_than(memory.fitness[None])).any()
-        descent = self._when(is_better, moved, descent)
+        is_better = memory.is_foreign & fitness.no_worse_than(memory.fitness[None])
+        descent = self._when((is_better & ~_is_known(memory, points)).any(), moved, descent)
         descent = descent.replace(is_foreign=jnp.zeros_like(memory.is_foreign))
         slots = descent.filled + jnp.arange(len(points), dtype=jnp.int32)
         return descent, differences.points(descent.trial, descent.moves, slots)
@@ -171,6 +171,13 @@ def awaiting_a_start(descent: Descent) -> Descent:
 def has_run_a_valley(descent: Descent) -> Array:
     """Whether a descent that is over went a long way, to the bottom of a smooth basin."""
     return descent.is_at_the_bottom & (descent.iterations > _LONG * len(descent.point))
+
+
+def _is_known(descent: Descent, points: Array) -> Array:
+    """Which points lie where the descent has just been. A new start there would only forget."""
+    places = jnp.stack([descent.point, descent.trial, descent.runner_up[0]])
+    is_near = jnp.abs(points[:, None] - places[None]) <= _SHORT * jnp.abs(descent.moves[:1, None])
+    return is_near.all(axis=2).any(axis=1) & (descent.fitness.value < jnp.inf)
 
 
 def _noise(space: Space, descent: Descent) -> Array:

@@ -158,6 +158,32 @@ def value_and_constraints(fitness: Fitness) -> Array:
     return jnp.concatenate([fitness.value[:, None], Ranges.of(fitness).values], axis=1)
 
 
+def with_values(fitness: Fitness, values: Array) -> Fitness:
+    """With other columns, which come as in `Ranges`."""
+    count = 0 if fitness.inequality is None else fitness.inequality.shape[-1]
+    parts = zip(KINDS, (values[..., :count], values[..., count:]), strict=True)
+    return fitness.replace(**{k: own for k, own in parts if getattr(fitness, k) is not None})
+
+
+def with_columns(outputs: dict[str, Any], fitness: Fitness) -> dict[str, Any]:
+    """One point's `outputs`, with the constraints' values from the columns of its `fitness`."""
+
+    def filled(returned: Any, columns: Array) -> Any:
+        if isinstance(returned, ConstraintValues):
+            return returned.replace(columns=columns)
+        leaves, structure = jax.tree.flatten(returned)
+        ends = np.cumsum([0, *map(np.size, leaves)])
+        if ends[-1] > len(columns):  # neighbors share a column
+            return returned
+        parts = zip(leaves, ends, ends[1:], strict=False)
+        return jax.tree.unflatten(
+            structure, [columns[a:b].reshape(np.shape(x)) for x, a, b in parts]
+        )
+
+    kinds = (kind for kind in KINDS if kind in outputs)
+    return outputs | {kind: filled(outputs[kind], getattr(fitness, kind)) for kind in kinds}
+
+
 def in_units(fitness: Fitness, units: Array) -> tuple[Fitness, Array]:
     """The fitness with a violation that is free of the constraints' scales, and those scales.
 

@@ -84,6 +84,8 @@ def measure(
             found = _called_back(state, name, function, (inputs, is_wanted), active)
         else:
             measured[name] = caller.of_one(name, function, inputs, measured, state.batches)
+            if function.has_aux:
+                measured["aux"] = [caller.aux.get(row) for row in range(len(measured[name]))]
             continue
         if function.has_aux:
             found, measured["aux"] = found

@@ -86,7 +86,7 @@ def batched(fun: Callable[..., Any]) -> Objective:
 def stochastic(fun: Callable[..., Any], *, common: bool = False) -> Objective:
     """Mark `fun` as noisy: it is called as `fun(x, key, *args)` with a fresh JAX key.
 
-    Give `minimize` a `retest` too. Without one, `result.x` and `result.fun` are the luckiest draw.
+    A run then ends with a `retest`, so `result.x` is the point to use and `result.fun` its mean.
 
     Args:
         fun: The objective. If it is also `batched`, it gets one key per point.

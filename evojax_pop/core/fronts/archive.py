@@ -46,7 +46,7 @@ class Goals(Struct):
     def of(cls, caller: str, objectives: int, maximize: Any, size: int) -> "Goals":
         """The goals for a user's arguments."""
         checks.count(caller, "objectives", objectives, 2)
-        checks.count(caller, "size", size)
+        checks.count(caller, "size", size, most=10**6)
         return cls(signs_of(caller, objectives, maximize), int(size))
 
     def with_count(self, objectives: int) -> "Goals":

@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from evojax_pop.core import generation
 from evojax_pop.core.constraints import Constraints, all_functions, detached
 from evojax_pop.core.evaluation.measure import Functions, measure
-from evojax_pop.core.evaluation.objective import as_objective
+from evojax_pop.core.evaluation.objective import as_objective, scalar_values
+from evojax_pop.core.evaluation.several_objectives import as_table
 from evojax_pop.core.evaluation.slopes import slopes
 from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
 from evojax_pop.core.evaluation.unread_variables import warn_of_unread
@@ -19,6 +23,7 @@ from evojax_pop.core.state import State, in_own_precision, objective_count
 from evojax_pop.core.stepping import packed_state
 from evojax_pop.core.stepping.ownership import check_state, for_constraints, owner
 from evojax_pop.kernels import meshes
+from evojax_pop.kernels.sums import finite_mean
 from evojax_pop.support import checks, jax_settings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.tracing import under_tracing
@@ -30,9 +35,10 @@ def _started(algorithm: Hooks, start: Start, sign: int) -> State:
         return meshes.varied(first_state(algorithm, start, sign))
 
 
-def _stepped(algorithm: Hooks, state: State, functions: Functions) -> State:
+def _stepped(algorithm: Hooks, state: State, functions: Functions) -> tuple[State, Array, Any]:
     with generation.on_a_manual_mesh((algorithm, state), functions, state.space, algorithm):
-        return meshes.varied(generation.run_generation(algorithm, state, functions)[0])
+        state, evaluated = generation.run_generation(algorithm, state, functions, keeps_all=True)
+        return meshes.varied(state), state.in_users_sign(evaluated.fitness), evaluated.aux
 
 
 _first_state = Program(_started, "sign")
@@ -63,15 +69,17 @@ def init(
     return state.replace(constraints=start.constraints)
 
 
-def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> State:
+def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...], has_aux: bool) -> State:
     """See `Algorithm.step`."""
     algorithm = owner(algorithm, state)
     check_state(algorithm, state)
-    objective = as_objective(fun).with_args(args).replace(width=objective_count(state))
-    if getattr(state.constraints, "of", None) == "aux":
-        objective = objective.replace(has_aux=True)
+    checks.flag("step", "has_aux", has_aux)
+    has_aux = bool(has_aux) or getattr(state.constraints, "of", None) == "aux"
+    objective = as_objective(fun).with_args(args)
+    objective = objective.replace(width=objective_count(state), has_aux=has_aux)
+    of_host: list[Any] = []  # each point's aux
 
-    def stepped(state: State) -> State:
+    def stepped(state: State) -> tuple[State, Any, Any]:
         own = algorithm.with_noise() if objective.noise else algorithm
         functions = all_functions(objective, state.constraints)
         is_compiled = under_tracing(own, state, functions)
@@ -80,15 +88,36 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...]) -> Sta
         if is_compiled:
             refuse_stateful(functions)
             bare = state.replace(constraints=detached(state.constraints))
-            following = meshes.with_auto_axes(
+            following, values, aux = meshes.with_auto_axes(
                 _stepped, as_dtype(own, state.space.dtype), bare, functions
             )
-            return following.replace(constraints=state.constraints)
+            return following.replace(constraints=state.constraints), values, aux
         # The objective stays outside the compiled part: it may be new, or plain Python, each time.
+        batches: list[tuple[Any, Any]] = []
         for _ in range(own.batches_per_generation):
             measured = measure(state, functions, {}, own.needs_gradient)
             measured |= slopes(own, state, functions, measured)
+            if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(objective.args)):
+                jax.block_until_ready(measured)  # JAX may share a buffer that the caller refills
+            aux = measured.pop("aux") if objective.host and has_aux else measured.get("aux")
+            batches.append((_as_table(state, measured["values"]), aux))
             state = packed_state.after(own, state, measured)
-        return state
+        if objective.host and has_aux:
+            of_host.extend(each for _, rows in batches for each in rows)
+            batches = [(values, None) for values, _ in batches]
+        values, aux = jax.tree.map(_joined, *batches)
+        return state, values, aux
 
-    return in_own_precision(stepped, state, algorithm, objective)
+    following, values, aux = in_own_precision(stepped, state, algorithm, objective)
+    estimate = finite_mean(values) if objective.noise else None
+    return following.observing(estimate, values, of_host or aux)
+
+
+def _as_table(state: State, outputs: Any) -> Any:
+    count, width = len(state.search.candidates), objective_count(state)
+    return scalar_values(outputs, count) if width is None else as_table(outputs, count, width)
+
+
+def _joined(*parts: Any) -> Any:
+    xp = jnp if isinstance(parts[0], jax.Array) else np
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts)

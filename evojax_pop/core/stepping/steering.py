@@ -19,9 +19,14 @@ from evojax_pop.support.trees import as_dtype, map_leading
 
 
 def _injected(algorithm: Hooks, state: State, genomes: Array) -> Search:
-    space, count = state.space, len(state.search.candidates)
-    if space.kind == "real":  # traced points could not be checked
+    if (space := state.space).kind == "real":  # traced points could not be checked
         genomes = space.loosened(draws.fold(state.key, -1), bounds.clip(space, genomes))
+    return with_last_rows(algorithm, state, genomes)
+
+
+def with_last_rows(algorithm: Hooks, state: State, genomes: Array) -> Search:
+    """The search with these genomes in place of its last candidates."""
+    space, count = state.space, len(state.search.candidates)
     if isinstance(candidates := state.search.candidates, Perturbations):
         return state.search.replace(candidates=candidates.with_injected(genomes))
     points = candidates.at[-len(genomes) :].set(genomes)

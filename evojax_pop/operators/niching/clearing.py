@@ -91,6 +91,9 @@ def distinct_optima(
 ) -> tuple[Any, Array]:
     """The best point of each niche in the population, and their values, best first.
 
+    These are no proven optima. Each is only the best member within `radius` of itself, so a member
+    on a slope, or a second one in a long valley, counts too.
+
     The number of niches depends on the data, so this runs outside `jit`; inside, use
     `Clearing(radius).winners`.
 

@@ -35,6 +35,7 @@ _DTYPES = {
     **{f"I{bits}": f"int{bits}" for bits in (8, 16, 32, 64)},
     **{f"U{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)},
 }
+_LONGEST_NOTES = 2**25  # safetensors refuses a header of 100 MB, in which they are escaped again
 _CANDIDATES = "state/search/candidates"
 PathLike = str | os.PathLike[str]
 
@@ -209,6 +210,8 @@ def read(path: PathLike) -> Contents:
         raise contents.refusal(f"is truncated or no evojax_pop checkpoint ({error})") from error
     if _checksum(contents.arrays) != metadata.get("checksum"):
         raise contents.refusal("is damaged: its checksum does not match")
+    if "notes" in contents.arrays:
+        contents.notes.update(json.loads(contents.arrays.pop("notes").tobytes()))
     for name, dtype in contents.notes.get("dtypes", {}).items():
         contents.arrays[name] = contents.arrays[name].view(jnp.dtype(dtype))[..., 0]
     return contents
@@ -250,9 +253,10 @@ def _serialized(arrays: dict[str, np.ndarray], notes: dict[str, Any]) -> bytes:
     foreign = {name: a.dtype.name for name, a in arrays.items() if not _is_portable(a.dtype)}
     # A type that safetensors lacks is stored as its bytes, along a new last axis.
     arrays |= {name: arrays[name][..., None].view(np.uint8) for name in foreign}
-    notes = {"dtypes": foreign, **notes}
+    if len(text := json.dumps({"dtypes": foreign, **notes})) > _LONGEST_NOTES:
+        arrays["notes"], text = np.frombuffer(text.encode(), np.uint8), "{}"
     metadata = {"format": FORMAT, "version": str(VERSION), "checksum": _checksum(arrays)}
-    return safetensors.numpy.save(arrays, metadata | {"notes": json.dumps(notes)})
+    return safetensors.numpy.save(arrays, metadata | {"notes": text})
 
 
 def _replace(target: Path, data: bytes) -> None:

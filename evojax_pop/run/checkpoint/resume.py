@@ -22,7 +22,7 @@ from evojax_pop.run.results.result import History
 from evojax_pop.support.trees import freeze
 
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
-_BOOKS = "settling", "evidence"
+_BOOKS = "settling", "evidence", "refreshing", "mean_constraints"
 _ABSENT, _UNREADABLE = -1, -2
 _LOOKS, _SECONDS_BETWEEN_LOOKS = 60, 1.0
 _WORK_PER_SAVE = 20  # saving takes at most a twentieth of the time
@@ -63,15 +63,14 @@ def as_it_began(request: Request, stored: files.Contents | None) -> Request:
     """The request with the genes of the stored run, and with its default if it asks for one."""
     if stored is None or stored.maker is None:
         return request
-    if compat.has_pinned(stored.arrays, request.space):
-        request = request.replace(space=request.space.with_pinned())
+    request = request.replace(space=compat.stored_space(stored.arrays, request.space))
     algorithm = algorithm_to_resume(request.algorithm, *stored.maker, stored.arrays)
     return request.replace(algorithm=algorithm)
 
 
 def ledger_of(request: Request, stored: files.Contents | None) -> Ledger:
     """With the calls of host functions that the stored run had made beyond its last step."""
-    ledger = Ledger(is_recording=bool(request.checkpoint))
+    ledger = Ledger(goes_by_points=bool(request.checkpoint))
     if stored is not None:
         array = lambda index: stored.arrays[f"calls/{index}"].copy()
         ledger.put_together(stored.notes.get("calls", []), array)
@@ -94,7 +93,6 @@ class Saver:
         self.path, self.request, self.plan, self.start = request.checkpoint, request, plan, start
         self.stored = stored
         self._aux_name = "aux" if start.goals is None else "aux_by_origin"  # of a host function
-        self.errors: dict[int, str] = dict(stored.notes.get("errors", [])) if stored else {}
         self.ledger, self._saved_calls = ledger, len(ledger)
         parts = start.detached()._asdict() | {"space": request.space, "algorithm": algorithm}
         del parts["outputs"]
@@ -131,10 +129,10 @@ class Saver:
         identity.require_coding(stored, self.request.space)
         identity.require_data(stored, self.first_data)
 
-    def resume(self, run: Run, history: History) -> tuple[Run, History]:
-        """The saved run and its history; those given if there is no file yet."""
+    def resume(self, run: Run, history: History) -> tuple[Run, History, dict[int, str]]:
+        """The saved run, its history and its errors; a new run if there is no file yet."""
         if (stored := self.stored) is None:
-            return run, history
+            return run, history, {}
         state = stored.state(run.state.replace(outputs=None), skip="state/constraints/")
         self._require_same_run(stored)
         run = run.replace(state=state.replace(outputs=self._outputs(stored, run.state.outputs)))
@@ -147,15 +145,17 @@ class Saver:
                 run = run.replace(**{name: stored.restore(name, getattr(run, name))})
         if (steps := int(run.state.generation)) > self.plan.limit:
             warnings.warn(
-                f"{stored.path} has already spent {run.state.nfev} evaluations in {steps} steps, "
-                "more than max_evals or generations now allows. The result is the saved one.",
+                f"{stored.path} has already spent {run.state.nfev + self.plan.retest} evaluations "
+                f"in {steps} steps, more than max_evals or generations now allows. The result is "
+                "the saved one.",
                 UserWarning,
                 stacklevel=2,
             )
         self._saved = steps, self.first_data
         self.first_data = stored.notes.get("data", [self.first_data])[0]
         unwanted = "" if self.plan.keeps_trials else "history/trials/"
-        return run, stored.restore("history", history, any_length=True, skip=unwanted)
+        history = stored.restore("history", history, any_length=True, skip=unwanted)
+        return run, history, dict(stored.notes.get("errors", []))
 
     def _outputs(self, stored: files.Contents, blanks: Any) -> dict[str, Any] | None:
         """The best point's outputs, if the file has any. Those of a host function have no blank."""
@@ -173,7 +173,7 @@ class Saver:
         """Whether enough time has passed since the last save."""
         return time.monotonic() >= self._next_time
 
-    def save(self, run: Run, history: History) -> None:
+    def save(self, run: Run, history: History, errors: dict[int, str]) -> None:
         """Write the run, unless the file has it already."""
         started = time.monotonic()
         data = self._data() if self.plan.calls_host else self._saved[1]
@@ -189,8 +189,9 @@ class Saver:
             "run": self.settings,
             "ending": self.ending,
             "data": [self.first_data, data],
+            "noise": [self.plan.is_noisy, self.plan.retest],
         }
-        notes["errors"] = [pair for pair in self.errors.items() if pair[0] < state.nfev]
+        notes["errors"] = [pair for pair in errors.items() if pair[0] < state.nfev]
         if calls:
             notes["calls"] = self.ledger.taken_apart(extras.setdefault("calls", []))
         if self.plan.functions["values"].host and self._aux_name in outputs:

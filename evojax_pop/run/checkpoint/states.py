@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from evojax_pop import compat
+from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
-from evojax_pop.default.resuming import algorithm_to_load
+from evojax_pop.default.resuming import algorithm_to_load, algorithm_to_resume
 from evojax_pop.run.checkpoint import files, identity
 from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.hosts import Hosts
@@ -48,8 +49,7 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
     like = _like_the_stored_default(contents, like)
     state = contents.state(like)
     identity.require_coding(contents, state.space)
-    if compat.has_pinned(contents.arrays, like.space):
-        like = like.replace(space=like.space.with_pinned())
+    like = like.replace(space=compat.stored_space(contents.arrays, like.space))
     identity.warn_of_other_numbers(contents, state, like)
     if contents.is_float64 and not precision.has_float64():
         return state  # the state of a host run stays in NumPy, where it keeps its digits
@@ -59,6 +59,10 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
 def _like_the_stored_default(contents: files.Contents, like: State) -> State:
     """`like`; or if that is of one default and the file of another, a state of the other."""
     maker = contents.maker and algorithm_to_load(like, *contents.maker, contents.arrays)
+    space = compat.stored_space(contents.arrays, like.space)
+    if space is not like.space and isinstance(like.search.candidates, Perturbations):
+        like, batch = like.replace(space=space), len(like.search.candidates)  # with more leaves
+        maker = maker or algorithm_to_resume(None, like.algorithm_name, batch, contents.arrays)
     if maker is None:
         return like
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from evojax_pop.core import generation
 from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
-from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.core.state import count_evaluations
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import any_lane, own_lane, select
 from evojax_pop.run.loops import steps
@@ -79,18 +79,20 @@ def run_in_space(
     return without_space(run, space), history
 
 
-def _completed(history: History, state: State) -> History:
+def _completed(plan: Plan, history: History, run: Run) -> History:
     """The history with its evaluation counts, and with what follows an early stop filled in."""
-    generations = jnp.arange(1, len(history.best) + 1, dtype=jnp.int32)
+    state, generations = run.shown, jnp.arange(1, len(history.best) + 1, dtype=jnp.int32)
     is_past = generations > state.generation
     batches = jnp.minimum(generations * state.batches_per_generation, state.batches)
-    last = jax.tree.map(lambda leaf: leaf[None], (state.best_fun, state.best.violation))
+    best = state.estimate if plan.seeks_an_answer else state.best_fun
+    last = jax.tree.map(lambda leaf: leaf[None], (best, state.best.violation))
     ends = select(is_past, last, (history.best, history.violation))
     return history.replace(
         best=ends[0],
         violation=ends[1],
         mean=select(is_past, jax_settings.missing(), history.mean),
         nfev=count_evaluations(batches, len(state.search.candidates)),
+        is_noisy=plan.is_noisy,
     )
 
 
@@ -104,7 +106,7 @@ def whole_run(plan: Plan, start: Start) -> Result:
         else:
             step = lambda run, _: steps.one_step(plan, run)
             run, history = loops.scan(step, run, length=plan.limit)
-        return result_of(plan, run, _completed(history, run.state).replace(is_noisy=plan.is_noisy))
+        return result_of(plan, run, _completed(plan, history, run))
 
 
 def result_of(plan: Plan, run: Run, history: History) -> Result:

@@ -1,5 +1,6 @@
 """Advancing a run that calls host functions: one compiled call between their batches."""
 
+import collections
 import time
 from collections.abc import Callable
 from typing import Any
@@ -59,12 +60,17 @@ def _absorbed(plan: Plan, run: Run, given: dict[str, Any]) -> tuple[Run, Any]:
     if "batch" in (given := dict(given)):  # of data, for a JAX objective with host constraints
         plan = plan.with_batch(given.pop("batch"))
     measured = measure.measure(run.state, plan.functions, given, plan.algorithm.needs_gradient)
-    state, fitness = generation.absorb(plan.algorithm, run.state, measured)
-    observed, entry = steps.observe(plan, run, state, run.state.search.candidates, fitness)
+    state, fitness = generation.absorb(plan.algorithm, run.learner, measured)
+    evaluated = generation.Evaluated(run.state.search.candidates, fitness, measured.get("aux"))
+    observed, entry = steps.observe(plan, run, state, evaluated)
     index, is_record = run.state.record_in(fitness)
     if state.batches_per_generation > 1:
         is_whole = state.batches % state.batches_per_generation == 0
-        observed = select(is_whole, observed, run.replace(state=state))
+        observed = select(
+            is_whole,
+            observed,
+            run.replace(state=state.replace(prices=None), latest=observed.latest),
+        )
     signals = jnp.stack([~plan.goes_on(observed), jnp.where(is_record, index, -1)]).astype(
         jnp.int32
     )
@@ -105,6 +111,8 @@ class HostStepper:
         self.entries = jax.tree.structure(empty)
         self.packing = Packing.of(self._apart(run)[0])
         self.rounds = run.state.batches_per_generation
+        count = self.rounds * len(run.state.search.candidates)
+        self.latest_aux: collections.deque[Any] = collections.deque(maxlen=count)  # of each point
         # A failure in a step of several batches takes the run back to that step's start.
         self.donates = donates and self.rounds == 1
         self._tellers: dict[int | None, Callable[..., Any]] = {}
@@ -129,7 +137,9 @@ class HostStepper:
         """The run's buffers, and what the host functions need of its candidates."""
         if self._latest[0] is run:
             return self._latest[1:]
-        buffers = self.packing.pack(self._apart(run)[0], np)
+        if not self.packing.suits(own := self._apart(run)[0]):  # a point has been injected
+            self.packing, self._tellers = Packing.of(own), {}
+        buffers = self.packing.pack(own, np)
         return buffers, _ask(self._host_plan(None), buffers)
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
@@ -197,6 +207,8 @@ class HostStepper:
         given |= self.caller.outputs(functions, inputs, batches)
         for row, text in self.caller.errors.items():
             self.errors[batches * len(given[next(iter(functions))]) + row] = text
+        if "values" in functions and functions["values"].has_aux:
+            self.latest_aux.extend(map(self.caller.aux.get, range(len(given["values"]))))
         return given, self.caller.aux
 
 

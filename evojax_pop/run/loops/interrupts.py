@@ -1,10 +1,36 @@
-"""Keeps Ctrl-C from ending a run at a moment when that would lose work."""
+"""Keeps Ctrl-C and exceptions from losing work."""
 
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+
+_NOTE = "evojax_pop: the run so far is in this exception's attribute `{}`."
+
+
+class Restarting(Exception):
+    """Ends a run that is to begin again, and so loses nothing."""
+
+
+@contextlib.contextmanager
+def keeping_the_result(so_far: Callable[[], Any]) -> Iterator[None]:
+    """Give any exception the attribute `result`, which is None if nothing had been finished."""
+    try:
+        yield
+    except Restarting:
+        raise
+    except BaseException as error:
+        own = vars(error)  # since its class may be frozen
+        notes = [note for note in own.get("__notes__", []) if note != _NOTE.format("result")]
+        is_ours = own.get("result", 0) is None or notes != own.get("__notes__", [])  # a nested run
+        name = "result" if is_ours or not hasattr(error, "result") else "partial_result"
+        own[name] = None
+        with contextlib.suppress(Exception):  # which must not take the place of the user's
+            own[name] = so_far()
+        if own[name] is not None or is_ours:
+            own["__notes__"] = notes + [_NOTE.format(name)] * (own[name] is not None)
+        raise
 
 
 def uninterrupted(is_needed: bool) -> contextlib.AbstractContextManager[None]:

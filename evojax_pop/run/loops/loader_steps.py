@@ -10,7 +10,7 @@ import numpy as np
 
 from evojax_pop.core.space import Space
 from evojax_pop.kernels.packing import Packing, is_small
-from evojax_pop.run.data import Loader
+from evojax_pop.run.data import Loader, bytes_in
 from evojax_pop.run.loops import compiled_loop, donation
 from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
 from evojax_pop.run.loops.interrupts import uninterrupted
@@ -60,9 +60,8 @@ class LoaderStepper:
 
     def _ahead(self, steps: int, batch: Any, seconds: float) -> int:
         """The steps until the next look, if those since the last one took `seconds`."""
-        size = sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(batch))
         fitting = int(self.loader.ahead * min(STRETCH_SECONDS / (seconds + 1e-9), 2))
-        most = min(_MOST_AHEAD, _MOST_BYTES_AHEAD // max(size, 1), fitting)
+        most = min(_MOST_AHEAD, _MOST_BYTES_AHEAD // max(bytes_in(batch), 1), fitting)
         if self.plan.target is not None or self.plan.stop is not None:
             most = min(most, steps // 4)  # or it would read far past the end
         return max(most, 1)

@@ -8,9 +8,10 @@ from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.host.host_calls import Called, call_host
 from evojax_pop.core.evaluation.host.ledger import Ledger
 from evojax_pop.core.evaluation.objective import Objective
+from evojax_pop.run.loops.interrupts import Restarting
 
 
-class WrongCount(Exception):
+class WrongCount(Restarting):
     """The run began with the wrong number of objectives, and must begin again."""
 
 
@@ -22,8 +23,8 @@ class ObjectiveCounter:
 
     def __init__(self, ledger: Ledger) -> None:
         self.count: int | None = None
-        self._ledger, self._was_recording = ledger, ledger.is_recording
-        ledger.is_recording = ledger.keeps_all = True
+        self._ledger = ledger
+        ledger.goes_by_points = ledger.keeps_all = True
 
     def __call__(self, name: str, function: Objective, *others: Any) -> Called:
         """See `call_host`."""
@@ -32,7 +33,7 @@ class ObjectiveCounter:
         found = call_host(name, function.replace(width=several_objectives.UNKNOWN), *others)
         if found.outputs.shape[1] > 1:
             self.count = found.outputs.shape[1]
-            self._ledger.is_recording, self._ledger.keeps_all = self._was_recording, False
+            self._ledger.keeps_all = False
             if self.count != function.width:
                 raise WrongCount
         return found._replace(outputs=found.outputs * np.ones(function.width or 1))

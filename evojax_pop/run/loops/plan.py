@@ -1,7 +1,7 @@
 """What a loop is given, and what it carries."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,6 +14,8 @@ from evojax_pop.core.status import Status
 from evojax_pop.core.stepping import stages
 from evojax_pop.run.data import Stacked
 from evojax_pop.run.noise.evidence import Evidence
+from evojax_pop.run.noise.mean_constraints import MeanConstraints
+from evojax_pop.run.noise.refreshing import Refreshing
 from evojax_pop.run.sharding import Devices
 from evojax_pop.run.stopping.rules import Rule, Target
 from evojax_pop.run.stopping.settling import Settling
@@ -37,6 +39,11 @@ class Plan(Struct):
     data: Stacked | None = None  # unless Python reads it
     takes_data: bool = static(False)
     is_noisy: bool = static(False)
+    seeks_an_answer: bool = static(False)  # another point than the one with the best draw
+    checks_for_noise: bool = static(False)  # in an objective that is not marked
+    averages_constraints: bool = static(False)  # which may vary for one point
+    shares_noise: bool = static(False)  # among the points of a step
+    keeps_latest: bool = static(False)
     retest: int = static(0)
     glance: int = static(0)  # without a retest: the finalists whose aux or constraints are needed
     keeps_trials: bool = static(False)
@@ -48,11 +55,6 @@ class Plan(Struct):
     def calls_host(self) -> bool:
         """Whether the objective or a constraint is plain Python."""
         return any(function.host is not None for function in self.functions.values())
-
-    @property
-    def seeks_an_answer(self) -> bool:
-        """Whether the result's point is another than the one with the best draw."""
-        return bool(self.retest) or self.takes_data
 
     def with_batch(self, batch: Any) -> "Plan":
         """The plan whose objective reads this batch of data."""
@@ -72,7 +74,8 @@ class Plan(Struct):
     def for_any_limit(self) -> "Plan":
         """The plan for programs that serve every limit, which Python then sees to."""
         keeps_trials = self.keeps_trials or bool(self.few_trials)
-        return self.replace(limit=0, limit_reason=Status.RUNNING, keeps_trials=keeps_trials)
+        own = self.replace(limit=0, limit_reason=Status.RUNNING, keeps_trials=keeps_trials)
+        return own.replace(retest=min(self.retest, 1), checks_for_noise=False)
 
     def stage_of(self, run: "Run") -> int | None:
         """The stage that a run whose values are known has got to."""
@@ -89,6 +92,14 @@ class Plan(Struct):
         return (run.status == 0) & (stages.pending(self.algorithm, run.state.search) == self.stage)
 
 
+class Latest(NamedTuple):
+    """What each point of the last step returned."""
+
+    values: Array
+    aux: Any
+    violation: Array | None
+
+
 class Run(Struct):
     """The state, what the stopping rule remembers, and why the run ended if it has."""
 
@@ -97,6 +108,22 @@ class Run(Struct):
     status: Array
     settling: Settling | None = None
     evidence: Evidence | None = None
+    refreshing: Refreshing | None = None
+    mean_constraints: MeanConstraints | None = None
+    latest: Latest | None = None
+    estimate: Array | None = None  # with noise; see `State.estimate`
+
+    @property
+    def learner(self) -> State:
+        """The state that is to learn from the pending batch."""
+        state, means = self.state, self.mean_constraints
+        state = state if self.refreshing is None else self.refreshing.forgetting(state)
+        return state if means is None else state.replace(prices=means.prices(state))
+
+    @property
+    def shown(self) -> State:
+        """The state for a user's function."""
+        return self.state.observing(self.estimate, *(self.latest or ())[:2])
 
     @property
     def steps(self) -> int:

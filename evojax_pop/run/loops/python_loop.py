@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core.evaluation.host.host_batch import HostCaller
@@ -13,7 +12,7 @@ from evojax_pop.core.evaluation.host.host_calls import Called
 from evojax_pop.core.evaluation.host.ledger import Ledger
 from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.start import Start
-from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.kernels.packing import is_small
 from evojax_pop.run.checkpoint.resume import Saver
@@ -21,67 +20,37 @@ from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import donation, steps
 from evojax_pop.run.loops.device_steps import DeviceStepper
 from evojax_pop.run.loops.host_steps import HostStepper
-from evojax_pop.run.loops.interrupts import uninterrupted
+from evojax_pop.run.loops.interrupts import keeping_the_result, uninterrupted
+from evojax_pop.run.loops.journal import Journal, for_user
 from evojax_pop.run.loops.loader_steps import LoaderStepper
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.loops.watching import asks_to_stop
-from evojax_pop.run.noise import answers
-from evojax_pop.run.noise.fresh_draws import RoundByRound, on_the_device
+from evojax_pop.run.noise.budget import usual_retest
+from evojax_pop.run.noise.detection import RepeatCheck
 from evojax_pop.run.request import Request
+from evojax_pop.run.results.pareto_result import ParetoResult
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.run.sharding import to_host
 from evojax_pop.run.stopping.limits import MOST_BATCHES, is_far
 from evojax_pop.support import precision
 from evojax_pop.support.programs import Program
-from evojax_pop.support.trees import freeze
+
+_SHORT_RUN = 200  # evaluations, whose retest even a run that ends sooner gets
 
 
 def _begun(plan: Plan, start: Start, may_lend: bool) -> tuple[Run, History]:
     """The space of a large model is left out, so that it can be lent and need not be copied."""
     run = steps.begin(plan, start)
     lends = may_lend and isinstance(run.state.search.candidates, Perturbations)
-    empty = steps.empty_history(plan, run.state)
+    empty = steps.empty_history(plan, run)
     return without_space(run, start.space if lends else None), empty
 
 
-def _concluded(plan: Plan, run: Run, needs_center: bool) -> tuple[Any, ...]:
-    status, success, center = steps.conclude(plan, run)
-    return status, success, center if needs_center else None
-
-
 _begin = Program(_begun, "may_lend").short_lived
-_conclude = Program(_concluded, "needs_center").short_lived
-_finalists = Program(answers.finalists)
-_SHOWN_STEPS = 10
-
-
-class _Journal:
-    """The run as far as it has got. One assignment updates it, so Ctrl-C cannot tear it."""
-
-    def __init__(self, run: Run, history: History) -> None:
-        self._blocks, self._latest = [history], (run, 1)
-
-    @property
-    def run(self) -> Run:
-        return self._latest[0]
-
-    def keep(self, run: Run, block: History) -> None:
-        self._blocks.append(block)
-        self._latest = run, len(self._blocks)
-
-    def recent_mean(self) -> Any:
-        """The mean value of the last few steps."""
-        blocks = self._blocks[: self._latest[1]][-_SHOWN_STEPS:]
-        means = np.concatenate([block.mean[-_SHOWN_STEPS:] for block in blocks])[-_SHOWN_STEPS:]
-        return np.ma.masked_invalid(means).mean(axis=0, keepdims=True).filled(np.nan)
-
-    def history(self) -> History:
-        joined = lambda *parts: (jnp if precision.is_key(parts[0]) else np).concatenate(parts)
-        return jax.tree.map(joined, *self._blocks[: self._latest[1]])
 
 
 @contextlib.contextmanager
-def _progress_bar(is_shown: bool, plan: Plan, journal: _Journal) -> Iterator[Callable[[], None]]:
+def _progress_bar(is_shown: bool, plan: Plan, journal: Journal) -> Iterator[Callable[[], None]]:
     if not is_shown:
         yield lambda: None
         return
@@ -92,148 +61,168 @@ def _progress_bar(is_shown: bool, plan: Plan, journal: _Journal) -> Iterator[Cal
     with tqdm(total=total, initial=int(state.generation), unit="step") as bar:
 
         def show() -> None:
-            state = journal.run.state
-            name, values = (
-                ("mean", journal.recent_mean()) if plan.is_noisy else ("best", state.best_fun)
-            )
-            text = " ".join(f"{value:.6g}" for value in np.ravel(values))
-            bar.set_postfix_str(f"{name}={text}", refresh=False)
+            state = journal.run.shown
+            text = " ".join(f"{value:.6g}" for value in np.ravel(state.estimate))
+            bar.set_postfix_str(f"{'mean' if plan.is_noisy else 'best'}={text}", refresh=False)
             bar.update(int(state.generation) - bar.n)
 
         yield show
 
 
-def drive(
-    request: Request,
-    plan: Plan,
-    start: Start,
-    saver: Saver | None,
-    loader: Loader | None,
-    ledger: Ledger,
-    call: Callable[..., Called],
-) -> Result:
-    """Run to the end. After Ctrl-C, a watched or saved run returns what it has."""
-    progress, callback, hosts = request.progress, request.callback, request.hosts
-    open_ended = plan.for_any_limit()
-    # These programs must not depend on which functions the run calls.
-    without_functions = open_ended.replace(functions={}, data=None)
-    may_lend = not (plan.calls_host or plan.devices or is_small(start.space))
-    run, empty = _begin(without_functions, start.detached(), may_lend=may_lend)
-    space = jax.device_put(start.space) if run.state.space is None else None
-    run = with_space(run, space)
-    empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
-    journal = _Journal(*(saver.resume(run, empty) if saver else (run, empty)))
-    errors = saver.errors if saver else {}
-    caller = HostCaller(run.state, start.space, ledger, call)
-    # Hosts must pause at the same generations, though their clocks differ.
-    agree = hosts.agreed
-    stepper: HostStepper | DeviceStepper | LoaderStepper
-    # A callback may keep its state, and a small copy costs less than guarding against Ctrl-C.
-    donates = callback is None and not is_small(run)
-    is_watched = bool(progress or callback or saver or plan.calls_host or is_far(plan, start))
-    if plan.calls_host:
-        stepper = HostStepper(open_ended, caller, run, empty, errors, donates, loader)
-    elif loader:
-        stepper = LoaderStepper(
-            open_ended, empty, loader, agree if hosts.are_several else None, donates, space
-        )
-    else:
-        stepper = DeviceStepper(open_ended, empty, agree if is_watched else None, donates, space)
-    del run  # which may be large
+def _taken_over(earlier: Journal, run: Run) -> Journal:
+    """The journal of a run that took its objective for exact, and goes on as the new `run`."""
+    state, history = earlier.run.state, earlier.history()
+    if state.algorithm_name != run.state.algorithm_name:
+        state = state.replace(search=run.state.search, algorithm_name=run.state.algorithm_name)
+    return Journal(run.replace(state=state), history.replace(best=history.mean), earlier.errors)
 
-    ending = plan.limit_reason
-    try:
-        with _progress_bar(progress and hosts.is_first, plan, journal) as show:
-            while (left := plan.limit - journal.run.steps) > 0:
-                if np.asarray(journal.run.status):
-                    break
-                if loader and not loader.has(journal.run.steps):
-                    ending = Status.OUT_OF_DATA
-                    break
-                stepper.advance(journal.run, 1 if callback else left, journal.keep)
-                if plan.calls_host:
-                    ledger.forget(int(journal.run.state.batches))
-                show()
-                if saver and agree(saver.is_due()):
-                    saver.save(journal.run, journal.history())
-                if callback and _asks_to_stop(callback, journal.run.state, start):
-                    ending = Status.CALLBACK
-                    break
-    except KeyboardInterrupt:
-        if not (progress or saver):
-            raise
-        ending = Status.INTERRUPTED
-    finally:
-        # After a failure the other hosts may be gone, and a save would wait for them forever.
-        if saver and not hosts.are_several and not donation.is_used_up(journal.run):
-            with uninterrupted(True):
-                saver.save(journal.run, journal.history())
-    if saver and ending != Status.INTERRUPTED:
-        saver.save(journal.run, journal.history())
-    result = _result(without_functions, journal, ending, is_lent=space is not None)
-    if plan.seeks_an_answer and (
-        ending != Status.INTERRUPTED or (plan.takes_data and journal.run.steps)
-    ):
-        own = open_ended.replace(retest=0, glance=0) if ending == Status.INTERRUPTED else open_ended
+
+class Driver:
+    """Takes a run to its end. After Ctrl-C, a watched or saved run returns what it has."""
+
+    def __init__(
+        self,
+        request: Request,
+        plan: Plan,
+        start: Start,
+        saver: Saver | None,
+        loader: Loader | None,
+        calls: tuple[Ledger, Callable[..., Called]],
+        earlier: Journal | None,
+    ) -> None:
+        """`earlier` holds the steps before the run noticed that its objective is noisy."""
+        self.request, self.plan, self.start = request, plan, start
+        self.saver, self.loader, self.ledger = saver, loader, calls[0]
+        open_ended, hosts = plan.for_any_limit(), request.hosts
+        may_lend = not (plan.calls_host or plan.devices or is_small(start.space))
+        bare = open_ended.replace(functions={}, data=None)  # so that any functions share a program
+        run, empty = _begin(bare, start.detached(), may_lend=may_lend)
+        self.space = space = jax.device_put(start.space) if run.state.space is None else None
+        run = with_space(run, space)
+        empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
+        if earlier is not None:
+            self.journal = _taken_over(earlier, run)
+        else:
+            self.journal = Journal(*(saver.resume(run, empty) if saver else (run, empty, {})))
+        self.caller = HostCaller(run.state, start.space, *calls)
+        self.check = RepeatCheck(plan, start, self.journal.run) if plan.checks_for_noise else None
+        self.pending: Run | None = None  # the run with the candidates of the step under way
+        # A callback may keep its state, and a small copy costs less than guarding against Ctrl-C.
+        donates = request.callback is None and not is_small(run)
+        self.is_watched = bool(request.watchers or plan.calls_host or is_far(plan, start))
+        self.stepper: HostStepper | DeviceStepper | LoaderStepper
+        if plan.calls_host:
+            parts = self.caller, run, empty, self.journal.errors
+            self.stepper = HostStepper(open_ended, *parts, donates, loader)
+        elif loader:  # hosts must pause at the same steps, though their clocks differ
+            agree = hosts.agreed if hosts.are_several else None
+            self.stepper = LoaderStepper(open_ended, empty, loader, agree, donates, space)
+        else:
+            agree = hosts.agreed if self.is_watched else None
+            self.stepper = DeviceStepper(open_ended, empty, agree, donates, space)
+
+    def finish(self) -> Result | None:
+        """The result; or None if the objective has proved to be noisy, which needs another plan."""
+        with keeping_the_result(self._so_far):
+            ending = self._search()
+            return None if ending is None else self._result(ending)
+
+    def _search(self) -> Status | None:
+        are_several = self.request.hosts.are_several
         try:
-            result = _answered(own, journal.run, result, loader, errors, caller)
+            ending = self._take_steps()
+        except KeyboardInterrupt:
+            if not (self.request.progress or self.saver):
+                raise
+            ending = Status.INTERRUPTED
         finally:
-            if saver and len(ledger) and not hosts.are_several:
-                with uninterrupted(True):
-                    saver.save(journal.run, journal.history())
-    if not is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
-        history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
-        result = result.replace(history=history.replace(nfev=result.history.nfev))
-    if not errors:
+            # After a failure the other hosts may be gone, and a save would wait for them forever.
+            if not are_several and not donation.is_used_up(self.journal.run):
+                with uninterrupted(bool(self.saver)):
+                    self._save()
+        if ending != Status.INTERRUPTED:
+            self._save()
+        return ending
+
+    def _save(self) -> None:
+        if self.saver:
+            self.saver.save(self.journal.run, self.journal.history(), self.journal.errors)
+
+    def _take_steps(self) -> Status | None:
+        journal, callback, hosts = self.journal, self.request.callback, self.request.hosts
+        with _progress_bar(self.request.progress and hosts.is_first, self.plan, journal) as show:
+            while (left := self.plan.limit - journal.run.steps) > 0:
+                if np.asarray(journal.run.status) and not (
+                    self.check and self.check.doubts_the_target(journal.run)
+                ):
+                    break
+                if self.loader and not self.loader.has(journal.run.steps):
+                    return Status.OUT_OF_DATA
+                if self._has_found_noise_in(1 if callback else left):
+                    return None
+                show()
+                if self.saver and hosts.agreed(self.saver.is_due()):
+                    self._save()
+                if callback and asks_to_stop(callback, self._watched()):
+                    return Status.CALLBACK
+        return self.plan.limit_reason
+
+    def _has_found_noise_in(self, most: int) -> bool:
+        """Take at most so many steps."""
+        journal, check = self.journal, self.check
+        wait = most if check is None else check.steps_before_the_next(journal.run)
+        if check and not wait:
+            self.pending = check.repeating(journal.run)
+        self.stepper.advance(self.pending or journal.run, min(most, wait or 1), journal.keep)
+        self.pending = None
+        if self.plan.calls_host:
+            self.ledger.forget(int(journal.run.state.batches))
+        return bool(check and not wait and check.has_found_noise(journal.run, journal.history()))
+
+    def _watched(self) -> State:
+        """The state for the callback."""
+        run = self.journal.run
+        state = for_user(run.state.replace(outputs=None))
+        assert run.latest is not None
+        estimate, (values, aux, _) = precision.for_user((run.estimate, run.latest))
+        of_host = self.stepper.latest_aux if isinstance(self.stepper, HostStepper) else ()
+        state = state.replace(constraints=self.start.constraints)
+        return state.observing(estimate, values, list(of_host) or aux)
+
+    def _result(self, ending: Status) -> Result:
+        plan, journal = self.plan, self.journal
+        result = journal.result(plan, ending, is_lent=self.space is not None)
+        if ending in (Status.INTERRUPTED, Status.ERROR):
+            plan = plan.replace(retest=0, glance=0)
+        elif plan.calls_host and self.request.retest is None:  # a run may have ended early
+            usual = usual_retest(max(int(result.nfev), _SHORT_RUN), self.request.goals)
+            is_early = journal.run.steps < plan.limit
+            plan = plan.replace(retest=min(plan.retest, usual)) if is_early else plan
+        if plan.seeks_an_answer and journal.run.steps:
+            try:
+                result = journal.answered(plan, result, self.loader, self.caller)
+            finally:
+                if plan.calls_host and (plan.retest or plan.glance):  # to keep its draws
+                    with uninterrupted(bool(self.saver)):
+                        self._save()
+        if not self.is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
+            history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
+            result = result.replace(history=history.replace(nfev=result.history.nfev))
+        if self.start.constraints is not None:  # with their functions again, for `step`
+            result = result.replace(state=result.state.replace(constraints=self.start.constraints))
+        if errors := sorted(pair for pair in journal.errors.items() if pair[0] < result.nfev):
+            result = result.replace(errors=tuple(errors))
         return result
-    return result.replace(errors=tuple(sorted(e for e in errors.items() if e[0] < result.nfev)))
 
-
-def _answered(
-    plan: Plan,
-    run: Run,
-    result: Result,
-    loader: Loader | None,
-    errors: dict[int, str],
-    caller: HostCaller,
-) -> Result:
-    bare = run.replace(state=run.state.replace(outputs=None))
-    genomes = _finalists(plan.replace(functions={}, data=None), bare, result.center_genome)
-    draw = on_the_device(plan, run.state)
-    if loader or plan.calls_host:
-        draw = RoundByRound(plan, run.state, loader, errors, caller)
-    source = loader or plan.data
-    is_out = bool(plan.retest and loader and not loader.has(run.steps))
-    found = answers.answered(
-        plan, run, result, genomes, draw, lambda: source.count if source else None, is_out
-    )
-    return found.replace(outputs=found.outputs and {k: freeze(v) for k, v in found.outputs.items()})
-
-
-def _for_user(state: State) -> State:
-    """The state in JAX's arrays, or in NumPy's own while float64 is borrowed."""
-    if precision.is_borrowed():
-        return precision.for_user(state)
-    is_in_jax = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
-    return state if is_in_jax else jax.device_put(state)
-
-
-def _asks_to_stop(callback: Callable[[State], Any], state: State, start: Start) -> bool:
-    state = _for_user(state.replace(outputs=None))
-    where = lambda: f"at step {int(state.generation)}"
-    return asks_to_stop(callback, state.replace(constraints=start.constraints), where)
-
-
-def _result(plan: Plan, journal: _Journal, ending: Status, *, is_lent: bool) -> Result:
-    run, history, outputs = journal.run, journal.history(), journal.run.state.outputs
-    run = run.replace(state=run.state.replace(outputs=None))
-    ended = run.replace(status=np.int32(int(np.asarray(run.status)) or ending))
-    needs_center = bool(plan.retest or plan.glance) or not is_lent
-    status, success, center = _conclude(plan, ended, needs_center=needs_center)
-    state = _for_user(run.state)
-    batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
-    nfev = count_evaluations(batches, len(state.search.candidates))
-    state = state.replace(outputs=outputs and {name: freeze(own) for name, own in outputs.items()})
-    return Result.of(
-        state, status, success, history.replace(nfev=nfev, is_noisy=plan.is_noisy), center
-    )
+    def _so_far(self) -> Any:
+        """The result for an exception, with the trials that the broken step had finished."""
+        journal, unfinished = self.journal, []
+        if donation.is_used_up(journal.run) or self.request.hosts.are_several:
+            return None
+        if self.ledger.has_values(int(journal.run.state.batches)):
+            with self.caller.calling_nothing() as unfinished:
+                self.stepper.advance(self.pending or journal.run, 1, journal.keep)
+        if not journal.run.steps:
+            return None
+        result = self._result(Status.ERROR).replace(unfinished=tuple(unfinished))
+        return precision.for_user(result if self.request.goals is None else ParetoResult.of(result))

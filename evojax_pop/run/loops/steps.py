@@ -10,18 +10,22 @@ from evojax_pop.core import generation
 from evojax_pop.core.evaluation.host import host_aux
 from evojax_pop.core.evaluation.measure import blank_constraint_values
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.generation import Evaluated
 from evojax_pop.core.perturbations import Perturbations, formed
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.kernels.callbacks import in_every_lane
-from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.kernels.sums import finite_mean
+from evojax_pop.run.loops.plan import Latest, Plan, Run
 from evojax_pop.run.noise.evidence import Evidence
+from evojax_pop.run.noise.mean_constraints import MeanConstraints
+from evojax_pop.run.noise.refreshing import Refreshing
+from evojax_pop.run.noise.retest import has_finalists
 from evojax_pop.run.results.result import History
 from evojax_pop.run.stopping.rules import (
     Rule,
     Target,
-    finite_mean,
     parts_of,
     reads_genomes,
     without_luck,
@@ -50,9 +54,22 @@ def begin(plan: Plan, start: Start) -> Run:
     state = _placed(plan, state.replace(outputs=outputs or None))
     memory = None if plan.stop is None else plan.stop.start(state)
     settling = Settling.start(state) if plan.checks_verdict else None
-    return Run(
-        state, memory, jnp.zeros((), jnp.int32), settling, _first_evidence(plan, start, state)
-    )
+    evidence, latest = _first_evidence(plan, start, state), None
+    if plan.keeps_latest:
+        count = len(state.search.candidates) * state.batches_per_generation
+        aux = jax.tree.map(
+            lambda a: jnp.repeat(a[None], count, 0), (start.outputs or {}).get("aux")
+        )
+        blank = state.blank(count)
+        latest = Latest(state.in_users_sign(blank), aux, blank.violation)
+    estimate = state.best_fun if plan.is_noisy else None
+    # With data, `Reevaluating` draws all members again, since they must share a batch.
+    refreshing = Refreshing.start(state) if plan.retest and not plan.takes_data else None
+    status = jnp.zeros((), jnp.int32)
+    means = None
+    if plan.averages_constraints and state.archive is None:  # a front has no one mean to adjust
+        means = MeanConstraints.start(state, plan.shares_noise)
+    return Run(state, memory, status, settling, evidence, refreshing, means, latest, estimate)
 
 
 def _first_evidence(plan: Plan, start: Start, state: State) -> Evidence | None:
@@ -66,7 +83,9 @@ def _first_evidence(plan: Plan, start: Start, state: State) -> Evidence | None:
         keeps_a_point=has_rows and keeps_a_point,
         has_a_probe=has_rows and _target_value(plan) is not None,
     )
-    is_given = plan.retest and (start.x0 is not None or start.space.has_given_center.all())
+    if plan.retest and has_rows and state.space.kind == "real":
+        evidence = evidence.replace(fallback=(evidence.best_level, state.best_genome))
+    is_given = plan.retest and start.x0 is not None and has_finalists(plan, state)
     return evidence.replace(given=state.best_genome if is_given else None)
 
 
@@ -84,7 +103,7 @@ def _as_judged(rule: Rule, run: Run) -> Rule:
 
 def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any, list[Array]]:
     """The stopping rule's memory, and the user's reasons to end early, the strongest last."""
-    state, memory, reasons = run.state, run.stop_memory, []
+    state, memory, reasons = run.shown, run.stop_memory, []
     if plan.stop is not None:
         members = plan.algorithm.members(state.search)
         if members is None or len(members[0]) == 1:
@@ -115,9 +134,9 @@ def _last_batch(state: State, points: Array, fitness: Fitness) -> tuple[Array, F
     return (points, fitness) if len(points) == size else (points[-size:], fitness[-size:])
 
 
-def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
+def entry(plan: Plan, run: Run, points: Array, fitness: Fitness) -> History:
     """One step's entry in the history; `points` may hold several batches."""
-    trials = None
+    state, trials = run.shown, None
     if plan.keeps_trials:
         trials = {
             "genomes": formed(state.space, points),
@@ -140,28 +159,40 @@ def entry(plan: Plan, state: State, points: Array, fitness: Fitness) -> History:
         for item in plan.record
         if item != "trials"
     }
-    if state.archive is None:
-        mean = state.sign * finite_mean(fitness.value)
-    else:
-        mean = jax.vmap(finite_mean, 1)(state.in_users_sign(fitness))
-    return History(state.best_fun, mean, violation=state.best.violation, trials=trials, **recorded)
+    best = state.estimate if plan.seeks_an_answer else state.best_fun
+    mean = finite_mean(state.in_users_sign(fitness))
+    return History(best, mean, violation=state.best.violation, trials=trials, **recorded)
 
 
-def observe(
-    plan: Plan, run: Run, state: State, points: Array, fitness: Fitness
-) -> tuple[Run, History]:
+def observe(plan: Plan, run: Run, state: State, evaluated: Evaluated) -> tuple[Run, History]:
     """The run once a generation has led to `state`, and that generation's entry in the history."""
+    points, fitness, aux = evaluated
+    if run.refreshing is not None:
+        refreshing, state = run.refreshing.after(plan.algorithm, run.state, state, fitness)
+        run = run.replace(refreshing=refreshing)
+    if run.mean_constraints is not None:
+        state = state.replace(prices=None)
+        means, state = run.mean_constraints.after(plan.algorithm, state, points, fitness)
+        run, fitness = run.replace(mean_constraints=means), fitness.plain()
     run, last = run.replace(state=state), _last_batch(state, points, fitness)
-    if run.evidence is not None:
-        evidence, state = run.evidence.after(plan.algorithm, state, *last, _target_value(plan))
-        run = run.replace(state=state, evidence=evidence)
+    if run.latest is not None:  # the batches of a step may come one by one
+        newest = Latest(state.in_users_sign(fitness), aux, fitness.violation)
+        shifted = lambda old, new: jnp.concatenate([old[len(new) :], new.astype(old.dtype)])
+        run = run.replace(latest=jax.tree.map(shifted, run.latest, newest))
+    if plan.is_noisy:
+        estimate = finite_mean(state.in_users_sign(last[1]))
+        if run.evidence is not None:
+            evidence, state = run.evidence.after(plan.algorithm, state, *last, _target_value(plan))
+            run, level = run.replace(state=state, evidence=evidence), evidence.recent_mean
+            estimate = jnp.where(level < jnp.inf, state.sign * level, estimate)
+        run = run.replace(estimate=estimate)
     memory, reasons = _reasons(plan, run, *last)
     status = run.status
     for reason in reasons:
         status = jnp.where(reason != 0, reason, status).astype(jnp.int32)
     run = _after_verdict(plan, run.replace(stop_memory=memory, status=status), last[1])
     run = run.replace(state=_placed(plan, run.state))
-    return run, entry(plan, run.state, points, fitness)
+    return run, entry(plan, run, points, fitness)
 
 
 def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
@@ -172,8 +203,9 @@ def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
     active = run.status == 0
     if plan.calls_host:
         active = in_every_lane(active, plan)
+    keeps_all = plan.keeps_trials or plan.keeps_latest
     stepped = generation.run_generation(
-        plan.algorithm, run.state, functions, active, keeps_all=plan.keeps_trials
+        plan.algorithm, run.learner, functions, active, keeps_all=keeps_all
     )
     return observe(plan, run, *stepped)
 
@@ -183,22 +215,24 @@ def blank_history(entry: History, capacity: int) -> History:
     return jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), entry)
 
 
-def empty_history(plan: Plan, state: State) -> History:
+def empty_history(plan: Plan, run: Run) -> History:
     """A history of no steps."""
-    points = state.search.candidates
+    state, points = run.state, run.state.search.candidates
     if state.batches_per_generation > 1:
         points = jnp.tile(points, (state.batches_per_generation, 1))
-    return blank_history(entry(plan, state, points, state.blank(len(points))), 0)
+    return blank_history(entry(plan, run, points, state.blank(len(points))), 0)
 
 
 def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     """The status, whether it is a success, and the genome at the center."""
     state, space = run.state, run.state.space
     status = jnp.where(run.status != 0, run.status, plan.limit_reason.value)
+    is_judged_later = run.mean_constraints is not None  # by the answer's mean
     failures = [
-        (state.best_violation > 0, Status.INFEASIBLE),
+        ((state.best_violation > 0) & (not is_judged_later), Status.INFEASIBLE),
         (~jnp.isfinite(state.best.value) & ~state.best.is_skipped, Status.NO_FINITE_VALUE),
         (run.status == Status.INTERRUPTED.value, Status.INTERRUPTED),
+        (run.status == Status.ERROR.value, Status.ERROR),
         (~space.is_valid, Status.INVALID_SPACE),
     ]
     for has_failed, reason in failures:

@@ -14,7 +14,7 @@ def finalists(plan: Plan, run: Run, favorite: Array) -> Array | None:
     """The genomes among which the answer is chosen; `favorite` is the center of the search."""
     if run.state.archive is None:
         return retest.finalists(plan, run, favorite)
-    return front_retest.finalists(plan, run)
+    return front_retest.finalists(plan, run) if plan.retest else None
 
 
 def answered(
@@ -24,10 +24,8 @@ def answered(
     genomes: Array | None,
     draw: Draw,
     batches: Callable[[], int | None],
-    is_out_of_data: bool = False,
 ) -> Result:
     """`result` with its answer. `batches()` is the number in one pass of the data, if known."""
     if run.state.archive is None:
-        return retest.answered(plan, result, genomes, draw, batches, is_out_of_data)
-    assert genomes is not None
-    return front_retest.answered(plan, run, result, genomes, draw)
+        return retest.answered(plan, run, result, genomes, draw, batches)
+    return result if genomes is None else front_retest.answered(plan, run, result, genomes, draw)

@@ -18,7 +18,7 @@ _LEAST_DRAWS, _MOST_DRAWS = 10, 100
 _PAUSE = 4  # steps before the next probe, for each one that has failed
 
 
-def _upper_bound(mean: Array, stderr: Array, count: Array) -> Array:
+def upper_bound(mean: Array, stderr: Array, count: Array) -> Array:
     """Three standard errors above the mean, and more while they rest on few draws."""
     errors = 3 + 16 / jnp.maximum(count, 1)
     return jnp.where(count >= _LEAST_DRAWS, mean + errors * stderr, jnp.inf)
@@ -47,7 +47,7 @@ class _Level(NamedTuple):
 
     @property
     def bound(self) -> Array:
-        return _upper_bound(self.mean, jnp.sqrt(self.variance * self.weight), self.steps)
+        return upper_bound(self.mean, jnp.sqrt(self.variance * self.weight), self.steps)
 
 
 class _Probe(Struct):
@@ -74,7 +74,7 @@ class _Probe(Struct):
 
     @property
     def bound(self) -> Array:
-        return _upper_bound(self.mean, self._stderr, self.count)
+        return upper_bound(self.mean, self._stderr, self.count)
 
     def after(self, points: Array, values: Array, promising: Array, target: Array) -> "_Probe":
         """The probe after a batch whose unusable `values` are infinite."""
@@ -98,7 +98,8 @@ class Evidence(Struct):
     best_level: Array
     typical: Array | None  # the genome in the middle of the better half of a batch
     probe: _Probe | None
-    given: Array | None = None  # the user's own first point, for a retest
+    given: Array | None = None  # the first point of `x0`, for a retest
+    fallback: tuple[Array, Array] | None = None  # the least level, and the mean of its batch
 
     @classmethod
     def start(cls, state: State, *, keeps_a_point: bool, has_a_probe: bool) -> "Evidence":
@@ -159,6 +160,10 @@ class Evidence(Struct):
                     is_usable, jnp.minimum(level.bound, self.best_level), self.best_level
                 ),
             )
+        if self.fallback is not None:  # the best ranks can lead a search to where the noise is
+            here = level.mean, state.space.settled(points.mean(axis=0))
+            is_lower = is_usable & (level.mean < self.fallback[0])
+            own = own.replace(fallback=select(is_lower, here, self.fallback))
         if self.probe is None or target is None:
             return own, state
         values, rows = jnp.where(counts, fitness.value, jnp.inf), state.search.candidates
@@ -173,9 +178,14 @@ class Evidence(Struct):
 
 def _typical(state: State, points: Array, fitness: Fitness, counts: Array) -> Array:
     is_better = counts & (2 * fitness.ranks() < counts.sum())
+    return points[nearest_to_the_middle(state, points, is_better)]
+
+
+def nearest_to_the_middle(state: State, points: Array, counts: Array) -> Array:
+    """The row of the point that is nearest to the mean, among those that count."""
     places = points.astype(state.space.dtype)
     if state.space.kind == "real":
         places *= along(1 / state.space.geometry.divisor, places)
-    middle = places.mean(axis=0, keepdims=True, where=is_better[:, None])
+    middle = places.mean(axis=0, keepdims=True, where=counts[:, None])
     distances = jnp.square(places - middle).sum(axis=1)
-    return points[jnp.where(is_better, distances, jnp.inf).argmin()]
+    return jnp.where(counts, distances, jnp.inf).argmin()

@@ -53,7 +53,8 @@ def _one_round(plan: Plan, state: State, given: dict[str, Any], like: Any) -> tu
     found = measure.to_fitness(state, measured)[0]
     alike = lambda new, old: lax.convert_element_type(new, old.dtype)
     outputs = {name: jax.tree.map(alike, measured[name], own) for name, own in like.items()}
-    return Fitness(found.value, found.violation, objectives=found.objectives), outputs
+    own = found if plan.averages_constraints else found.plain()
+    return own.replace(unrelaxed=None), outputs
 
 
 def _one_points_outputs(state: State) -> dict[str, Any]:
@@ -100,7 +101,7 @@ _ask, _tell = Program(_host_inputs, "names"), Program(_told_round)
 
 
 class RoundByRound:
-    """A `Draw` for host functions or a loader. It has fewer rounds if the data runs out."""
+    """A `Draw` for host functions or a loader."""
 
     def __init__(
         self,
@@ -122,13 +123,13 @@ class RoundByRound:
         plan = _with_own_keys(self.plan) if has_own_keys else self.plan
         found = []
         for index in range(before, before + rounds):
-            if self.loader and not self.loader.has(self.steps + index):
-                break
-            own = plan.with_batch(self.loader.at(self.steps + index)) if self.loader else plan
+            own = (
+                plan.with_batch(self.loader.at_or_again(self.steps + index))
+                if self.loader
+                else plan
+            )
             fitness, outputs = self._round(own, genomes, index)
             found.append(fitness)
-        if not found:
-            return NOTHING
         return Drawn(jax.tree.map(lambda *rows: np.stack(rows), *found), outputs, len(found))
 
     def _round(self, plan: Plan, genomes: Array, index: int) -> tuple[Fitness, Any]:

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
@@ -13,40 +14,52 @@ from evojax_pop.core.status import Status, is_failure
 from evojax_pop.kernels import sorting
 from evojax_pop.kernels.indexing import first_of
 from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.noise.budget import DRAWS_FOR_A_POINT, least_retest
 from evojax_pop.run.noise.fresh_draws import Draw, Rows
+from evojax_pop.run.noise.refreshing import kept_members
 from evojax_pop.run.noise.retest import mean_and_stderr, mean_violation, with_trials
 from evojax_pop.run.results.result import FrontAnswer, Result
 from evojax_pop.support.trees import freeze
 
-_DRAWS_FOR_A_POINT = 20  # half of them to choose it among twice as many, and half to measure it
+_FEW_POINTS = 10  # which a small retest still returns, from fewer draws each
 
 
 def _size(plan: Plan, run: Run) -> int:
     assert run.state.archive is not None
-    return max(min(run.state.archive.goals.size, plan.retest // _DRAWS_FOR_A_POINT), 1)
+    goals = run.state.archive.goals
+    few = min(plan.retest // least_retest(goals), _FEW_POINTS)
+    return min(goals.size, max(plan.retest // DRAWS_FOR_A_POINT, few))
 
 
 def finalists(plan: Plan, run: Run) -> Array:
-    """The genomes from the best fronts of the archive, which has the latest evaluations too."""
+    """The genomes from the best fronts of the archive, which has the latest evaluations too.
+
+    Where luck decides what gets there, they are the algorithm's members, which were drawn again.
+    """
     assert run.state.archive is not None
     entries = run.state.archive.entries
     count = min(2 * _size(plan, run), len(entries.genomes))
     kept = trade_offs.survivors(entries.fitness, count)[0]
     is_filled = entries.origins[kept, 0] >= 0
-    return entries.genomes[jnp.where(is_filled, kept, kept[is_filled.argmax()])]
+    genomes = entries.genomes[jnp.where(is_filled, kept, kept[is_filled.argmax()])]
+    if run.refreshing is None:
+        return genomes
+    members = kept_members(run.state.search)[0]
+    members = members[np.linspace(0, len(members) - 1, min(len(members), count)).astype(int)]
+    return jnp.where(run.refreshing.is_mostly_luck, jnp.resize(members, genomes.shape), genomes)
 
 
-def _means(fitness: Fitness) -> tuple[Fitness, Array]:
+def _means(fitness: Fitness, **options: float) -> tuple[Fitness, Array]:
     assert fitness.objectives is not None
     values = jnp.where(jnp.isnan(fitness.value)[..., None], jnp.nan, fitness.objectives)
     means, stderr = mean_and_stderr(values)
-    return Fitness(means[:, 0], mean_violation(fitness), objectives=means), stderr
+    return Fitness(means[:, 0], mean_violation(fitness, **options), objectives=means), stderr
 
 
 @functools.partial(jax.jit, static_argnames="size")
 def _chosen(genomes: Array, fitness: Fitness, size: int) -> tuple[Array, Array]:
     """`size` genomes, and which of them are on the front of the means. The others repeat one."""
-    means = _means(fitness)[0]
+    means = _means(fitness, errors=-1)[0]  # so that most prove feasible when measured
     is_copy = jnp.tril((genomes[:, None] == genomes[None]).all(axis=2), -1).any(axis=1)
     means = means.replace(value=jnp.where(is_copy, jnp.nan, means.value))
     leads = trade_offs.is_leading(means)

@@ -32,6 +32,7 @@ class ParetoResult(Front):
     history: History
     errors: tuple[tuple[int, str], ...] = static(())
     answer: FrontAnswer | None = added()  # of a retest, without its entries
+    unfinished: tuple[int, ...] = static((), kw_only=True)
 
     @classmethod
     def of(cls, result: Result) -> "ParetoResult":
@@ -53,7 +54,7 @@ class ParetoResult(Front):
         assert state.archive is not None
         state = state.replace(archive=state.archive.without_aux())  # which `step` would not supply
         ending = result.status, result.success, result.history, result.errors
-        return cls(state, entries, mask, *ending, answer=answer)
+        return cls(state, entries, mask, *ending, answer=answer, unfinished=result.unfinished)
 
     @property
     def _run(self) -> Result:
@@ -65,6 +66,7 @@ class ParetoResult(Front):
             self.state.best_genome,
             self.errors,
             answer=self.answer,
+            unfinished=self.unfinished,
         )
 
     @property
@@ -74,7 +76,7 @@ class ParetoResult(Front):
 
     @property
     def stderr(self) -> Array | None:
-        """With `retest`, the standard error of each value in `fun`; else None."""
+        """After a retest, the standard error of each value in `fun`; else None."""
         return None if self.answer is None else self.answer.stderr
 
     @property

@@ -19,8 +19,8 @@ from evojax_pop.support.structs import Struct, added, arrays, static
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import thaw
 
-LUCKIEST = "x and fun are the luckiest draw of a noisy objective. Pass retest= for a true answer."
-_AVERAGED = "fun is the mean of the last steps' values. Pass retest= for the value at x."
+LUCKIEST = "With no retest, x and fun are the luckiest draws of a noisy objective."
+_AVERAGED = "With no retest, fun is an estimate from the last steps' values."
 
 
 class History(Struct):
@@ -31,7 +31,7 @@ class History(Struct):
     arrays hold zeros.
 
     Attributes:
-        best: The best value so far.
+        best: The best value so far. With noise it is `State.estimate`, unless `retest=0`.
         mean: The mean of the finite values that the step evaluated.
         nfev: The evaluations so far.
         violation: The best point's violation; None without constraints.
@@ -40,7 +40,7 @@ class History(Struct):
         best_x: With `record`, the best point so far.
         recorded: What a function given as `record` returned for the state.
         trials: What `Result.trials` reads.
-        is_noisy: Whether the objective was noisy, so that `best` is merely the luckiest draw.
+        is_noisy: Whether the objective was noisy.
     """
 
     best: Any
@@ -97,6 +97,7 @@ class Result(Struct):
     errors: tuple[tuple[int, str], ...] = static(())
     outputs: dict[str, Any] | None = added()
     answer: Any = added()
+    unfinished: tuple[int, ...] = static((), kw_only=True)  # evaluations that an exception cut off
 
     @classmethod
     def of(
@@ -109,23 +110,23 @@ class Result(Struct):
 
     @property
     def x(self) -> Any:
-        """The best point, in the user's structure. With `retest` or `data`, the point to use."""
+        """The best point, in the user's structure. With noise or `data`, the point to use."""
         genome = self.state.best_genome if self.answer is None else self.answer.genome
         return self.mean if genome is None else presented(self.state, genome)
 
     @property
     def mean(self) -> Any:
-        """The center of the final search. With noise and no `retest`, trust it more than `x`."""
+        """The center of the final search."""
         if self.center_genome is None:
             return mean_point(self.state)
         return presented(self.state, self.center_genome)
 
     @property
     def fun(self) -> Array:
-        """The objective's value at `x`. With `retest`, the mean of its fresh draws.
+        """The objective's value at `x`. With noise or `data`, the mean of its fresh draws.
 
-        With `data` and no `retest`, it is the mean of all values in the last tenth of the steps,
-        or in the last hundred. For `LowRankES`, it is the running mean of the center's own values.
+        If there were none, it is the mean of all values in the last tenth of the steps, or in the
+        last hundred. For `LowRankES`, it is then the running mean of the center's own values.
         """
         if self.answer is None:
             return self.state.best_fun
@@ -133,7 +134,7 @@ class Result(Struct):
 
     @property
     def stderr(self) -> Array | None:
-        """With `retest`, the standard error of `fun`; else None."""
+        """After a retest, the standard error of `fun`; else None."""
         return None if self.answer is None else self.answer.stderr
 
     @property
@@ -179,11 +180,12 @@ class Result(Struct):
     @property
     def nfev(self) -> Any:
         """The number of evaluations, with those of a `retest`."""
+        searched = self.state.nfev - len(self.unfinished) if self.unfinished else self.state.nfev
         if self.answer is None:
-            return self.state.nfev
+            return searched
         if not is_traced(self.state.batches, self.answer.nfev):
-            return self.state.nfev + np.asarray(self.answer.nfev)
-        searched = jnp.asarray(self.state.nfev)
+            return searched + np.asarray(self.answer.nfev)
+        searched = jnp.asarray(searched)
         return jnp.maximum(searched + self.answer.nfev.astype(searched.dtype), searched)  # no wrap
 
     @property
@@ -217,7 +219,11 @@ class Result(Struct):
         trials = jax.tree.map(flat, self.history.trials)
         if self.answer is not None and self.answer.trials is not None:
             trials = jax.tree.map(lambda *own: np.concatenate(own), trials, self.answer.trials)
-        return python_values.rows(self.state, trials, dict(self.errors))
+        table, cut_off = (
+            python_values.rows(self.state, trials, dict(self.errors)),
+            {*self.unfinished},
+        )
+        return [row for index, row in enumerate(table) if index not in cut_off]
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
@@ -237,6 +243,15 @@ class Result(Struct):
         if self.history.is_noisy and self.stderr is None:
             fields["note"] = LUCKIEST if self.answer is None else _AVERAGED
         return printing.lines(fields)
+
+
+def _state_with_estimate(result: Result) -> State:
+    state, answer = vars(result)["state"], result.answer
+    has_one = isinstance(answer, Answer) and hasattr(answer.value, "dtype")
+    return state.observing(answer.value if state.sign == 1 else -answer.value) if has_one else state
+
+
+Result.state = property(_state_with_estimate, lambda own, state: vars(own).update(state=state))  # type: ignore[assignment,misc]
 
 
 def message_of(result: Any, sentence: Callable[[int, bool], str]) -> Any:

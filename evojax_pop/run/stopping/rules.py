@@ -5,7 +5,6 @@ state that returns a boolean is a rule too. Rules read the algorithm's populatio
 batch if it keeps at most one point. Windows count steps.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ from evojax_pop.core.space import along
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.sums import mean_where
+from evojax_pop.kernels.sums import finite_mean
 from evojax_pop.support import checks, jax_settings
 from evojax_pop.support.structs import Struct, static
 
@@ -187,11 +186,9 @@ class _Predicate(_Memoryless):
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
         holds = self.function(state)
         if holds is not None and jnp.result_type(holds) != jnp.bool_:
-            warnings.warn(
-                f"The stop function returns {jnp.result_type(holds)}, so any value but 0 ends the "
-                "run. Return a comparison, such as state.best_fun < 0.1.",
-                UserWarning,
-                stacklevel=2,
+            raise TypeError(
+                f"The stop function must return a comparison, such as state.estimate < 0.1, but "
+                f"returns {jnp.result_type(holds)}."
             )
         return _status(holds, Status.STOP_RULE)
 
@@ -283,11 +280,6 @@ class _Windowed(Rule):
         return (select(is_gain, current, record), waited), _status(
             waited >= _countable(self.window), reason
         )
-
-
-def finite_mean(values: Array) -> Array:
-    """The mean of the finite values; NaN if there are none."""
-    return mean_where(values, jnp.isfinite(values))
 
 
 def _summary(value: Array, fitness: Fitness) -> Fitness:

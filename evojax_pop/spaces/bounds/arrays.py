@@ -1,5 +1,6 @@
 """What spaces of one array share: reading bounds, and checking and flattening points."""
 
+import math
 import numbers
 from typing import Any
 
@@ -51,6 +52,7 @@ def common_shape(owner: str, lower: Any, upper: Any, shape: Any) -> Shape:
         shape = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         for length in shape:
             checks.count(owner, "each entry of shape", length)
+        checks.count(owner, "the size of shape", math.prod(shape), most=checks.MOST_VARIABLES)
     try:
         common = np.broadcast_shapes(lower.shape, upper.shape, shape or ())
     except ValueError:

@@ -19,12 +19,14 @@ from evojax_pop.study.comparison.result import Study
 from evojax_pop.study.comparison.runs import Cell, shared_objectives
 from evojax_pop.study.comparison.tally import Outcomes
 from evojax_pop.study.comparison.tasks import Task, named, task_of
-from evojax_pop.support import checks, jax_settings
+from evojax_pop.support import checks, jax_settings, surroundings
 from evojax_pop.support.tracing import is_transformed
 
+_MOST_SEEDS = 10**6  # a study keeps 1.4 kB for each run
 _SLACK = 1e-3  # for an optimum that was rounded, or that an equality's tolerance lowers
 
 
+@surroundings.watching()
 @jax_settings.with_usual_promotion
 def compare(
     problems: Mapping[str, Any] | Sequence[Any],
@@ -110,22 +112,25 @@ def compare(
 
 def _doubt_optima(study: Study, tasks: dict[str, Task]) -> None:
     """Runs end at the target, so one that is too easy hides their differences."""
-    for (name, task), fun, violation in zip(tasks.items(), study.fun, study.violation, strict=True):
+    rows = zip(tasks.items(), study.fun, study.violation, study._is_noisy, strict=True)
+    for (name, task), fun, violation, is_noisy in rows:
         bar = task.least - max(task.precision, _SLACK * max(abs(task.least), 1))
-        if not task.is_noisy and len(beyond := fun[(task.sign * fun < bar) & (violation == 0)]):
+        if not is_noisy and len(beyond := fun[(task.sign * fun < bar) & (violation == 0)]):
             warnings.warn(
                 f"compare: a run on {name!r} found {beyond[0]:.6g}, which is better than the "
                 f"optimum that was given, {task.sign * task.least:.6g}. Runs end there, so correct "
                 "that value or leave it out.",
                 UserWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
 
 
 def _seeds(seeds: Any) -> list[int]:
     if isinstance(seeds, numbers.Integral):
-        checks.count("compare", "seeds", seeds)
+        checks.count("compare", "seeds", seeds, most=_MOST_SEEDS)
         return list(range(int(seeds)))
+    if isinstance(seeds, range):
+        checks.count("compare", "the number of seeds", len(seeds), most=_MOST_SEEDS)
     listed = np.asarray(seeds)
     if listed.ndim != 1 or listed.dtype.kind not in "iu" or len(set(listed)) < len(listed):
         raise ValueError(f"compare: seeds must be a count, or distinct integers; got {seeds!r}.")
@@ -179,5 +184,6 @@ def _study(tasks: dict[str, Task], names: list[str], seeds: list[int], rows: lis
         _curves=signs[:, None, None, None] * runs.curve,
         _budgets=each(lambda task: task.request.max_evals),
         _sizes=each(lambda task: task.request.space.size),
-        _is_noisy=each(lambda task: task.is_noisy),
+        _is_noisy=each(lambda task: task.is_noisy) | np.isfinite(runs.stderr).any(axis=(1, 2)),
+        stderr=runs.stderr,
     )

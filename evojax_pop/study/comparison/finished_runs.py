@@ -8,6 +8,7 @@ import numpy as np
 
 from evojax_pop.run.checkpoint import files, identity, resume
 from evojax_pop.run.hosts import Hosts
+from evojax_pop.run.noise.budget import usual_retest
 from evojax_pop.study.comparison.runs import Cell
 from evojax_pop.study.comparison.tally import Outcomes
 from evojax_pop.support import digests
@@ -19,6 +20,8 @@ def _settings(cell: Cell) -> dict[str, str]:
     request, task = cell.request, cell.task
     names = "algorithm", "space", "max_evals", "maximize", "retest", "parallel", "stop"
     parts = {name: getattr(request, name) for name in names}
+    if task.is_noisy and request.retest is None:  # files hold the number
+        parts["retest"] = usual_retest(request.max_evals, None)
     parts |= {"constraints": cell.start.constraints, "optimum": task.least}
     parts |= {"precision": task.precision, "floats": jax.dtypes.canonicalize_dtype(float).name}
     found = {k: v for pair in parts.items() for k, v in identity.describe(*pair).items()}
@@ -54,7 +57,8 @@ class FinishedRuns:
     def _restore(self, stored: files.Contents) -> None:
         if "study" not in stored.notes:
             raise stored.refusal("belongs to a different run: it is not one of ep.compare")
-        columns = (stored.arrays[f"runs/{name}"] for name in Outcomes._fields)
+        arrays = {"runs/stderr": np.full_like(stored.arrays["runs/value"], np.nan)} | stored.arrays
+        columns = (arrays[f"runs/{name}"] for name in Outcomes._fields)
         rows = iter(map(Outcomes, *columns))
         for problem, algorithm, settings, seeds in stored.notes["study"]:
             self._settings[problem, algorithm] = settings

@@ -1,10 +1,9 @@
 """Whether two samples differ, by their ranks."""
 
-import math
-
 import numpy as np
 
-_MOST_FOR_EXACT = 8  # in each sample; above it the normal approximation is close
+_MOST_FOR_EXACT = 50  # in each sample; above it the normal approximation is close, but for ties
+_MOST_SPLITS = 20_000  # which are all the splits of eight and eight, and else so many random ones
 
 
 def ranks(*keys: np.ndarray) -> np.ndarray:
@@ -15,26 +14,24 @@ def ranks(*keys: np.ndarray) -> np.ndarray:
 
 
 def mann_whitney(first: np.ndarray, second: np.ndarray) -> float:
-    """The two-sided p-value of the U test: exact for small samples without ties."""
-    (m, n), pooled = (len(first), len(second)), ranks(np.concatenate([first, second]))
-    wins = pooled[:m].sum() - m * (m + 1) / 2
-    wins, ties = min(wins, m * n - wins), np.unique(pooled, return_counts=True)[1].astype(float)
-    if max(m, n) <= _MOST_FOR_EXACT and ties.max() == 1:
-        return min(2 * _orders(m, n)[: int(wins) + 1].sum() / math.comb(m + n, m), 1.0)
-    variance = m * n / 12 * (m + n + 1 - (ties**3 - ties).sum() / ((m + n) * (m + n - 1)))
-    lead = m * n / 2 - wins - 0.5
-    return math.erfc(lead / math.sqrt(2 * variance)) if lead > 0 else 1.0
+    """The two-sided p-value of the U test.
 
+    The normal approximation is far too low where most runs tie, so ties get a permutation test.
+    """
+    from scipy import stats  # slow to import
 
-def _orders(m: int, n: int) -> np.ndarray:
-    """How many orders of the two samples give each U: the coefficients of a Gaussian binomial."""
-    counts = np.zeros(m * n + 1)
-    counts[0] = 1
-    for index in range(1, m + 1):
-        counts[n + index :] -= counts[: max(len(counts) - n - index, 0)].copy()
-        for place in range(index, len(counts)):
-            counts[place] += counts[place - index]
-    return counts
+    pooled = ranks(np.concatenate([first, second]))
+    samples, count = (pooled[: len(first)], pooled[len(first) :]), len(np.unique(pooled))
+    if count == 1:
+        return 1.0
+    is_exact = count == len(pooled) and max(map(len, samples)) <= _MOST_FOR_EXACT
+    usual = float(stats.mannwhitneyu(*samples, method="exact" if is_exact else "asymptotic").pvalue)
+    if count == len(pooled):
+        return usual
+    rank_sum = lambda own, _, axis: own.sum(axis=axis)
+    test = stats.permutation_test(samples, rank_sum, n_resamples=_MOST_SPLITS, batch=2000, rng=0)
+    is_unresolved = len(test.null_distribution) == _MOST_SPLITS and test.pvalue < 3 / _MOST_SPLITS
+    return min(usual, float(test.pvalue)) if is_unresolved else float(test.pvalue)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

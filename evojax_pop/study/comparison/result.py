@@ -28,6 +28,7 @@ class Study:
         optimum: Each problem's best value, or NaN.
         precision: How far from that its target lies.
         maximized: For each problem, whether higher values are better.
+        stderr: The standard error of each `fun`; NaN without noise.
     """
 
     problems: list[str]
@@ -45,11 +46,21 @@ class Study:
     _budgets: np.ndarray
     _sizes: np.ndarray
     _is_noisy: np.ndarray
+    stderr: Any = math.nan
 
     def _values(self, problem: int) -> np.ndarray:
         """To minimize, and infinite for a run with no feasible answer."""
         values = -self.fun[problem] if self.maximized[problem] else self.fun[problem]
         return np.where((self.violation[problem] == 0) & ~np.isnan(values), values, np.inf)
+
+    def _reported(self, problem: int) -> np.ndarray:
+        """`_values`. A noisy one is no nearer to the optimum than its error lets anyone tell."""
+        values, least = self._values(problem), self.optimum[problem]
+        if not self._is_noisy[problem] or np.isnan(least):
+            return values
+        least = -least if self.maximized[problem] else least
+        stderr = np.broadcast_to(self.stderr, self.fun.shape)[problem]
+        return least + np.fmax(np.abs(values - least), stderr)
 
     def _ranks(self, problem: int) -> np.ndarray:
         """Of all its runs: by runtime where they reached the target, and else by their answers."""
@@ -66,11 +77,12 @@ class Study:
         answer counts as infinitely bad; the share that is "feasible"; and the mean "nfev". If the
         optimum is known, "error" is the median's distance from it, "success" the share of the runs
         that reached the target, and "ert" the expected evaluations to reach it, with restarts
-        after each failure. Otherwise these three are NaN.
+        after each failure. Otherwise these three are NaN. With noise, a run's distance from the
+        optimum counts as at least its standard error.
         """
         rows = []
         for p, a in np.ndindex(self.fun.shape[:2]):
-            sign, values = -1 if self.maximized[p] else 1, self._values(p)[a]
+            sign, values = -1 if self.maximized[p] else 1, self._reported(p)[a]
             quartiles = (float(_quantile(values, q)) for q in (0.5, 0.25, 0.75))
             median, *others = (sign * each for each in quartiles)
             reached = int(np.isfinite(self.runtime[p, a]).sum())

@@ -44,7 +44,7 @@ def shared_objectives(tasks: dict[str, Task]) -> dict[str, Objective]:
     """For plain functions whose spaces have one form, objectives that differ only in an index."""
     groups: dict[Any, list[str]] = {}
     for name, (request, *_) in tasks.items():
-        extras = request.args, request.has_aux, request.retest, request.constraints
+        extras = request.args, request.has_aux, request.is_noisy, request.constraints
         if not (isinstance(request.fun, Objective) or any(extras) or request.space.is_static):
             leaves, structure = jax.tree.flatten(request.space)
             groups.setdefault((structure, *map(np.shape, leaves)), []).append(name)
@@ -75,9 +75,10 @@ def _advanced(plan: Plan, runs: Run, count: Any, capacity: int, lanes: Lanes) ->
 
 def _answers(plan: Plan, runs: Run, lanes: Lanes) -> Any:
     def answer(plan: Plan, run: Run) -> Any:
-        nothing = jnp.zeros(1, run.state.best.value.dtype)
-        result = compiled_loop.result_of(plan, run, History(nothing, nothing))
-        return result.fun, result.violation, result.answer.nfev
+        assert run.estimate is not None  # which stands for the history if there is no retest
+        result = compiled_loop.result_of(plan, run, History(None, run.estimate[None]))
+        stderr = jnp.nan * result.fun if result.stderr is None else result.stderr
+        return result.fun, result.violation, result.answer.nfev, stderr
 
     return lanes.map(answer, plan, runs)
 
@@ -103,9 +104,8 @@ class Cell:
         functions = plan.functions | ({"values": shared} if shared else {})
         self.plan = plan.replace(functions=functions, limit=0, keeps_trials=True, few_trials=None)
 
-    def _tally(self, runs: int) -> Tally:
-        task = self.task
-        return Tally(runs, self.request.max_evals, task.levels, is_noisy=task.is_noisy)
+    def _tally(self, runs: int, is_noisy: bool) -> Tally:
+        return Tally(runs, self.request.max_evals, self.task.least, self.task.precision, is_noisy)
 
     def outcomes(
         self, seeds: list[int], size: int | None, mesh: Any, report: Callable[[float], None]
@@ -123,15 +123,19 @@ class Cell:
             yield part, Outcomes(*(rows[: len(part)] for rows in found))
 
     def _alone(self, seed: int) -> Outcomes:
-        result, tally = solve(self.request.replace(key=seed, record="trials")), self._tally(1)
+        result = solve(self.request.replace(key=seed, record="trials"))
+        tally = self._tally(1, result.history.is_noisy)  # which the run may have noticed
         trials = jax.tree.map(np.ravel, to_host(_values_alone(result.history).trials))
         tally.add(0, self.task.sign * trials["values"], trials["violation"])
-        return tally.outcomes([self.task.sign * result.fun], [result.violation], [result.nfev])
+        stderr = np.nan if result.stderr is None else result.stderr
+        value = self.task.sign * result.fun
+        return tally.outcomes([value], [result.violation], [result.nfev], stderr)
 
     def _side_by_side(self, seeds: Sequence[int], mesh: Any, report: Any) -> Outcomes:
         plan, lanes, hosts = self.plan, Lanes.of(self.request.algorithm, mesh), Hosts.of(mesh)
         groups, sign = lanes.groups(seeds), self.task.sign
-        tally, bare = self._tally(groups.size), (plan.replace(functions={}, data=None), self.start)
+        tally = self._tally(groups.size, self.task.is_noisy)
+        bare = plan.replace(functions={}, data=None), self.start
         keys = lambda group: np.stack([np.asarray(draws.key_words(s)) for s in group.tolist()])
         runs = [_begin(bare, keys(group), lanes=lanes) for group in groups]
         capacity = max(_MOST_VALUES // (groups.size * self.cost) // plan.stride, 1) * plan.stride
@@ -158,8 +162,10 @@ class Cell:
             return tally.outcomes(
                 value, 0 * tally.spent if violation is None else violation, tally.spent
             )
-        fun, violation, retested = _joined([_answer(plan, own, lanes=lanes) for own in runs])
-        return tally.outcomes(sign * fun, violation, tally.spent + retested)
+        fun, violation, retested, stderr = _joined(
+            [_answer(plan, own, lanes=lanes) for own in runs]
+        )
+        return tally.outcomes(sign * fun, violation, tally.spent + retested, stderr)
 
 
 def _joined(groups: list[Any]) -> Any:

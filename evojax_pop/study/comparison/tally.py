@@ -6,6 +6,7 @@ import numpy as np
 
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's distances from the optimum
 _MARKS = 120
+_PROOF = 3  # standard errors by which a noisy answer must be within a target
 
 
 def marks(budget: int) -> np.ndarray:
@@ -22,13 +23,18 @@ class Outcomes(NamedTuple):
     nfev: Any
     hits: Any  # the evaluations until each level was first reached, or infinity
     curve: Any  # at the marks: the best feasible value, or with noise the mean since the last
+    stderr: Any  # of the value; NaN for an exact one
 
 
 class Tally:
     """Of several runs. Draws of a noisy objective prove nothing, so only its answer can hit."""
 
-    def __init__(self, runs: int, budget: int, levels: np.ndarray, *, is_noisy: bool) -> None:
-        self.levels, self.marks, self.is_noisy = levels, marks(budget), is_noisy
+    def __init__(
+        self, runs: int, budget: int, least: float, precision: float, is_noisy: bool
+    ) -> None:
+        """The levels are COCO's targets and then its own. None is reached without an optimum."""
+        self.levels = levels = np.nan_to_num(least + np.append(TARGETS, precision), nan=-np.inf)
+        self.least, self.marks, self.is_noisy = least, marks(budget), is_noisy
         self.spent = np.zeros(runs, np.int64)
         self._hits = np.full((runs, len(levels)), np.inf)
         self._least = np.full((runs, _MARKS), np.inf)
@@ -56,12 +62,14 @@ class Tally:
             self._least[run], np.where(self.marks > first, so_far, np.inf)
         )
 
-    def outcomes(self, value: Any, violation: Any, nfev: Any) -> Outcomes:
+    def outcomes(self, value: Any, violation: Any, nfev: Any, stderr: Any = np.nan) -> Outcomes:
         """With the runs' answers."""
         value, violation, nfev = np.array(value, float), np.array(violation, float), np.array(nfev)
-        hits, curve = self._hits, self._least
+        hits, curve, stderr = self._hits, self._least, np.broadcast_to(stderr, value.shape)
         if self.is_noisy:
-            is_hit = (value[:, None] <= self.levels) & (violation[:, None] == 0)
+            # No true mean lies beyond the optimum, so a value there is only a sign of its error.
+            bound = np.maximum(value, self.least) + _PROOF * stderr
+            is_hit = (bound[:, None] <= self.levels) & (violation[:, None] == 0)
             hits = np.where(is_hit, nfev[:, None], np.inf)
             curve = self._sums / np.where(self._counts > 0, self._counts, np.nan)
-        return Outcomes(value, violation, nfev.astype(np.int64), hits, curve)
+        return Outcomes(value, violation, nfev.astype(np.int64), hits, curve, stderr.astype(float))

@@ -1,17 +1,16 @@
 """The problems of a study, in whichever form they come."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.evaluation.objective import Objective
+from evojax_pop.run.data import is_read_once
 from evojax_pop.run.request import Request
 from evojax_pop.run.solve import in_its_precision
-from evojax_pop.study.comparison.tally import TARGETS
-from evojax_pop.study.sweep import usual_retest
 from evojax_pop.support import checks
 
 _OPTIONS = "args", "constraints", "data", "has_aux", "maximize", "parallel", "retest", "stop", "x0"
@@ -35,12 +34,7 @@ class Task(NamedTuple):
     @property
     def is_noisy(self) -> bool:
         """Whether its answers come from fresh draws."""
-        return bool(self.request.retest)
-
-    @property
-    def levels(self) -> np.ndarray:
-        """The values of COCO's targets and then of its own; none is reached without an optimum."""
-        return np.nan_to_num(self.least + np.append(TARGETS, self.precision), nan=-np.inf)
+        return self.request.is_noisy
 
 
 def named(what: str, items: Any, name_of: Any) -> dict[str, Any]:
@@ -108,7 +102,7 @@ def task_of(problem: Any, shared: dict[str, Any], precision: float) -> Task:
     if task.is_noisy:
         return task
     # Rounded up, it would end a run that has not reached it.
-    level, target = float(task.levels[-1]), number(task.levels[-1])
+    target = number(level := task.least + precision)
     target = np.nextafter(target, number(-np.inf)) if float(target) > level else target
     return task._replace(request=request.replace(target=task.sign * float(target)))
 
@@ -116,10 +110,8 @@ def task_of(problem: Any, shared: dict[str, Any], precision: float) -> Task:
 def _judged_fairly(request: Request) -> Request:
     if request.max_evals is None or request.max_evals >= 2**62:
         raise ValueError("it needs a finite max_evals.")
-    if isinstance(request.data, Iterator):
+    if is_read_once(request.data):
         raise TypeError("each run reads data from its start, so pass a list, and no generator.")
-    if not (request.objective.is_noisy or request.data is not None):
-        return request
-    if request.retest == 0:
+    if request.is_noisy and request.retest == 0:
         raise ValueError("it is noisy, and with retest=0 luck would rank the algorithms.")
-    return request.replace(retest=request.retest or max(usual_retest(request.max_evals), 2))
+    return request

@@ -1,16 +1,22 @@
 """Calls on a Dask cluster. Dask is imported only if the user has a client of it."""
 
+import collections
 import contextlib
 import functools
+import math
 import pickle
 import sys
+import time
 import uuid
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from evojax_pop.support.pools import executors, remote
-from evojax_pop.support.pools.jobs import Job, Server
+from evojax_pop.support.pools.jobs import Job, Server, WorkerCrash
+
+_PATIENCE = 10  # seconds without any worker, after which the run says so
 
 
 def client_of(executor: Any) -> Any:
@@ -58,9 +64,48 @@ class Cluster(executors.Pool):
         self.options = getattr(executor, "_kwargs", {}) | {"pure": False}
         if self.client.asynchronous:
             raise TypeError("on_host: a run waits for its calls, so it needs a synchronous Client.")
+        # Dask sees no exception of ours to retry, since each is a part of a reply.
+        self.retries, self._empty_since = self.options.get("retries") or 0, math.nan
 
     def size(self) -> int | None:
-        return sum(self.client.nthreads().values()) or None
+        threads, adaptive = self.client.nthreads(), getattr(self.client.cluster, "_adaptive", None)
+        if adaptive is not None and adaptive.periodic_callback and adaptive.maximum < math.inf:
+            return int(adaptive.maximum) * max(threads.values(), default=1)
+        return sum(threads.values()) or None
+
+    def room(self, calls: int, workers: int) -> int:
+        """An adaptive cluster grows only by the calls that it sees waiting."""
+        is_adaptive = getattr(self.client.cluster, "_adaptive", None) is not None
+        return calls if is_adaptive else super().room(calls, workers)
+
+    def lost(self, futures: list[Any]) -> dict[Any, Exception]:
+        self._say_if_empty()
+        events = lambda topic: [e for _, e in self.client.get_events(topic) if isinstance(e, dict)]
+        of_ttl = (own for own in events("scheduler") if own.get("action") == "worker-ttl-timed-out")
+        limits = {worker: own["ttl"] for own in of_ttl for worker in own["workers"]}
+        held = (own.get("processing-tasks", ()) for worker in limits for own in events(worker))
+        kills = collections.Counter(key for keys in held for key in keys)
+        text = (
+            f"The call kept its worker from answering for longer than Dask's worker-ttl of "
+            f"{max(limits.values(), default=0):g} seconds, as one does that holds the GIL. Raise "
+            '"distributed.scheduler.worker-ttl" before the cluster starts. It happened'
+        )
+        # Dask starts such a call again and again. One kill may be due to a call that came before.
+        return {future: WorkerCrash(text) for future in futures if kills[future.key] > 1}
+
+    def _say_if_empty(self) -> None:
+        if self.client.nthreads():
+            self._empty_since = math.nan
+        elif math.isnan(self._empty_since):
+            self._empty_since = time.monotonic()
+        elif time.monotonic() > self._empty_since + _PATIENCE:
+            self._empty_since = math.inf
+            warnings.warn(
+                "on_host: the Dask cluster has no workers, so the run waits for some. If they have "
+                "ended, as at a time limit, start new ones; cluster.adapt() does that by itself.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
     def spread(self, job: Job, workers: int) -> int:
         shipment = job.shipment
@@ -95,4 +140,4 @@ class Cluster(executors.Pool):
         self.client.cancel(futures)
 
     def may_be_anothers(self, error: Exception) -> bool:
-        return isinstance(error, sys.modules["distributed"].KilledWorker)
+        return isinstance(error, sys.modules["distributed"].KilledWorker | WorkerCrash)

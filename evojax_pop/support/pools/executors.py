@@ -4,7 +4,9 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
+import operator
 import queue
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -32,10 +34,31 @@ class _Task:
         return functools.partial, (Server(), *self.job.order(self.index, carries=self.carries))
 
 
+def _as_a_future(handle: Any) -> Any:
+    """For a handle that can only be waited for, such as a job of submitit, a future."""
+    if hasattr(handle, "add_done_callback"):
+        return handle
+    future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+
+    def wait() -> None:
+        with contextlib.suppress(concurrent.futures.InvalidStateError):  # it was cancelled
+            try:
+                reply = handle.result()
+            except Exception as error:
+                future.set_exception(error)
+            else:
+                future.set_result(reply)
+
+    future.add_done_callback(lambda own: own.cancelled() and handle.cancel())
+    threading.Thread(target=wait, daemon=True).start()
+    return future
+
+
 class Pool:
     """A `concurrent.futures` executor."""
 
     lull = 0.0  # seconds without a further reply before replies are fetched, if no call is waiting
+    retries = 0  # of a call that raises
 
     def __init__(self, executor: Any) -> None:
         self.executor = executor
@@ -45,6 +68,10 @@ class Pool:
         sizes = (getattr(self.executor, name, None) for name in _SIZES)
         return next((size for size in sizes if isinstance(size, int) and size > 0), None)
 
+    def room(self, calls: int, workers: int) -> int:
+        """How many to have in flight. With no more than can run, few share a worker's death."""
+        return max(size, workers) if (size := self.size()) else calls
+
     def spread(self, job: Job, workers: int) -> int:
         """Offer a new shipment to the workers; returns how many of the calls must carry it."""
         return workers
@@ -53,7 +80,9 @@ class Pool:
         """A future for each index, whose call may have to carry the shipment."""
         futures: list[Any] = []
         try:
-            futures.extend(self.executor.submit(_Task(job, *order)) for order in orders)
+            # As an argument, since some executors want a function with a name.
+            own = (self.executor.submit(operator.call, _Task(job, *order)) for order in orders)
+            futures.extend(map(_as_a_future, own))
         except BaseException:
             self.cancel(futures)
             raise
@@ -68,6 +97,10 @@ class Pool:
         for future in futures:
             future.cancel()
 
+    def lost(self, futures: list[Any]) -> dict[Any, Exception]:
+        """After a second without a reply: those that would never end, and why."""
+        return {}
+
     def may_be_anothers(self, error: Exception) -> bool:
         """Whether a call may have been lost because another one killed their worker."""
         return False
@@ -76,8 +109,7 @@ class Pool:
 class _Batch:
     def __init__(self, pool: Pool, job: Job, workers: int) -> None:
         self.pool, self.job, size = pool, job, pool.size()
-        # With no more in flight than can run, few calls share the fate of a worker that dies.
-        self.room = max(size, workers) if size else len(job.calls)
+        self.room, self.failures = pool.room(len(job.calls), workers), [0] * len(job.calls)
         carriers = 0 if job.shipment.is_spread else pool.spread(job, size or workers)
         job.shipment.is_spread = True
         self.waiting = collections.deque((i, i < carriers) for i in range(len(job.calls)))
@@ -102,8 +134,22 @@ class _Batch:
             futures.append(self.done.get(timeout=1))  # on Windows, Ctrl-C ends no longer wait
             while len(futures) < len(self.running):
                 futures.append(self.done.get(timeout=0 if self.waiting else self.pool.lull))
+        for future, error in ({} if futures else self.pool.lost(list(self.running))).items():
+            self.pool.cancel([future])
+            self.crashed(self.running.pop(future), error)
+        futures = [future for future in futures if future in self.running]
         for future, reply in zip(futures, self.pool.replies(futures), strict=True):
             self.collect(self.running.pop(future), reply)
+
+    def crashed(self, index: int, error: Exception) -> None:
+        if self.pool.may_be_anothers(error) and min(self.room, len(self.job.calls)) > 1:
+            self.suspects.append(index)
+        elif isinstance(error, WorkerCrash):
+            self.job.failed(index, error)
+        else:
+            crash = WorkerCrash(f"The executor lost the call ({type(error).__name__})")
+            crash.__cause__ = error
+            self.job.failed(index, crash)
 
     def collect(self, index: int, reply: Callable[[], remote.Reply]) -> None:
         try:
@@ -117,15 +163,13 @@ class _Batch:
             )
             raise
         except Exception as error:
-            if self.pool.may_be_anothers(error) and min(self.room, len(self.job.calls)) > 1:
-                self.suspects.append(index)
-                return
-            crash = WorkerCrash(f"The executor lost the call ({type(error).__name__})")
-            crash.__cause__ = error
-            self.job.failed(index, crash)
+            self.crashed(index, error)
             return
         if kind == remote.MISSING:
             self.waiting.appendleft((index, True))
+        elif kind == remote.RAISED and self.failures[index] < self.pool.retries:
+            self.failures[index] += 1
+            self.waiting.append((index, False))
         elif kind != _READ_HERE:
             self.job.received(index, (kind, content))
         elif content is not None:

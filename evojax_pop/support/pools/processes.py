@@ -25,6 +25,8 @@ class _Process:
     """loky sends functions by value, needs no `__main__` guard, and never forks JAX's threads."""
 
     def __init__(self, environment: dict[str, str]) -> None:
+        # loky would take a large shipment or a cache for a leak, and replace the process.
+        environment = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"} | environment
         self.pool = loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=environment)
         self.token: Any = None  # of the shipment that it has
         self.last_used = time.monotonic()

@@ -57,7 +57,7 @@ class PBT(Method):
     pop_size: int | None = static(None)
 
     def __post_init__(self) -> None:
-        checks.count(self, "pop_size", self.pop_size, 2, optional=True)
+        checks.count(self, "pop_size", self.pop_size, 2, most=10**6, optional=True)
 
     def plan(self, job: Job) -> Plan:
         size = self.pop_size or max(job.first_budget // job.rounds, 2)

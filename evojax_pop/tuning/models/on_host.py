@@ -90,6 +90,7 @@ class HostModels:
         self.store: dict[int, Any] = {}
         self.finished: dict[int, Any] = {}  # by slot, what `_run` has returned in the present round
         self.is_resumable = False  # though a round was cut short
+        self._under_way: Any = None  # a stage's scores and calls so far, its round and its rows
 
     def prepare(self, trials: Trials, stage: Stage) -> None:
         """Fill the slots of a stage. New models are made where they are first trained."""
@@ -116,14 +117,35 @@ class HostModels:
         for first in range(stage.first, end, length):
             own = keys[:, first + bool(first) : first + length + 1]
             calls = {slots[r]: (not first, self.store[slots[r]], settings[r], own[r]) for r in rows}
-            found = self._called(calls)
-            for row in rows:
-                self.store[slots[row]], values, error = found[slots[row]]
-                scores[row, first : first + len(values)] = values
-                counts[row] += len(values)
-                self.errors += [(int(active[row]), error)] if error else []
+            self._under_way = scores, counts, first, rows
+            self._absorb(trials, self._called(calls))
             rows = [row for row in rows if not np.isnan(scores[row, first])]
+        self._under_way = None
         return scores, counts
+
+    def _absorb(self, trials: Trials, found: dict[int, Any]) -> None:
+        (scores, counts, first, rows), slots = self._under_way, trials.slots.tolist()
+        for row in (row for row in rows if slots[row] in found):
+            self.store[slots[row]], values, error = found[slots[row]]
+            scores[row, first : first + len(values)] = values
+            counts[row] += len(values)
+            self.errors += [(int(trials.holders[slots[row]]), error)] if error else []
+
+    def salvaged(self, trials: Trials, stage: Stage, sign: int) -> Trials:
+        """The books with the calls that had ended when an exception broke this stage."""
+        if self._under_way is None:
+            return trials
+        self._absorb(trials, self.finished)
+        scores, counts = self._under_way[:2]
+        names = "curves", "reached", "calls", "has_failed"
+        books = {name: np.array(getattr(trials, name)) for name in names}
+        active, end = np.asarray(trials.active), stage.first + counts
+        for row in np.flatnonzero(counts):
+            trial, own = active[row], scores[row, stage.first : end[row]]
+            books["curves"][trial, stage.first : end[row]] = sign * own
+            books["reached"][trial], books["has_failed"][trial] = end[row], np.isnan(own).any()
+            books["calls"][trial] += counts[row]
+        return trials.replace(**books)
 
     def _called(self, calls: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
         train, slots = self.training.train, [slot for slot in calls if slot not in self.finished]

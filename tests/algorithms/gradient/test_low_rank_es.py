@@ -208,6 +208,22 @@ def test_no_array_in_a_whole_run_holds_all_members(f, rank, copies):
     assert space.size <= largest <= copies * space.size
 
 
+@pytest.mark.parametrize("kind", ["arrays", "loader", "jit", "keys"])
+def test_the_retest_of_a_very_large_model_measures_its_center_and_holds_no_copy(kind):
+    space, rows = ep.Unbounded(jnp.zeros((1100, 1000)), 0.01), np.ones((8, 1, 1100), np.float32)
+    exact = lambda w: jnp.mean((rows[0] @ w - 1) ** 2)
+    f = lambda w, batch: (jnp.mean((batch @ w - 1) ** 2), w[0, 0])
+    options = {"data": list(rows) if kind == "loader" else rows}
+    if kind == "keys":
+        f = ep.stochastic(lambda w, key: (exact(w) + 0.01 * jax.random.normal(key), w[0, 0]))
+        options = {}
+    run = lambda: ep.minimize(f, space, ALGORITHM, generations=20, has_aux=True, **options)
+    result = jax.jit(run)() if kind == "jit" else run()
+    assert result.answer.genome is None and result.nfev > result.state.nfev
+    assert abs(result.fun - exact(result.x)) < 1e-5 + 6 * result.stderr
+    assert result.aux == result.x[0, 0] != 0
+
+
 def test_the_default_trains_a_large_model_from_a_loader_and_resumes(tmp_path):
     space, path = ep.Unbounded(WIDE), tmp_path / "run"
     run = lambda **own: ep.minimize(through, space, data=list(ROWS), max_evals=6400, **own)

@@ -27,6 +27,8 @@ def numbers(*shape):
 
 W = {"a": numbers(4, 6), "b": numbers(6, 4), "v": numbers(4), "stack": numbers(3, 4, 4) / 2}
 X, IDS, IMAGES = numbers(5, 4), np.array([[3, 0, 1], [2, 2, 0]]), numbers(2, 7, 6, 4)
+GAPS = X[1:] + np.diag(np.float32([np.nan, np.inf, -np.inf, 0]))
+IS_KNOWN = np.isfinite(GAPS)
 
 
 def compare(f, model=W, rank=1, scale=1.0, tolerance=2e-5):
@@ -92,6 +94,8 @@ CARRIED = {
             jnp.concatenate([w["a"], X.T, w["b"].T], axis=1),
             jnp.stack([w["a"], w["b"].T]),
             lax.dynamic_slice(w["a"], (0, jnp.argmax(X[0]) + 9), (4, 2)),
+            lax.dynamic_slice(w["a"], (0, jnp.int32(-9)), (4, 2)),
+            lax.dynamic_slice(w["a"], (0, jnp.int32(-2)), (4, 2), allow_negative_indices=False),
         )
     ],
     "arithmetic": lambda w: [
@@ -109,6 +113,11 @@ CARRIED = {
         jnp.square(w["stack"]).mean(axis=(0, 2)),
         (w["a"] * w["b"].T).sum(axis=1),
         jnp.broadcast_to(w["a"], (3, 4, 6)).sum(),
+    ),
+    "masks": lambda w: (
+        jnp.where(IS_KNOWN, (w["stack"][0] - GAPS) ** 2, 0).sum(),
+        hidden(w) @ jnp.where(IS_KNOWN, w["stack"][0] * GAPS, 1),
+        hidden(w) @ jnp.where(IS_KNOWN, w["stack"][0] / IS_KNOWN, w["stack"][1]),
     ),
     "look-ups": lambda w: (
         jnp.tanh(w["a"][IDS] + w["b"].T[:3]) @ w["a"].T,
@@ -210,6 +219,10 @@ STEPS = {
     "joined": lambda m, other: jnp.concatenate([m, other], axis=1)[:, 2:6],
     "regrouped": lambda m, other: m.reshape(2, 2, 4).transpose(1, 0, 2).reshape(4, 4),
     "mixed": lambda m, other: m.reshape(2, 8).T.reshape(4, 4),
+    "gaps added": lambda m, other: jnp.where(IS_KNOWN, m - GAPS, other),
+    "gaps as factors": lambda m, other: jnp.where(IS_KNOWN, (m + other) * GAPS, 0),
+    "gaps squared": lambda m, other: jnp.where(IS_KNOWN, (m + GAPS) ** 2, 0) / 4,
+    "gaps cut off": lambda m, other: jnp.concatenate([other * GAPS, m, m + GAPS])[4:8],
     "squashed": lambda m, other: jnp.sin(m),
     "looped": lambda m, other: lax.scan(lambda h, row: (h @ m / 2, h * row), X[0], other)[1],
     "branched": lambda m, other: lax.cond(
@@ -219,7 +232,7 @@ STEPS = {
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
+@settings(max_examples=16)
 @given(st.lists(st.sampled_from(list(STEPS)), min_size=3, max_size=7), st.sampled_from([1, 2, 6]))
 def test_random_programs(names, rank):
     def f(w):
@@ -256,7 +269,6 @@ def test_a_linen_model(dtype, tolerance):
     assert compare(lambda w: Linen(dtype).apply(w, IDS), weights, tolerance=tolerance) == []
 
 
-@pytest.mark.slow
 def test_an_nnx_model(nnx):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Embed(4, 6, rngs=rngs), nnx.Linear(6, 2, rngs=rngs))

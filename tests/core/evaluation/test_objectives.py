@@ -51,7 +51,7 @@ def test_noise_is_fresh_or_common_to_a_generation(common, distinct):
 def test_the_mean_of_a_noisy_run_beats_its_luckiest_point():
     noisy = ep.stochastic(lambda x, key: sphere(x) + jax.random.normal(key))
     result = over_seeds(
-        lambda key: ep.minimize(noisy, ep.Box(-2, 3, 10), key=key, max_evals=20_000), 32
+        lambda key: ep.minimize(noisy, ep.Box(-2, 3, 10), key=key, max_evals=20_000, retest=0), 32
     )
     assert np.median(result.fun) < -2  # far below the true minimum of 0
     true_value = lambda xs: np.median(np.sum(np.square(xs), axis=1))

@@ -1,3 +1,4 @@
+import collections
 import itertools
 import weakref
 
@@ -67,27 +68,89 @@ def test_each_step_gets_the_next_batch_and_a_pass_starts_again(f, data):
 def test_a_generator_that_runs_out_ends_the_run(f):
     result, values = seen(iter(numbered(5)), f)
     assert values == [0, 1, 2, 3, 4] and result.status == ep.Status.OUT_OF_DATA
-    assert result.success and "ran out" in result.message and result.nfev == 20
+    assert result.success and "ran out" in result.message and result.state.nfev == 20
+    assert result.fun == 3.5  # the retest takes the last batches again
 
 
 @slow
 @pytest.mark.parametrize("count", [7, 9, 15])
 def test_a_generator_that_runs_out_in_the_retest(count):
     result = seen(iter(numbered(count)), retest=40)[0]
-    assert result.status == ep.Status.OUT_OF_DATA and np.isfinite(result.fun)
-    assert np.isnan(result.stderr) == (count < 15) and result.nfev < 68
+    assert result.status == ep.Status.GENERATIONS and result.nfev == 68
+    assert 0 < result.fun < count and result.stderr > 0
+
+
+def refilling():
+    """One buffer, aligned so that JAX shares it and makes no copy."""
+    memory = np.zeros(4096 + 16, np.float32)
+    buffer = memory[-memory.ctypes.data % 64 // 4 :][:4096]
+    for index in itertools.count():
+        buffer[:] = index
+        yield buffer
+
+
+def test_a_buffer_that_is_filled_again():
+    assert seen(refilling(), steps=300)[1] == list(range(300))
+
+
+class Rewinding:
+    def __iter__(self):
+        self.left = numbered(3)
+        return self
+
+    def __next__(self):
+        if not self.left:
+            raise StopIteration
+        return self.left.pop(0)
+
+
+class Sliced:
+    def __init__(self, length=3):
+        self.length, self.rows = length, np.concatenate(numbered(3))
+
+    def __len__(self):
+        return self.length
+
+    def __getitem__(self, index):
+        return self.rows[4 * index : 4 * index + 4]
+
+
+@pytest.mark.parametrize("f", [label, ep.on_host(label)], ids=["jax", "host"])
+@pytest.mark.parametrize("loader", [Rewinding, Sliced])
+def test_a_loader_with_odd_habits_is_read_like_a_list(f, loader):
+    assert seen(loader(), f)[1] == [0, 1, 2, 0, 1, 2, 0]
+
+
+def test_an_empty_batch_is_an_error():
+    with pytest.raises(ValueError, match="batch 3 of data is empty"):
+        seen(Sliced(length=12))
+
+
+class Table:
+    """Like a Dataset of Hugging Face, which has a shape but is no array."""
+
+    shape = (3, 1)
+
+    def __iter__(self):
+        return (collections.UserDict(ids=batch) for batch in numbered(3))
+
+
+def test_batches_may_be_any_mapping():
+    f = lambda w, batch: label(w, batch["ids"])
+    for data in Table(), list(Table()), collections.UserDict(ids=np.stack(numbered(3))):
+        assert seen(data, f)[1] == [0, 1, 2, 0, 1, 2, 0]
 
 
 def test_batches_are_read_once_and_let_go():
     loader, alive = Counted(50), []
     count = lambda state: alive.append(sum(ref() is not None for ref in loader.reads))
-    seen(loader, steps=30, callback=count)
+    seen(loader, steps=30, callback=count, retest=0)
     assert len(loader.reads) <= 31 and max(alive) <= 5
 
 
 def test_an_early_end_takes_no_step_too_many():
     loader, rule = Counted(50), lambda state: state.generation >= 5
-    result, values = seen(loader, steps=30, stop=rule)
+    result, values = seen(loader, steps=30, stop=rule, retest=0)
     assert values == [0, 1, 2, 3, 4] and result.nit == 5 and len(loader.reads) <= 7
 
 
@@ -130,7 +193,7 @@ KEEPERS += [ep.Firefly(), ep.Islands(ep.DE(10), n_islands=2), ep.Memetic(ep.DE(1
 def test_an_easy_batch_freezes_nothing_and_is_not_the_answer(algorithm):
     result = ep.minimize(loss, BOX, algorithm, data=DATA, max_evals=30_000)
     np.testing.assert_allclose(result.x, WEIGHTS, atol=0.1)
-    assert result.nfev <= 30_000 and result.success and "retest=" in repr(result)
+    assert result.nfev <= 30_000 and result.success and result.stderr is not None
 
 
 @slow
@@ -218,7 +281,7 @@ def test_mistakes(data, complaint):
 
 
 def test_python_cannot_read_inside_jit():
-    run = lambda data: ep.minimize(label, BOX, ep.PGPE(4), data=data, generations=3).fun
+    run = lambda data: ep.minimize(label, BOX, ep.PGPE(4), data=data, generations=3, retest=0).fun
     with pytest.raises(TypeError, match="Stack the batches"):
         jax.jit(lambda: run(Counted(3)))()
     assert jax.jit(run)(numbered(3)) == 2

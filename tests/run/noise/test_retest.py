@@ -62,17 +62,20 @@ def test_the_answer_is_good_and_its_error_is_honest(full_xla, algorithm, kind):
 @pytest.mark.parametrize("common", [False, True])
 def test_bits_are_chosen_better_than_by_luck(common):
     f = ep.stochastic(lambda x, key: x.sum() + 4 * jax.random.normal(key), common=common)
-    run = lambda key: ep.maximize(f, ep.Bits(30), key=key, max_evals=3000, retest=300)
-    results = over_seeds(run, 400)
+    run = lambda retest: over_seeds(
+        lambda key: ep.maximize(f, ep.Bits(30), key=key, max_evals=3000, retest=retest), 400
+    )
+    results, by_luck = run(300), run(0)
     found = results.x.sum(axis=1)
     assert_honest((results.fun - found) / results.stderr)
-    assert found.mean() > results.state.best_x.sum(axis=1).mean() + (0 if common else 0.5)
+    assert found.mean() > results.state.best_x.sum(axis=1).mean()
+    assert found.mean() > by_luck.x.sum(axis=1).mean() + (0 if common else 0.6)
 
 
 def test_without_a_retest_the_result_says_that_it_is_luck():
-    result = ep.minimize(noisy, BOX, ep.DE(), max_evals=2000)
+    result = ep.minimize(noisy, BOX, ep.DE(), max_evals=2000, retest=0)
     assert result.fun == result.history.best[-1] < -5 and result.stderr is None
-    assert "luckiest" in repr(result) and "retest=" in repr(result)
+    assert "luckiest" in repr(result)
     honest = pickle.loads(
         pickle.dumps(ep.minimize(noisy, BOX, ep.DE(), max_evals=2000, retest=100))
     )
@@ -87,9 +90,9 @@ def test_each_evaluation_is_counted_and_listed_and_a_checkpoint_spares_them(tmp_
     )
     result = run()
     assert len(calls) == result.nfev == len(result.trials()) == 297
-    last = np.array([row["fun"] for row in result.trials()[-45:]])
+    last = np.array([row["fun"] for row in result.trials()[-41:]])  # 16 have chosen the point
     assert result.fun == pytest.approx(last.mean())
-    assert result.stderr == pytest.approx(last.std(ddof=1) / 45**0.5)
+    assert result.stderr == pytest.approx(last.std(ddof=1) / 41**0.5)
     np.testing.assert_array_equal(calls[-1], result.x)
     again = run()
     assert len(calls) == 297 and (again.fun, again.stderr) == (result.fun, result.stderr)

@@ -1,8 +1,10 @@
 """The calls of all host functions for one batch, where one may depend on another's outputs."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from evojax_pop.core.constraints import Constraints
@@ -45,6 +47,16 @@ class HostCaller:
         self._ledger, self._call = ledger, call
         self.errors: dict[int, str] = {}
         self.aux: dict[int, Any] = {}
+        self._unfinished: list[int] | None = None
+
+    @contextlib.contextmanager
+    def calling_nothing(self) -> Iterator[list[int]]:
+        """Give only what the ledger has. Yields a list for the evaluations that lack a value."""
+        self._unfinished = []
+        try:
+            yield self._unfinished
+        finally:
+            self._unfinished = None
 
     def outputs(
         self, functions: dict[str, Objective], inputs: dict[str, Any], batches: int, label: str = ""
@@ -73,6 +85,12 @@ class HostCaller:
             inputs = [self.aux.get(row) for row in range(len(is_wanted))]
         elif name == "values":
             is_wanted = passing(self._constraints, earlier, self._dtype, np)
+        if self._unfinished is not None and not function.reads_aux:
+            count, done = len(jax.tree.leaves(inputs)[0]), [r for p in page or () for r in p.rows]
+            due = np.arange(count) if is_wanted is None else np.flatnonzero(is_wanted)
+            if name == "values":
+                self._unfinished += (batches * count + np.setdiff1d(due, done)).tolist()
+            is_wanted = np.zeros(count, bool)
         outputs, errors, aux = self._call(name, function, self._space, inputs, is_wanted, page)
         self.errors, self.aux = errors | self.errors, self.aux | aux
         return for_state(name, outputs, self._dtype, batches)

@@ -71,23 +71,21 @@ class _Batch:
         """As it was before any call."""
         return self.calls()[row][0]
 
-    def in_a_plain_loop(self) -> np.ndarray:
-        """The outputs, with the least overhead for each call."""
-        name, parser, fun, args = (
-            self.name,
-            self.parser,
-            self.function.fun,
-            self.function.args.given(),
-        )
+    def in_a_plain_loop(self, pieces: list[Piece]) -> np.ndarray:
+        """The outputs, with the least overhead for each call. One piece holds those that end."""
+        name, parser = self.name, self.parser
+        fun, args = self.function.fun, self.function.args.given()
         found: list[Any] = []
-        calls = self.calls()
-        with precision.users_own(), jax_settings.users_promotion():
-            for call in calls:
-                output = fun(*call, *args)
-                if name != "values" or parser is not parsing or not isinstance(output, float):
-                    point = lambda: self.point(len(found))
-                    output = parser.of_one_point(name, output, self.source, point)
-                found.append(output)
+        try:
+            with precision.users_own(), jax_settings.users_promotion():
+                for call in self.calls():
+                    output = fun(*call, *args)
+                    if name != "values" or parser is not parsing or not isinstance(output, float):
+                        point = lambda: self.point(len(found))
+                        output = parser.of_one_point(name, output, self.source, point)
+                    found.append(output)
+        finally:
+            pieces += [Piece(list(range(len(found))), found, None, None)] if found else []
         return parser.stacked(name, found)
 
     def run(self, rows: np.ndarray, keep: Callable[[Piece], None]) -> None:
@@ -157,12 +155,11 @@ def call_host(
 
     `pieces` holds the calls that have been made already, and gains each new one as it ends.
     """
-    batch = _Batch(name, function, space, inputs)
+    batch, pieces = _Batch(name, function, space, inputs), [] if pieces is None else pieces
     is_special = function.is_batched or function.has_aux or function.catch or function.host.is_used
-    if not is_special and is_wanted is None and pieces is None:
-        return Called(batch.in_a_plain_loop(), {}, {})
+    if not is_special and is_wanted is None and not pieces:
+        return Called(batch.in_a_plain_loop(pieces), {}, {})
     is_due = np.ones(batch.count, bool) if is_wanted is None else np.array(is_wanted)
-    pieces = [] if pieces is None else pieces
     for own in pieces:
         is_due[own.rows] = False
     if is_due.any():

@@ -22,19 +22,25 @@ class Piece(NamedTuple):
 
 
 class Ledger:
-    """A page of pieces for each batch and function. It goes by the points too, which may change."""
+    """A page of pieces for each batch and function."""
 
-    def __init__(self, *, is_recording: bool) -> None:
-        self.is_recording, self.keeps_all = is_recording, False
+    def __init__(self, *, goes_by_points: bool) -> None:
+        """It `goes_by_points` if a later run may read it, whose points could be others."""
+        self.goes_by_points, self.keeps_all = goes_by_points, False
         self._pages: dict[tuple[int, str], list[Piece]] = {}
 
     def __len__(self) -> int:
         return sum(map(len, self._pages.values()))
 
-    def page(self, batches: int, label: str, inputs: Any) -> list[Piece] | None:
-        """That of a call after so many `batches`, unless nothing is kept."""
-        if not (self.is_recording or self._pages):
-            return None
+    def has_values(self, batches: int) -> bool:
+        """Whether a call of the objective has finished since so many `batches`."""
+        pages = self._pages.items()
+        return any(page for (at, label), page in pages if at >= batches and label[:6] == "values")
+
+    def page(self, batches: int, label: str, inputs: Any) -> list[Piece]:
+        """That of a call after so many `batches`."""
+        if not self.goes_by_points:
+            return self._pages.setdefault((batches, label), [])
         digest = hashlib.sha256()
         for leaf in jax.tree.leaves(inputs):
             digest.update(np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes())

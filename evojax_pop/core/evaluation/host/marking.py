@@ -34,6 +34,9 @@ def on_host(
     unchanged. Inside `jit` or `vmap` it runs as a host callback in JAX's own precision: JAX wraps
     its exceptions, and it must not run JAX code itself.
 
+    Outside `jit`, a run evaluates its best point again after 100 evaluations, and each time that
+    count has doubled. If the values differ, it goes on as for a `stochastic` function.
+
     Args:
         fun: Any function of one point, or of a batch if it is also `batched`.
         workers: How many calls run at once; -1 for as many as there are cores. An `executor`

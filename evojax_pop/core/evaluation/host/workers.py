@@ -31,7 +31,13 @@ class Workers:
         checks.flag("on_host", "processes", processes)
         is_all = isinstance(count, numbers.Integral) and count == -1
         if not is_all:
-            checks.count("on_host", "workers, unless it is -1 for all cores,", count, optional=True)
+            checks.count(
+                "on_host",
+                "workers, unless it is -1 for all cores,",
+                count,
+                most=10**6,
+                optional=True,
+            )
         if executor is not None:
             self._executor, count = _pool(executor, processes), None if is_all else count
         else:

@@ -44,7 +44,8 @@ def _divide(equation: JaxprEqn, x: Any, y: Any) -> Factored | None:
 
 
 def _select(equation: JaxprEqn, which: Array, *cases: Any) -> Factored:
-    terms = [term for at, case in enumerate(cases) for term in _times(case, which == at)]
+    finite = (own.with_finite_factors() if isinstance(own, Factored) else own for own in cases)
+    terms = [term for at, case in enumerate(finite) for term in _times(case, which == at)]
     return _elementwise(equation, terms, which, *cases)
 
 

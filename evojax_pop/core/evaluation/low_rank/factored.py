@@ -40,7 +40,12 @@ class Factored:
         total = self.base
         for term in self.terms:
             total = total + summed(term, precision)
-        return total.astype(self.base.dtype)
+        return jnp.where(jnp.isfinite(self.base), total, self.base).astype(self.base.dtype)
+
+    def with_finite_factors(self) -> "Factored":
+        """For a mask, whose zeros would not cancel NaN. Where one is kept, the base shows it."""
+        finite = lambda factor: jnp.where(jnp.isfinite(factor), factor, 0)
+        return dataclasses.replace(self, terms=tuple(tuple(map(finite, t)) for t in self.terms))
 
     def like(self, base: Array, terms: Sequence[Term] | None = None) -> "Factored":
         """Another array from the same leaves."""

@@ -124,7 +124,9 @@ def _unstack(equation: JaxprEqn, x: Factored) -> list[Factored]:
 def _dynamic_slice(equation: JaxprEqn, x: Factored, *starts: Array) -> Factored:
     def sliced(factor: Array) -> Array:  # a start is clamped, so it is 0 where the length is 1
         sizes = list(map(min, equation.params["slice_sizes"], factor.shape[1:]))
-        return jax.vmap(lambda own: lax.dynamic_slice(own, starts, sizes))(factor)
+        return jax.vmap(
+            lambda own: lax.dynamic_slice(own, starts, sizes, allow_negative_indices=False)
+        )(factor)
 
     return x.mapped(applied(equation, [x, *starts])[0], sliced)
 
@@ -144,7 +146,8 @@ def _gather(equation: JaxprEqn, x: Factored, indices: Array) -> Factored:
     found = x.mapped(applied(equation, [x, indices])[0], gathered)
     if equation.params["mode"].name not in ("CLIP", "PROMISE_IN_BOUNDS"):
         is_inside = gathered(x.as_factor(1), "fill")
-        found = found.like(found.base, [(*term, is_inside) for term in found.terms])
+        terms = found.with_finite_factors().terms
+        found = found.like(found.base, [(*term, is_inside) for term in terms])
     return dataclasses.replace(found, is_activation=True)
 
 
@@ -156,7 +159,7 @@ def _join(equation: JaxprEqn, *parts: Any) -> Factored:
         length = 1 if is_stack else part.shape[axis]
         widths = [(0, 0)] * (base.ndim + 1)
         widths[axis + 1] = start, base.shape[axis] - start - length
-        for term in part.terms if isinstance(part, Factored) else ():
+        for term in part.with_finite_factors().terms if isinstance(part, Factored) else ():
             own = [jnp.expand_dims(factor, axis + 1) if is_stack else factor for factor in term]
             if not any(axis + 1 in spanned(factor) for factor in own):
                 lengths = [length if at == axis + 1 else 1 for at in range(base.ndim + 1)]

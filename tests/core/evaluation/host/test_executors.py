@@ -1,6 +1,8 @@
 """Host functions on processes, on other people's executors and on a real Dask cluster."""
 
 import concurrent.futures
+import contextlib
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -9,26 +11,35 @@ import sys
 import threading
 import time
 
+import dask
 import distributed
 import jax
 import loky
 import numpy as np
 import pytest
+import submitit
 
 import evojax_pop as ep
 from evojax_pop.run.checkpoint import files
+from evojax_pop.support.pools import dask_clients
 
 BOX = ep.Box(-1, 1, shape=2)
 bowl = lambda x, *args: float(x @ x)
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+@contextlib.contextmanager
+def local_client(workers, **options):
+    options |= {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as own,
     ):
+        yield own
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client(2) as own:
         yield own
 
 
@@ -197,6 +208,71 @@ def test_a_point_that_kills_every_dask_worker_costs_one_trial(client):
     f = lambda x: os._exit(1) if x[0] == 1 else bowl(x)
     result = solve(ep.on_host(f, executor=client, catch=RuntimeError), 1, x0=np.ones(2))
     assert [row["error"] is not None for row in result.trials()] == [True] + [False] * 7
+
+
+def test_an_adaptive_cluster_grows():
+    f = lambda x: time.sleep(1) or (0.0, distributed.get_worker().address)
+    with local_client(1, processes=False, protocol="tcp://") as client:
+        client.cluster.adapt(minimum=1, maximum=8, interval="100ms", target_duration="500ms")
+        workers, f = set(), ep.on_host(f, executor=client)
+        note = lambda state: workers.update(state.aux) or len(workers) > 2
+        assert solve(f, 5, has_aux=True, callback=note).status == ep.Status.CALLBACK
+
+
+def test_a_run_without_workers_says_so_and_goes_on_with_new_ones(monkeypatch):
+    monkeypatch.setattr(dask_clients, "_PATIENCE", 0)
+    with local_client(0, processes=False, protocol="tcp://") as client:
+        threading.Timer(6, client.cluster.scale, [1]).start()
+        f = ep.on_host(bowl, executor=client)
+        with pytest.warns(RuntimeWarning, match="has no workers"):
+            assert solve(f).nfev == 16
+
+
+def test_a_call_that_outlasts_the_worker_ttl_ends_with_its_name():
+    f = lambda x: ctypes.PyDLL(None).sleep(60 * bool(x[0] == 1))  # which holds the GIL
+    with dask.config.set({"distributed.scheduler.worker-ttl": "2s"}), local_client(1) as client:
+        f = ep.on_host(f, executor=client, catch=RuntimeError)
+        errors = [row["error"] for row in solve(f, 1, x0=np.ones(2)).trials()]
+    assert "worker-ttl" in errors[0] and errors[1:] == [None] * 7
+
+
+def test_dask_retries_an_exception(client, tmp_path):
+    note, notes = logged(tmp_path)
+
+    def f(x):
+        note(x)
+        return 1 / (notes().count(str(x.tolist())) > 2)
+
+    assert solve(ep.on_host(f, executor=client.get_executor(retries=2)), 1).fun == 1
+    assert len(notes()) == 24
+
+
+def test_submitit(tmp_path):
+    f = ep.on_host(lambda x: float(x @ x), executor=submitit.LocalExecutor(tmp_path), workers=4)
+    run = lambda f: ep.minimize(f, BOX, ep.DE(4), generations=1).trials()
+    assert run(f) == run(ep.on_host(bowl))
+
+
+def test_an_executor_may_need_a_functions_name(pools):
+    class Naming:
+        def submit(self, function, *args):
+            assert function.__name__
+            return pools["thread pool"].submit(function, *args)
+
+    assert solve(ep.on_host(bowl, executor=Naming(), workers=2)).nfev == 16
+
+
+def test_a_process_that_keeps_much_memory_is_not_replaced():
+    def f(x, kept):
+        if len(kept) == 1:  # loky takes its measure after the first call
+            kept.append(np.ones(5 * 10**7))
+        kept.append(None)
+        time.sleep(0.3)
+        return 0.0, os.getpid()
+
+    seen, f = set(), ep.on_host(f, 1, processes=True)
+    solve(f, 1, args=([],), has_aux=True, callback=lambda state: seen.update(state.aux))
+    assert len(seen) == 1
 
 
 @on("processes", "process pool", "dask")

@@ -1,0 +1,92 @@
+"""What the Python loop keeps of a run, and the result that it makes of that."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojax_pop.core.evaluation.host.host_batch import HostCaller
+from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.core.status import Status
+from evojax_pop.run.data import Loader
+from evojax_pop.run.loops import steps
+from evojax_pop.run.loops.plan import Plan, Run
+from evojax_pop.run.noise import answers
+from evojax_pop.run.noise.fresh_draws import RoundByRound, on_the_device
+from evojax_pop.run.noise.retest import has_finalists
+from evojax_pop.run.results.result import History, Result
+from evojax_pop.support import precision
+from evojax_pop.support.programs import Program
+from evojax_pop.support.trees import freeze
+
+
+def _concluded(plan: Plan, run: Run, needs_center: bool) -> tuple[Any, ...]:
+    status, success, center = steps.conclude(plan, run)
+    return status, success, center if needs_center else None
+
+
+_conclude = Program(_concluded, "needs_center").short_lived
+_finalists = Program(answers.finalists)
+
+
+class Journal:
+    """The run as far as it has got. One assignment updates it, so Ctrl-C cannot tear it."""
+
+    def __init__(self, run: Run, history: History, errors: dict[int, str]) -> None:
+        self._blocks, self._latest = [history], (run, 1)
+        self.errors = errors  # by the number of the evaluation
+
+    @property
+    def run(self) -> Run:
+        """After its last whole step."""
+        return self._latest[0]
+
+    def keep(self, run: Run, block: History) -> None:
+        """Take the run after some more steps, and their entries."""
+        self._blocks.append(block)
+        self._latest = run, len(self._blocks)
+
+    def history(self) -> History:
+        """That of all steps."""
+        joined = lambda *parts: (jnp if precision.is_key(parts[0]) else np).concatenate(parts)
+        return jax.tree.map(joined, *self._blocks[: self._latest[1]])
+
+    def result(self, plan: Plan, ending: Status, *, is_lent: bool) -> Result:
+        """That of the search, which has this `ending` unless it has one of its own."""
+        run, history, outputs = self.run, self.history(), self.run.state.outputs
+        run = run.replace(state=run.state.replace(outputs=None), latest=None)
+        own = 0 if ending == Status.ERROR else int(np.asarray(run.status))
+        ended = run.replace(status=np.int32(own or ending))
+        needs_center = not is_lent or has_finalists(plan, run.state)
+        bare = plan.for_any_limit().replace(functions={}, data=None)
+        status, success, center = _conclude(bare, ended, needs_center=needs_center)
+        state = for_user(run.state)
+        batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
+        nfev = count_evaluations(batches, len(state.search.candidates))
+        state = state.replace(outputs=outputs and {k: freeze(own) for k, own in outputs.items()})
+        history = history.replace(nfev=nfev, is_noisy=plan.is_noisy)
+        return Result.of(state, status, success, history, center)
+
+    def answered(
+        self, plan: Plan, result: Result, loader: Loader | None, caller: HostCaller
+    ) -> Result:
+        """The `result` of a noisy run with its answer, after any retest."""
+        run, own = self.run, plan.for_any_limit().replace(retest=plan.retest)
+        bare = run.replace(state=run.state.replace(outputs=None), latest=None)
+        genomes = _finalists(own.replace(functions={}, data=None), bare, result.center_genome)
+        draw = on_the_device(plan.for_any_limit(), run.state)
+        if loader or plan.calls_host:
+            draw = RoundByRound(plan.for_any_limit(), run.state, loader, self.errors, caller)
+        batches = lambda: getattr(loader or plan.data, "count", None)
+        found = answers.answered(own, run, result, genomes, draw, batches)
+        outputs = found.outputs and {name: freeze(each) for name, each in found.outputs.items()}
+        return found.replace(outputs=outputs)
+
+
+def for_user(state: State) -> State:
+    """The state in JAX's arrays, or in NumPy's own while float64 is borrowed."""
+    if precision.is_borrowed():
+        return precision.for_user(state)
+    is_in_jax = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
+    return state if is_in_jax else jax.device_put(state)
