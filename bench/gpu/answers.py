@@ -81,7 +81,8 @@ def _algorithm(algorithm, is_small):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "run"
         assert solve(0, checkpoint=path, callback=lambda state: state.generation == 5).nit == 5
-        resumed, whole = solve(0, checkpoint=path), solve(0)
+        # Without a callback, a loop takes many steps in a turn, and may round in another way.
+        resumed, whole = (solve(0, checkpoint=own, callback=lambda _: None) for own in (path, None))
     chex.assert_trees_all_equal((resumed.x, resumed.fun), (whole.x, whole.fun))
     return values
 
