@@ -13,10 +13,9 @@ MANUALS = {"today": manual.current()} | {
     path.stem: manual.pinned(path) for path in sorted(manual.FOLDER.glob("*.md"), reverse=True)
 }
 
-# It asserts that the result is the luckiest draw, so it takes the changelog's upgrade step.
-MANUALS["0.2.0"]["objectives.md"] = MANUALS["0.2.0"]["objectives.md"].replace(
-    "max_evals=5000)", "max_evals=5000, retest=0)"
-)
+# These assert that the result is the luckiest draw, so they take the changelog's upgrade step.
+for old in MANUALS["0.1.0"], MANUALS["0.2.0"]:
+    old["objectives.md"] = old["objectives.md"].replace("evals=5000)", "evals=5000, retest=0)")
 
 
 def distinct_programs():

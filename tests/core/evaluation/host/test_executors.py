@@ -29,7 +29,7 @@ bowl = lambda x, *args: float(x @ x)
 
 @contextlib.contextmanager
 def local_client(workers, **options):
-    options |= {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options |= {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as own,
