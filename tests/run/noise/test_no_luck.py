@@ -53,6 +53,8 @@ def test_lucky_members_hold_no_search_up(algorithm):
     results = over_seeds(run, 40)
     assert_true(results, sign=-1)
     assert np.median(truth(results.x)) < 25 and (results.nfev <= 5000).all()
+    if isinstance(algorithm, ep.DE | ep.GA | ep.Islands):  # the box's middle, a finalist, has 5
+        assert np.median(truth(results.x)) < 4.5
 
 
 @slow
