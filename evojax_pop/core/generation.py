@@ -23,7 +23,7 @@ from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import draws, loops, meshes
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.kernels.callbacks import in_every_lane
-from evojax_pop.support.trees import map_leading
+from evojax_pop.support.trees import map_leading, merge_leading
 
 # How far the best point must lie beyond the window of an open space, in widths, to widen it.
 _NEAR_THE_EDGE, _FAR_OUTSIDE = -0.25, 1e4
@@ -113,7 +113,7 @@ def run_generation(
         return one_batch(state)
     if keeps_all or state.prices is not None:
         state, batches = loops.scan(lambda state, _: one_batch(state), state, length=rounds)
-        return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)
+        return state, merge_leading(batches)
 
     def without_aux(_: Any, carry: tuple[State, Evaluated]) -> tuple[State, Evaluated]:
         following, batch = one_batch(carry[0])

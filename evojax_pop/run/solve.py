@@ -22,6 +22,7 @@ from evojax_pop.run.loops.journal import Journal
 from evojax_pop.run.loops.objective_count import ObjectiveCounter, WrongCount
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.run.loops.python_loop import Driver
+from evojax_pop.run.loops.steps import attached
 from evojax_pop.run.planning import Past, prepared
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import Result
@@ -91,7 +92,7 @@ def _traced(request: Request, plan: Plan, start: Start) -> Result:
     limits.check_it_fits_in_jit(plan, start)
     # A program with a callback would keep the host function, and so itself, alive for good.
     run = Program(whole_run) if plan.calls_host else _whole_run
-    return _attached(differentiable(lambda: run(plan, start.detached()), plan, start), start)
+    return attached(differentiable(lambda: run(plan, start.detached()), plan, start), start)
 
 
 def _from_python(request: Request, objective: Objective, stored: files.Contents | None) -> Result:
@@ -127,9 +128,8 @@ def _driven(
         has_trials = earlier.history().trials is not None
         past = Past(int(earlier.run.state.batches), has_trials, is_noisy=True)
     elif stored is not None:
-        batches = int(np.max(stored.arrays.get("state/batches", 0)))
         has_trials = "history/trials/genomes" in stored.arrays
-        past = Past(batches, has_trials, *stored.notes.get("noise", [False]))
+        past = Past(stored.batches, has_trials, *stored.notes.get("noise", [False]))
     data = data_of(request, is_traced=False)
     algorithm, plan, start = prepared(request, objective, data, past)
     if is_default:
@@ -143,7 +143,7 @@ def _driven(
     needs_python = request.watchers or plan.calls_host or loader
     if is_transformed() and not (needs_python or limits.is_far(plan, start)):
         # A rule or a record may read traced values, which Python could not follow.
-        return _attached(_trimmed(_whole_run(plan, start.detached()), plan.limit), start)
+        return attached(_trimmed(_whole_run(plan, start.detached()), plan.limit), start)
     saver = request.checkpoint and resume.Saver(request, algorithm, plan, start, stored, ledger)
     # Only the user's own code, between the steps, could change what the workers have copies of.
     with own_workers(plan.functions, is_steady=not (request.callback or loader)) as functions:
@@ -154,13 +154,6 @@ def _driven(
             return result
     request = request.replace(algorithm=successor_for_noise(algorithm, request.space))
     return _driven(request, objective, None, ledger, call, driver.journal)
-
-
-def _attached(result: Result, start: Start) -> Result:
-    """The result with the functions of the constraints back in its state, for `step`."""
-    if start.constraints is None:
-        return result
-    return result.replace(state=result.state.replace(constraints=start.constraints))
 
 
 def _trimmed(result: Result, limit: int) -> Result:

@@ -17,7 +17,7 @@ from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
-from evojax_pop.support.trees import Constant, thaw
+from evojax_pop.support.trees import Constant, is_constant, thaw
 
 _MANY = 2**16  # numbers in a leaf
 _STATISTICS = {("flax", "BatchStat"), ("equinox", "StateIndex"), ("equinox", "State")}
@@ -42,22 +42,18 @@ def _settings(x0: Any) -> list[bool]:
     def flags(path: tuple[Any, ...], node: Any, is_in_a_model: bool) -> list[bool]:
         origins = {(own.__module__.partition(".")[0], own.__name__) for own in type(node).__mro__}
         if origins & _STATISTICS or path == (jax.tree_util.DictKey("batch_stats"),):
-            return [True] * len(jax.tree.leaves(node, is_leaf=_is_constant))
-        if _is_constant(node) or jax.tree_util.all_leaves([node]):
+            return [True] * len(jax.tree.leaves(node, is_leaf=is_constant))
+        if is_constant(node) or jax.tree_util.all_leaves([node]):
             return [is_in_a_model and type(node) is float]
         is_in_a_model |= callable(node) or ("equinox", "Module") in origins
         children = jax.tree.leaves_with_path(node, is_leaf=lambda each: each is not node)
         return [flag for child in children for flag in flags(*child, is_in_a_model)]
 
-    found, leaves = flags((), x0, False), jax.tree.leaves(x0, is_leaf=_is_constant)
+    found, leaves = flags((), x0, False), jax.tree.leaves(x0, is_leaf=is_constant)
     has_weights = any(
         _is_float_array(a) and not flag for a, flag in zip(leaves, found, strict=True)
     )
     return [flag and has_weights for flag in found]
-
-
-def _is_constant(node: Any) -> bool:
-    return isinstance(node, Constant)
 
 
 def _joined(parts: list[Array]) -> Array:
@@ -92,7 +88,7 @@ class Unbounded(Space):
     _frozen: tuple[int, ...] = static((), kw_only=True)  # leaves that `without_pinned` passes by
 
     def __post_init__(self) -> None:
-        pairs, structure = jax.tree.flatten_with_path(self.x0, is_leaf=_is_constant)
+        pairs, structure = jax.tree.flatten_with_path(self.x0, is_leaf=is_constant)
         searched = [_is_float_array(leaf) or _is_python_number(path, leaf) for path, leaf in pairs]
         settings = _settings(self.x0)
         searched = [own and not is_kept for own, is_kept in zip(searched, settings, strict=True)]
@@ -120,7 +116,7 @@ class Unbounded(Space):
                     )
             else:
                 scale = arrays.as_array("Unbounded: scale", scale if is_kept else 0).astype(dtype)
-                leaf = leaf if hasattr(leaf, "dtype") or _is_constant(leaf) else Constant(leaf)
+                leaf = leaf if hasattr(leaf, "dtype") or is_constant(leaf) else Constant(leaf)
             leaves.append(leaf)
             scales.append(scale)
         self._set(x0=jax.tree.unflatten(structure, leaves), _searched=tuple(searched), _frozen=())
@@ -146,7 +142,7 @@ class Unbounded(Space):
         return [value for value, group in pairs for _ in jax.tree.leaves(group)]
 
     def _flattened(self) -> tuple[list[Any], Any]:
-        return jax.tree.flatten(self.x0, is_leaf=_is_constant)
+        return jax.tree.flatten(self.x0, is_leaf=is_constant)
 
     def _variables(self, tree: Any) -> list[Any]:
         """The searched leaves of a tree that has the structure of `x0`."""
@@ -213,7 +209,7 @@ class Unbounded(Space):
 
     def with_settings(self) -> "Unbounded":
         leaves, structure = self._flattened()
-        is_a_float = lambda leaf: _is_constant(leaf) and type(leaf.value) is float
+        is_a_float = lambda leaf: is_constant(leaf) and type(leaf.value) is float
         plain = [leaf.value if is_a_float(leaf) else leaf for leaf in leaves]
         own, searched = copy.copy(self), list(self._searched)
         for at in np.flatnonzero(_settings(structure.unflatten(plain))):
@@ -260,7 +256,7 @@ class Unbounded(Space):
     def check_precision(self, name: str) -> None:
         if is_traced(self):
             return
-        paths = jax.tree.leaves_with_path(self.x0, is_leaf=_is_constant)
+        paths = jax.tree.leaves_with_path(self.x0, is_leaf=is_constant)
         named = self._variables(self._flattened()[1].unflatten(keystr(path) for path, _ in paths))
         parts = zip(named, self._variables(self.x0), self._variables(self.scale), strict=True)
         for path, center, scale in parts:

@@ -162,14 +162,9 @@ def sweep(
     if "key" in options:
         raise TypeError("sweep: give seeds instead of key.")
     axes = {name: _listed(name, values) for name, values in (grid or {}).items()}
-    count = (
-        seeds
-        if isinstance(seeds, int | np.integer)
-        else len(seeds)
-        if isinstance(seeds, Sized)
-        else 1
-    )
-    runs = int(count) * math.prod(map(len, axes.values()))
+    count = len(seeds) if isinstance(seeds, Sized) else 1
+    count = int(seeds) if isinstance(seeds, int | np.integer) else count
+    runs = count * math.prod(map(len, axes.values()))
     checks.count("sweep", "seeds times the settings in grid", runs, 0, most=_MOST_RUNS)
     seeds = _listed("seeds", range(seeds) if isinstance(seeds, int | np.integer) else seeds)
     request = Request.of("sweep", fun, space, algorithm, options, maximize=maximize)

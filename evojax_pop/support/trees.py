@@ -27,6 +27,11 @@ class Constant(Struct):
         self._set(content=digests.of_data(self.value, even_of_callables=True))
 
 
+def is_constant(node: Any) -> bool:
+    """For `is_leaf`, since a `Constant` has no leaves of its own."""
+    return isinstance(node, Constant)
+
+
 def _is_opaque(node: Any) -> bool:
     """Whether a node ends the walk: a `Constant`, or a dict whose keys JAX cannot sort."""
     if isinstance(node, dict) and len(node) > 1:
@@ -60,9 +65,7 @@ def freeze(tree: Any) -> Any:
 def thaw(tree: Any) -> Any:
     """Undo `freeze`."""
     return jax.tree.map(
-        lambda node: node.value if isinstance(node, Constant) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, Constant),
+        lambda node: node.value if isinstance(node, Constant) else node, tree, is_leaf=is_constant
     )
 
 
@@ -72,6 +75,11 @@ def map_leading(function: Callable[..., Any], axes: int, *args: Any) -> Any:
     for _ in range(axes):
         mapped = jax.vmap(mapped)
     return thaw(mapped(*args))
+
+
+def merge_leading(tree: T) -> T:
+    """The tree with the first two axes of each leaf made one."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)
 
 
 def as_dtype(tree: T, dtype: DTypeLike) -> T:

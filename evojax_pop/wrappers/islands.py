@@ -16,7 +16,7 @@ from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
-from evojax_pop.support.trees import map_leading
+from evojax_pop.support.trees import map_leading, merge_leading
 from evojax_pop.wrappers.base import Wrapper
 
 
@@ -92,7 +92,9 @@ class Islands(Wrapper):
             inner = select(island < full, begin(keys, given), inner)
         if rest:
             inner = select(island == full, begin(keys, given[:, :rest]), inner)
-        return Search(IslandsMemory(inner, jnp.zeros((), jnp.int32)), _merged(inner.candidates))
+        return Search(
+            IslandsMemory(inner, jnp.zeros((), jnp.int32)), merge_leading(inner.candidates)
+        )
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:
         substitute = jax.vmap(lambda *each: driver.substitute(self.inner, space, *each))
@@ -108,7 +110,7 @@ class Islands(Wrapper):
             evaluated = rarely(is_due, lambda both: self._migrate(space, *both), evaluated)
         advance = jax.vmap(lambda key, *each: driver.next_search(self.inner, key, space, *each))
         inner = advance(self._keys(key), *evaluated, self._by_island(gradients))
-        return Search(IslandsMemory(inner, steps), _merged(inner.candidates), search.warmup)
+        return Search(IslandsMemory(inner, steps), merge_leading(inner.candidates), search.warmup)
 
     def _migrate(self, space: Space, inner: Search, fitness: Fitness) -> tuple[Search, Fitness]:
         def leavers(island: Search, values: Fitness) -> tuple[Array, Fitness]:
@@ -134,13 +136,15 @@ class Islands(Wrapper):
         return jax.vmap(welcome)(inner, fitness, *arrivals)
 
     def members(self, search: Search) -> tuple[Array, Fitness] | None:
-        return _merged(map_leading(self.inner.members, 1, search.memory.inner))
+        return merge_leading(map_leading(self.inner.members, 1, search.memory.inner))
 
     def center(self, space: Space, search: Search) -> None:
         """Islands may sit in different basins, so the best point stands for their center."""
 
     def scatter(self, space: Space, search: Search) -> Array:
-        return _merged(jax.vmap(lambda own: self.inner.scatter(space, own))(search.memory.inner))
+        return merge_leading(
+            jax.vmap(lambda own: self.inner.scatter(space, own))(search.memory.inner)
+        )
 
     def verdict(self, space: Space, search: Search) -> Array | None:
         each = map_leading(lambda island: self.inner.verdict(space, island), 1, search.memory.inner)
@@ -152,12 +156,10 @@ class Islands(Wrapper):
         algorithm: Any = self.inner
         again = lambda key, own: algorithm._second_search(key, space, own, blank, genome)
         inner = jax.vmap(again)(self._keys(key), search.memory.inner)
-        return Search(search.memory.replace(inner=inner), _merged(inner.candidates), search.warmup)
+        return Search(
+            search.memory.replace(inner=inner), merge_leading(inner.candidates), search.warmup
+        )
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         memory = search.memory.replace(inner=split(search.memory.inner))
         return Search(memory, split(search.candidates), search.warmup)
-
-
-def _merged(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)

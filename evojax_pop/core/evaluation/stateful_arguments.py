@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from evojax_pop.core.evaluation.measure import Functions
-from evojax_pop.support.trees import Constant
+from evojax_pop.support.trees import Constant, is_constant
 
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
@@ -37,7 +37,7 @@ def refuse_stateful(functions: Functions) -> None:
     for name, function in functions.items():
         if function.host is not None:
             continue
-        leaves = jax.tree.leaves(function.args, is_leaf=lambda node: isinstance(node, Constant))
+        leaves = jax.tree.leaves(function.args, is_leaf=is_constant)
         arguments = [leaf.value for leaf in leaves if isinstance(leaf, Constant)]
         who = "The objective" if name == "values" else f"Constraints: {name}"
         for each in filter(_is_iterator, [*arguments, *_within_reach(function.fun, arguments)]):

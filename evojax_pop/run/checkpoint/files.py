@@ -61,6 +61,11 @@ class Contents(NamedTuple):
         return "state/best/value" in self.arrays and self.arrays["state/best/value"].itemsize == 8
 
     @property
+    def batches(self) -> int:
+        """How many the run had evaluated."""
+        return int(np.max(self.arrays.get("state/batches", 0)))
+
+    @property
     def objectives(self) -> int:
         """How many the run had."""
         return len(self.arrays.get("state/archive/ideal", [None]))

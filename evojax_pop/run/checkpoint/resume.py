@@ -4,8 +4,6 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
-
 from evojax_pop import compat
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.host import host_aux
@@ -37,9 +35,7 @@ def stored_at(path: files.PathLike | None, hosts: Hosts) -> files.Contents | Non
         stored, batches = None, _UNREADABLE
         try:
             stored = files.read(file) if file.exists() else None
-            batches = (
-                _ABSENT if stored is None else int(np.max(stored.arrays.get("state/batches", 0)))
-            )
+            batches = _ABSENT if stored is None else stored.batches
         finally:
             found = set(hosts.gathered(batches))
         if len(found) == 1:

@@ -88,9 +88,8 @@ def differentiable(run: Callable[[], Result], plan: Plan, start: Start) -> Resul
         )
     else:
         view, closure = hoisted(_viewer(plan, start), state.best_genome)
-        is_noisy = plan.is_noisy or any(function.noise for function in plan.functions.values())
         found = _at_the_optimum(
-            (view, plan.sign, is_noisy), found, (state.best.violation, state.space), closure
+            (view, plan.sign, plan.is_noisy), found, (state.best.violation, state.space), closure
         )
     genome, center, value, outputs = found
     if answer is None:

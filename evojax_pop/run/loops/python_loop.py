@@ -208,8 +208,7 @@ class Driver:
         if not self.is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
             history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
             result = result.replace(history=history.replace(nfev=result.history.nfev))
-        if self.start.constraints is not None:  # with their functions again, for `step`
-            result = result.replace(state=result.state.replace(constraints=self.start.constraints))
+        result = steps.attached(result, self.start)
         if errors := sorted(pair for pair in journal.errors.items() if pair[0] < result.nfev):
             result = result.replace(errors=tuple(errors))
         return result

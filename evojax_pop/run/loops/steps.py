@@ -22,7 +22,7 @@ from evojax_pop.run.noise.evidence import Evidence
 from evojax_pop.run.noise.mean_constraints import MeanConstraints
 from evojax_pop.run.noise.refreshing import Refreshing
 from evojax_pop.run.noise.retest import has_finalists
-from evojax_pop.run.results.result import History
+from evojax_pop.run.results.result import History, Result
 from evojax_pop.run.stopping.rules import (
     Rule,
     Target,
@@ -248,3 +248,10 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     if run.settling is not None:
         center = jnp.where(run.settling.is_checking, state.best_genome, center)
     return status.astype(jnp.int32), success, center
+
+
+def attached(result: Result, start: Start) -> Result:
+    """The result with the functions of the constraints back in its state, for `step`."""
+    if start.constraints is None:
+        return result
+    return result.replace(state=result.state.replace(constraints=start.constraints))

@@ -19,6 +19,7 @@ from evojax_pop.run.noise.evidence import upper_bound
 from evojax_pop.run.noise.fresh_draws import NOTHING, Draw, Drawn
 from evojax_pop.run.noise.mean_constraints import MeanConstraints
 from evojax_pop.run.results.result import Answer, Result
+from evojax_pop.support.trees import merge_leading
 
 _FOR_CHOOSING, _MEMBERS = 0.3, 3
 _DOUBT = 1.5  # standard errors by which a finalist must beat the first one
@@ -171,7 +172,7 @@ def _running_value(plan: Plan, result: Result) -> Array:
 
 @jax.jit
 def _measured(fitness: Fitness, most: Any) -> tuple[Array, Array, Array | None, Fitness | None]:
-    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), fitness)
+    flat = merge_leading(fitness)
     means = mean_constraints(flat)[0] if flat.has_constraint_values else None
     return *mean_and_stderr(flat.value, most), mean_violation(flat), means
 
@@ -182,7 +183,7 @@ def with_trials(result: Result, state: Any, *phases: tuple[Any, Drawn]) -> dict[
         return None
 
     def rows(genomes: Array, drawn: Drawn) -> dict[str, Any]:
-        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), drawn.fitness)
+        flat = merge_leading(drawn.fitness)
         own = {"values": state.in_users_sign(flat), "violation": flat.violation}
         return own | {"genomes": jnp.tile(genomes, (drawn.rounds, 1))}
 

@@ -219,10 +219,8 @@ class Result(Struct):
         trials = jax.tree.map(flat, self.history.trials)
         if self.answer is not None and self.answer.trials is not None:
             trials = jax.tree.map(lambda *own: np.concatenate(own), trials, self.answer.trials)
-        table, cut_off = (
-            python_values.rows(self.state, trials, dict(self.errors)),
-            {*self.unfinished},
-        )
+        table = python_values.rows(self.state, trials, dict(self.errors))
+        cut_off = set(self.unfinished)
         return [row for index, row in enumerate(table) if index not in cut_off]
 
     def __repr__(self) -> str:

@@ -73,10 +73,10 @@ class Cluster(executors.Pool):
             return int(adaptive.maximum) * max(threads.values(), default=1)
         return sum(threads.values()) or None
 
-    def room(self, calls: int, workers: int) -> int:
+    def room(self, calls: int, workers: int, size: int | None) -> int:
         """An adaptive cluster grows only by the calls that it sees waiting."""
         is_adaptive = getattr(self.client.cluster, "_adaptive", None) is not None
-        return calls if is_adaptive else super().room(calls, workers)
+        return calls if is_adaptive else super().room(calls, workers, size)
 
     def lost(self, futures: list[Any]) -> dict[Any, Exception]:
         self._say_if_empty()

@@ -68,9 +68,9 @@ class Pool:
         sizes = (getattr(self.executor, name, None) for name in _SIZES)
         return next((size for size in sizes if isinstance(size, int) and size > 0), None)
 
-    def room(self, calls: int, workers: int) -> int:
+    def room(self, calls: int, workers: int, size: int | None) -> int:
         """How many to have in flight. With no more than can run, few share a worker's death."""
-        return max(size, workers) if (size := self.size()) else calls
+        return max(size, workers) if size else calls
 
     def spread(self, job: Job, workers: int) -> int:
         """Offer a new shipment to the workers; returns how many of the calls must carry it."""
@@ -109,7 +109,8 @@ class Pool:
 class _Batch:
     def __init__(self, pool: Pool, job: Job, workers: int) -> None:
         self.pool, self.job, size = pool, job, pool.size()
-        self.room, self.failures = pool.room(len(job.calls), workers), [0] * len(job.calls)
+        self.room = pool.room(len(job.calls), workers, size)
+        self.failures = [0] * len(job.calls)
         carriers = 0 if job.shipment.is_spread else pool.spread(job, size or workers)
         job.shipment.is_spread = True
         self.waiting = collections.deque((i, i < carriers) for i in range(len(job.calls)))

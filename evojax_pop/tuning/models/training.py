@@ -15,7 +15,7 @@ from evojax_pop.kernels import draws
 from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
-from evojax_pop.support.trees import Constant, freeze, thaw
+from evojax_pop.support.trees import Constant, freeze, is_constant, thaw
 
 Leaves = list[Array]  # those of a model, or of several that are stacked
 
@@ -139,7 +139,7 @@ def _checked_score(score: Any) -> Array:
 
 def _check_alike(before: Any, after: Any) -> None:
     def shapes(model: Any) -> dict[str, Any]:
-        pairs = jax.tree.leaves_with_path(model, is_leaf=lambda node: isinstance(node, Constant))
+        pairs = jax.tree.leaves_with_path(model, is_leaf=is_constant)
         shape = lambda leaf: repr(leaf.value) if isinstance(leaf, Constant) else jnp.shape(leaf)
         return {jax.tree_util.keystr(path): shape(leaf) for path, leaf in pairs}
 
