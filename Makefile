@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup $(PYTEST_FLAGS)
+TESTS ?= not slow
 NOTEBOOKS ?= notebooks/*.ipynb
 OLDEST := $(VENV)/oldest
 NEWEST = VENV=.venv-newest PYTHON="$$(.ci/newest-python)"
@@ -13,25 +14,23 @@ CENSUS = VENV=.venv-census PYTHON="$$(.ci/newest-python)"
 export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest test-newest test-numerical test-newest-environment lint bench bench-peers bench-all check-gpu bench-gpu census census-environment count-kernels notebooks docs
+.PHONY: demo test test-all test-oldest check-release test-newest-environment lint bench bench-peers bench-all check-gpu bench-gpu census census-environment count-kernels notebooks docs
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
 
 test: $(VENV)/with-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "$(TESTS)"
 
-# What `test` leaves out, shared between both ends of the range of JAX; see tests/tiers.py.
-test-all: test-oldest test-newest
+# Every test, with the newest JAX. Flax's NNX does not import there, so `test-oldest` has those.
+test-all:
+	FULL_XLA=1 $(MAKE) test $(NEWEST) TESTS="not nnx"
 
 test-oldest: $(VENV)/with-test $(OLDEST)
-	PYTHONPATH=$(abspath $(OLDEST)) $(PYTEST) -m "slow and not numerical or jaxprs"
+	PYTHONPATH=$(abspath $(OLDEST)) $(MAKE) test TESTS="not slow or jaxprs or nnx"
 
-test-newest:
-	$(MAKE) test-numerical $(NEWEST)
-
-test-numerical: $(VENV)/with-test
-	FULL_XLA=1 $(PYTEST) -m numerical
+# What a release needs beyond .ci/run.
+check-release: census notebooks
 
 test-newest-environment:
 	$(MAKE) .venv-newest/with-test $(NEWEST)

@@ -19,8 +19,8 @@ from jax.typing import ArrayLike
 
 from evojax_pop.core.fronts.archive import signs_of
 from evojax_pop.core.space import along
-from evojax_pop.kernels import meshes
-from evojax_pop.kernels.fronts import dominance, volumes
+from evojax_pop.kernels import dominance, meshes
+from evojax_pop.kernels import hypervolume as volumes
 from evojax_pop.kernels.indexing import in_blocks
 from evojax_pop.support import checks, jax_settings, precision
 from evojax_pop.support.tracing import is_traced, is_transformed

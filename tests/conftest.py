@@ -1,17 +1,13 @@
 import gc
 import importlib.metadata
-import math
 import os
 import signal
-import time
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from tests import tiers
-
-PAST_THE_DEADLINE = "past the deadline"
 
 
 def _set_environment():
@@ -23,12 +19,11 @@ def _set_environment():
         # A program that another test, process or run has compiled comes from the disk.
         "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parents[1] / ".jax_cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     }
-    if os.environ.get("FULL_XLA") != "1":
-        usual["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-        if importlib.metadata.version("jax").startswith("0.10."):  # twice as quick, and then gone
-            usual["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    if importlib.metadata.version("jax").startswith("0.10."):  # twice as quick, and then gone
+        usual["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     os.environ.update(usual | dict(os.environ))
 
 
@@ -60,23 +55,16 @@ def full_xla():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
-def pytest_addoption(parser):
-    parser.addoption("--deadline", type=float, help="Start no test after this Unix time.")
-    parser.addoption("--shuffle", help="Take the groups of tests in the order of this seed.")
+@pytest.fixture(autouse=True)
+def _real_compiler(request):
+    if os.environ.get("FULL_XLA") == "1" and request.node.get_closest_marker("numerical"):
+        request.getfixturevalue("full_xla")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    if time.time() > (item.config.getoption("deadline") or math.inf):
-        pytest.skip(PAST_THE_DEADLINE)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     for item in items:
         tiers.mark(item)
-    if seed := config.getoption("shuffle"):
-        items[:] = tiers.shuffled(items, seed)
     # Tracing makes objects by the million, which the collector would go through again and again.
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)
@@ -84,9 +72,6 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.write_line(f"JAX {jax.__version__}")
-    skipped = terminalreporter.stats.get("skipped", [])
-    if count := sum(PAST_THE_DEADLINE in str(report.longrepr) for report in skipped):
-        terminalreporter.write_line(f"NOT RUN, for lack of time: {count} of the skipped tests.")
 
 
 def pytest_sessionfinish():

@@ -1,7 +1,9 @@
 """What holds for every algorithm.
 
 Each algorithm compiles a few programs, and the cases differ in their data: the objective's shape,
-the bounds and `x0` are all arguments. Several objectives are in `test_contract_of_fronts.py`.
+the bounds and `x0` are all arguments. What the core provides is tested on four of them.
+
+Several objectives are in `test_contract_of_fronts.py`.
 """
 
 import dataclasses
@@ -20,6 +22,7 @@ from tests.helpers import (
     FOR_FRONTS,
     assert_identical,
     counting_compiles,
+    named,
     on_each_device,
     release_programs,
 )
@@ -33,6 +36,17 @@ OPTIMUM = np.float32([1.5, -0.5, 2.25, -3])
 def algorithm(request):
     yield ALGORITHMS[request.param]
     release_programs()
+
+
+def only(*names):
+    return pytest.mark.parametrize("algorithm", names, indirect=True)
+
+
+# A population, a distribution, a wrapper with several batches in a step, and a schedule.
+on_four = only("DE", "CMAES", "Memetic", "default")
+with_a_pop_size = only(
+    *(k for k, own in ALGORITHMS.items() if type(own).__name__ == k and hasattr(own, "pop_size"))
+)
 
 
 def bowl(x, optimum, curvature, nan_below):
@@ -65,8 +79,13 @@ def run(algorithm, key=0, lower=LOWER, upper=UPPER, optimum=OPTIMUM, nan_below=-
 def assert_sound(result, lower=LOWER, upper=UPPER):
     points = np.asarray(result.history.population)
     assert np.all((points >= lower) & (points <= upper))
+    assert_no_nan(result.state.search)
+
+
+def assert_no_nan(search):
+    """In any memory at any depth, but for fitness, which may be missing."""
     is_fitness = lambda node: isinstance(node, ep.Fitness)
-    for path, leaf in jax.tree.leaves_with_path(result.state.search, is_leaf=is_fitness):
+    for path, leaf in jax.tree.leaves_with_path(search, is_leaf=is_fitness):
         if not is_fitness(leaf) and "watch" not in jax.tree_util.keystr(path):
             assert not np.isnan(leaf).any(), path
 
@@ -146,6 +165,7 @@ def test_finds_an_optimum_on_the_boundary(algorithm, optimum):
 
 
 @pytest.mark.numerical
+@on_four
 def test_a_pinned_variable_keeps_its_exact_value(algorithm):
     lower, upper = LOWER.copy(), UPPER.copy()
     lower[2] = upper[2] = 0.1
@@ -222,11 +242,20 @@ def test_no_nan_long_after_convergence(algorithm):
     for state in (converged, stepped(algorithm, converged, OPTIMUM, 0.0, 1.0, long)):
         assert np.isfinite(algorithm.ask(state)).all()
         assert np.isfinite(algorithm.mean(state)).all()
-    for name in ("mean", "factor", "deviations", "velocity", "population"):
-        assert np.isfinite(getattr(state.search.memory, name, 0)).all()
+        assert_no_nan(state.search)
+        for path, leaf in named("", state.search).items():
+            if path.rpartition("/")[2] in (
+                "mean",
+                "factor",
+                "deviations",
+                "velocity",
+                "population",
+            ):
+                assert np.isfinite(leaf).all(), path
 
 
 @pytest.mark.numerical
+@on_four
 def test_a_copy_of_the_state_continues_bit_for_bit(algorithm):
     state = started(algorithm)
     whole = stepped(algorithm, state, OPTIMUM / 2, 1.0, 0.0, 30)
@@ -235,6 +264,7 @@ def test_a_copy_of_the_state_continues_bit_for_bit(algorithm):
     assert_identical(state, whole)
 
 
+@on_four
 def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
     by_step = stepped(algorithm, started(algorithm), OPTIMUM / 2, 1.0, 0.0, 3)
     state = started(algorithm, maximize=True)
@@ -307,6 +337,7 @@ def test_constrained_mixed_search_in_float64(algorithm, x64):
     assert typical.fun.dtype == typical.x["x"].dtype == np.float64
 
 
+@on_four
 def test_finds_weights_on_a_face_of_a_simplex_in_a_mixed_space(algorithm):
     space, best = {"w": ep.Simplex(4), "x": ep.Box(-1, 1)}, np.float32([0.6, 0.3, 0.1, 0])
     f = lambda p: jnp.sum((p["w"] - best + jnp.array([0, 0, 0, 0.2])) ** 2) + p["x"] ** 2
@@ -359,6 +390,7 @@ def test_dtypes_never_change_under_x64(algorithm, x64, points, values):
     assert_step_keeps_types(strong, space, f, constraints=equality)
 
 
+@on_four
 def test_a_scalar_space_works(algorithm):
     def f(x):
         assert x.shape == ()
@@ -370,6 +402,7 @@ def test_a_scalar_space_works(algorithm):
     assert np.median([solve(key) for key in range(5)]) < 1e-4
 
 
+@on_four
 def test_the_objective_sees_the_structure_and_dtypes_of_a_pytree(algorithm):
     x0 = {"w": [jnp.ones((2, 2), jnp.bfloat16), None], "b": (1.0, jnp.ones(3)), "n": jnp.arange(2)}
     expected = [((), "float32"), ((3,), "float32"), ((2,), "int32"), ((2, 2), "bfloat16")]
@@ -384,9 +417,8 @@ def test_the_objective_sees_the_structure_and_dtypes_of_a_pytree(algorithm):
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 6, 7, 25])
+@with_a_pop_size
 def test_small_populations_are_exact_or_refused(algorithm, size):
-    if not hasattr(algorithm, "pop_size") or type(algorithm).__name__ not in ALGORITHMS:
-        pytest.skip("has no pop_size")
     try:
         sized = algorithm.replace(pop_size=size)
     except ValueError as error:
@@ -395,19 +427,16 @@ def test_small_populations_are_exact_or_refused(algorithm, size):
         assert sized.batch_size(ep.Box(LOWER, UPPER)) == size
 
 
+@with_a_pop_size
 def test_the_least_population_runs(algorithm):
-    for size in range(1, 5) if type(algorithm).__name__ in ALGORITHMS else ():
-        try:
-            sized = algorithm.replace(pop_size=size)
-        except (ValueError, TypeError):
-            continue
-        result = ep.minimize(
-            jnp.sum, ep.Box(LOWER, UPPER), sized, generations=300, record="population"
-        )
-        assert result.history.population.shape == (300, size, 4)
-        assert result.nfev == 300 * size
-        return assert_sound(result)
-    pytest.skip("has no pop_size")
+    try:
+        sized = algorithm.replace(pop_size=1)
+    except ValueError as error:
+        sized = algorithm.replace(pop_size=int(re.search(r"at least (\d+)", str(error))[1]))
+    result = ep.minimize(jnp.sum, ep.Box(LOWER, UPPER), sized, generations=300, record="population")
+    assert result.history.population.shape == (300, sized.pop_size, 4)
+    assert result.nfev == 300 * sized.pop_size and result.fun < result.history.best[0]
+    assert_sound(result)
 
 
 @pytest.mark.numerical
@@ -423,9 +452,18 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     assert not re.search(r"[x<]f64>", text)
 
 
-def test_runs_inside_shard_map_with_one_key_and_the_data_of_each_device(algorithm):
-    space = ep.Box(LOWER, UPPER)
-    solve = lambda aim: (
-        ep.minimize(lambda x: bowl(x, aim, 1, -9), space, algorithm, max_evals=600).x
-    )
-    assert jax.eval_shape(on_each_device(solve), jnp.arange(4.0)).shape == (4, 4)
+def on_devices(algorithm):
+    """One key, and on each device its own optimum."""
+    f, space = lambda x, aim: bowl(x, aim, 1, -9), ep.Box(LOWER, UPPER)
+    solve = lambda aim: ep.minimize(f, space, algorithm, args=(aim,), max_evals=evals(algorithm)).x
+    return on_each_device(solve)
+
+
+def test_its_loops_and_branches_have_the_types_that_shard_map_demands(algorithm):
+    assert jax.eval_shape(on_devices(algorithm), jnp.arange(4.0)).shape == (4, 4)
+
+
+@on_four
+def test_inside_shard_map_each_device_finds_its_own_optimum(algorithm):
+    found = on_devices(algorithm)(aims := np.float32([0, 1, 2, 3]))
+    np.testing.assert_allclose(found, aims[:, None] * np.ones(4), atol=0.05)

@@ -28,6 +28,9 @@ def algorithm(request):
     release_programs()
 
 
+on_two = pytest.mark.parametrize("algorithm", ["NSGA2", "default"], indirect=True)
+
+
 def distances(x, ends=ENDS, scales=(1.0, 1.0), limit=-9.0, bad=np.nan):
     """Squared distances from the ends, and `bad` for the second wherever x[0] is below a limit."""
     own = jnp.square(x[None] - ends).sum(axis=1) * jnp.asarray(scales) / 13
@@ -176,6 +179,7 @@ def test_recovers_from_generations_without_a_value(algorithm):
     assert min(recovered(key) for key in range(5)) > 0.85
 
 
+@on_two
 def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
     by_step = stepped(algorithm, started(algorithm), -9.0, 2)
     state = started(algorithm, maximize=[False, True])
@@ -280,6 +284,17 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)|[x<]f64>", text)
 
 
-def test_runs_inside_shard_map(algorithm):
-    solve = lambda key: ep.pareto(distances, ep.Box(LOWER, UPPER), algorithm, key=key, size=8).fun
-    assert jax.eval_shape(on_each_device(solve), jnp.arange(4)).shape == (4, 8, 2)
+def on_devices(algorithm):
+    options = {"size": SIZE, "max_evals": evals(algorithm)}
+    solve = lambda key: ep.pareto(distances, ep.Box(LOWER, UPPER), algorithm, key=key, **options)
+    return on_each_device(lambda key: solve(key).fun)
+
+
+def test_its_loops_and_branches_have_the_types_that_shard_map_demands(algorithm):
+    assert jax.eval_shape(on_devices(algorithm), jnp.arange(4)).shape == (4, SIZE, 2)
+
+
+@on_two
+def test_inside_shard_map_each_device_finds_a_front_of_its_own(algorithm):
+    fronts = np.asarray(on_devices(algorithm)(jnp.arange(4)))
+    assert min(map(share, fronts)) > 0.9 and len(np.unique(fronts, axis=0)) == 4

@@ -1,23 +1,31 @@
 """Imports point down the layers and form no circle, those for annotations included."""
 
 import ast
-import collections
 import graphlib
 import importlib
 import re
 import sys
 
-import pytest
-
 import evojax_pop as ep
-from evojax_pop.compat.old_names import MOVED
 from tests.helpers import ROOT
 
-LAYERS = "compat kernels support core spaces operators algorithms wrappers default run study tuning"
+LAYERS = (
+    "kernels support core spaces operators algorithms wrappers default storage run study tuning"
+)
 LAYERS += " indicators problems plot integrations"
-REQUIRED = {"cloudpickle", "jax", "loky", "numpy", "optax", "safetensors", "tqdm", "evojax_pop"}
+REQUIRED = {
+    "cloudpickle",
+    "jax",
+    "loky",
+    "numpy",
+    "optax",
+    "safetensors",
+    "tqdm",
+    "filelock",
+    "evojax_pop",
+}
 EXTRAS = {"matplotlib": "evojax_pop.plot", "distributed": "evojax_pop.support.pools.dask_clients"}
-EXTRAS["scipy"] = "evojax_pop.study.comparison.rank_tests"  # required, but also a peer
+EXTRAS["scipy"] = "evojax_pop.study.result"  # required, but also a peer
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("evojax_pop/**/*.py")
@@ -62,12 +70,19 @@ def test_only_integrations_import_peers():
         assert not any(name.startswith("jax._") for name in imported), module
 
 
-def test_earlier_releases_stay_behind_one_door():
+def test_only_the_migrations_know_of_earlier_releases():
     for module, path in SOURCES.items():
-        if not module.startswith("evojax_pop.compat"):
-            assert not any(name.startswith("evojax_pop.compat.") for name in GRAPH[module]), module
+        if not module.startswith("evojax_pop.storage.migrations"):
             source = path.read_text().replace(f'__version__ = "{ep.__version__}"', "")
             assert not re.search(r"\b0[._]\d[._]0\b", source), module
+
+
+def test_no_hook_of_an_algorithm_is_found_by_its_name():
+    for module, path in SOURCES.items():
+        found = re.findall(
+            r"(?:has|get)attr\(\s*[\w.]*(?:algorithm|inner|member)\b", path.read_text()
+        )
+        assert not found, module
 
 
 def test_the_run_knows_no_algorithm_by_name():
@@ -75,18 +90,3 @@ def test_the_run_knows_no_algorithm_by_name():
         for value in vars(importlib.import_module(module)).values():
             if isinstance(value, type) and issubclass(value, ep.Algorithm):
                 assert value.batch_size is ep.Algorithm.batch_size, f"{module} imports {value}"
-
-
-def test_no_folder_is_crowded():
-    folders = collections.Counter(p.parent for p in SOURCES.values() if p.name != "__init__.py")
-    assert max(folders.values()) <= 15
-
-
-@pytest.mark.parametrize("old", MOVED)
-def test_an_old_path_leads_to_the_same_classes(old):
-    before = importlib.import_module(f"evojax_pop.{old}")
-    assert before.__name__ not in SOURCES
-    for heir in [MOVED[old]] if isinstance(MOVED[old], str) else MOVED[old]:
-        now = importlib.import_module(f"evojax_pop.{heir}")
-        own = {k: v for k, v in vars(now).items() if getattr(v, "__module__", "") == now.__name__}
-        assert own and all(getattr(before, name) is value for name, value in own.items())

@@ -84,15 +84,17 @@ def _form(form, is_small):
     return _cells(f"{step_name}, {members:,} members", [own, plain], steps, is_small)
 
 
-def _stride(is_small):
+def _check_every(is_small):
     steps, calls = 40 if is_small else 1000, []
-    for stride in accelerators._STRIDE, 1:
+    for interval in accelerators._CHECK_EVERY, 1:
         run = lambda key: (
             ep.minimize(bowls, BOX, ep.DE(1024), key=key, generations=steps, target=-1).fun
         )
-        with mock.patch.object(accelerators, "_STRIDE", stride):
+        with mock.patch.object(accelerators, "_CHECK_EVERY", interval):
             calls.append(functools.partial(timing.compile_program(run, 0)[0], 0))
     return _cells("DE with a target, 1,024 members", calls, steps, is_small)
 
 
-CASES = {"accelerators.stride": _stride} | {own: functools.partial(_form, own) for own in FORMS}
+CASES = {"accelerators.check_every": _check_every} | {
+    own: functools.partial(_form, own) for own in FORMS
+}

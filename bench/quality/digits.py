@@ -16,7 +16,7 @@ from sklearn.datasets import load_digits
 import evojax_pop as ep
 from bench.common import models
 from bench.common.timing import machine, print_header, print_row
-from evojax_pop.default.noisy.noisy_es import NoisyES
+from evojax_pop.default.noisy_es import NoisyES
 
 LOOK_EVERY = 5
 

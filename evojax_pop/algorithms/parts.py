@@ -11,7 +11,7 @@ from jax import Array
 
 from evojax_pop.core.space import Space, along
 from evojax_pop.kernels import loops
-from evojax_pop.spaces.bits import BitGenome
+from evojax_pop.spaces.binary import BitGenome
 from evojax_pop.spaces.choice import Choice
 from evojax_pop.spaces.integer import Integer
 from evojax_pop.spaces.one_of import OneOf

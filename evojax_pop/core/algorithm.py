@@ -4,17 +4,16 @@ from typing import Any
 
 from jax import Array
 
-from evojax_pop import compat
 from evojax_pop.core import driver, generation
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.fronts.front import Front, front_of
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.state import State, in_own_precision
 from evojax_pop.core.stepping import ask_and_tell, init_and_step, steering
-from evojax_pop.core.stepping.ownership import owner
+from evojax_pop.core.stepping.steering import owner
 
 
-class Algorithm(Hooks, compat.AlgorithmMethods):
+class Algorithm(Hooks):
     """An immutable pytree of settings, which runs on a `State`.
 
     - Users call `init`, `step`, `ask`, `tell`, `inject`, `population`, `mean` and `spread`;
@@ -29,6 +28,7 @@ class Algorithm(Hooks, compat.AlgorithmMethods):
         initializer: How the first population is drawn; see `ep.initialization`.
         bounds: What happens to a coordinate that leaves the space: "clip", "reflect",
             "redraw", or "midpoint" between its origin and the bound.
+        default: Only `default_algorithm` sets it.
     """
 
     def init(

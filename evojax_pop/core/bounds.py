@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.space import Space, along
+from evojax_pop.kernels import draws
 
 
 def clip(space: Space, points: Array) -> Array:
@@ -55,3 +56,11 @@ def repair_steps(method: str, key: Any, space: Space, origins: Array, steps: Arr
         return repair(method, key, space, origins + steps, origins) - origins
     down, up = (along(end, steps) - origins for end in space.geometry[:2])
     return jnp.where(steps >= down, jnp.where(steps <= up, steps, up / 2), down / 2)
+
+
+def near(key: Array, space: Space, point: Array, sigma: Array | float) -> Array:
+    """A random genome near `point`, in which a few discrete values change too."""
+    noise_key, bounds_key = draws.split(key)
+    spread = sigma * space.geometry.scale + 2 * space.geometry.min_step
+    moved = point + spread * draws.normal(noise_key, point.shape, space.dtype)
+    return space.settled(repair("reflect", bounds_key, space, moved[None], point[None]))[0]

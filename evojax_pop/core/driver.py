@@ -5,9 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop import compat
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.hooks import Hooks, Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.warmup import Initializer, Warmup
@@ -21,7 +20,6 @@ def as_read(algorithm: Hooks, fitness: Fitness) -> Fitness:
     return fitness if algorithm.reads_constraints else fitness.plain()
 
 
-@compat.overridable_as("begin")
 def first_search(
     algorithm: Hooks, key: Array, space: Space, blank: Fitness, x0: Array | None = None
 ) -> Search:
@@ -36,25 +34,35 @@ def first_search(
         pool = pool.at[:given].set(x0)
     if algorithm.queues_starts and initializer.descent()[0] is None:
         chosen = given if algorithm.initializer is None else needed
-        return _started(algorithm, start_key, space, pool, blank.unevaluated(len(pool)), chosen)
+        return algorithm.start_search(start_key, space, pool, blank.unevaluated(len(pool)), chosen)
     chosen = min(given, size) if algorithm.initializer is None else size
-    search = _started(algorithm, start_key, space, pool[:size], blank.unevaluated(size), chosen)
+    search = algorithm.start_search(start_key, space, pool[:size], blank.unevaluated(size), chosen)
     if len(pool) == batch and initializer.descent()[0] is None:
         return search
     warmup = Warmup.of(initializer, space, pool, blank, batch)
     return search.replace(candidates=pool[:batch], warmup=warmup)
 
 
-def outermost_search(
-    algorithm: Hooks, key: Array, space: Space, blank: Fitness, x0: Array | None = None
+def search_from(
+    algorithm: Hooks, key: Array, space: Space, blank: Fitness, origin: Origin | None
 ) -> Search:
-    """`first_search` where no wrapper reads the candidates, so that they need not be stored."""
-    start = getattr(algorithm, "_unstored_search", None)
-    search = start and start(key, space, as_read(algorithm, blank), x0)
+    """`first_search`, or a warm start if the fitness of the `origin` is known."""
+    if origin is None or origin.fitness is None:
+        return first_search(algorithm, key, space, blank, origin and origin.genomes)
+    x0 = origin.genomes[: algorithm.batch_size(space)]
+    search = algorithm.warm_start(key, space, as_read(algorithm, blank), origin)
     return search or first_search(algorithm, key, space, blank, x0)
 
 
-@compat.overridable_as("advance")
+def outermost_search(
+    algorithm: Hooks, key: Array, space: Space, blank: Fitness, origin: Origin | None = None
+) -> Search:
+    """`search_from` where no wrapper reads the candidates, so that they need not be stored."""
+    x0 = origin and origin.genomes[: None if origin.fitness is None else 1]
+    search = algorithm.start_unstored(key, space, as_read(algorithm, blank), x0)
+    return search or search_from(algorithm, key, space, blank, origin)
+
+
 def next_search(
     algorithm: Hooks,
     key: Array,
@@ -66,7 +74,9 @@ def next_search(
     """The search once its candidates have `fitness`, with new candidates inside the space."""
     own_key, warmup_key = draws.split(key)
     fitness = as_read(algorithm, fitness)
-    evolve = lambda search, fitness: _evolved(algorithm, own_key, space, search, fitness, gradients)
+    evolve = lambda search, fitness: algorithm.evolve_search(
+        own_key, space, search, fitness, gradients
+    )
     if search.warmup is None:
         return evolve(search, fitness)
     initializer, batch = algorithm.initializer or Initializer(), len(fitness)
@@ -78,7 +88,6 @@ def next_search(
     return loops.cond(is_ready, evolve, lambda search, _: search, search, fitness)
 
 
-@compat.overridable_as("substitute")
 def substitute(
     algorithm: Hooks, space: Space, search: Search, points: Array, changed: Array
 ) -> Search:
@@ -88,23 +97,12 @@ def substitute(
     return search.replace(memory=memory, candidates=points)
 
 
-@compat.overridable_as("kept")
 def kept(algorithm: Hooks, state: State) -> tuple[Array, Fitness]:
     """The `members` of one state or of stacked ones, for an algorithm that has members."""
     members = map_leading(algorithm.members, state.batches.ndim, state.search)
     if members is None:
         raise TypeError(f"{type(algorithm).__name__} keeps no population; use ask or mean.")
     return members
-
-
-@compat.overridable_as("launch")
-def _started(algorithm: Hooks, *arguments: Any) -> Search:
-    return algorithm.start_search(*arguments)
-
-
-@compat.overridable_as("move_on")
-def _evolved(algorithm: Hooks, *arguments: Any) -> Search:
-    return algorithm.evolve_search(*arguments)
 
 
 def _warm_up(
@@ -128,7 +126,7 @@ def _warm_up(
         best = warmup.fitness.top(size)
         values = warmup.fitness[best]
         pending = values.put(slice(batch), values.unevaluated(batch))
-        started = _started(algorithm, start_key, space, warmup.pool[best], pending, size)
+        started = algorithm.start_search(start_key, space, warmup.pool[best], pending, size)
         return started.replace(warmup=warmup), values[:batch]
 
     waiting = search.replace(candidates=points, warmup=warmup), fitness

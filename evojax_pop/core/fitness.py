@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from evojax_pop.kernels import sorting
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.support import jax_settings
-from evojax_pop.support.structs import Struct, added
+from evojax_pop.support.structs import Struct, optional
 
 T = TypeVar("T")
 
@@ -40,12 +40,12 @@ class Fitness(Struct):
     value: Array
     violation: Array | None = None
     unrelaxed: Array | None = None
-    inequality: Array | None = added()
-    equality: Array | None = added()
-    tolerance: Array | None = added()
-    units: Array | None = added(in_place_of="unrelaxed")
-    objectives: Array | None = added()
-    skipped: Array | None = added()
+    inequality: Array | None = optional()
+    equality: Array | None = optional()
+    tolerance: Array | None = optional()
+    units: Array | None = optional()
+    objectives: Array | None = optional()
+    skipped: Array | None = optional()
 
     @classmethod
     def of(cls, values: "Fitness | ArrayLike") -> "Fitness":

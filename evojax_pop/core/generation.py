@@ -21,8 +21,7 @@ from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import draws, loops, meshes
-from evojax_pop.kernels.branching import rarely
-from evojax_pop.kernels.callbacks import in_every_lane
+from evojax_pop.kernels.branching import in_every_lane, rarely
 from evojax_pop.support.trees import map_leading, merge_leading
 
 # How far the best point must lie beyond the window of an open space, in widths, to widen it.

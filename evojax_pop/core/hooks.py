@@ -2,20 +2,43 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core import bounds
+from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.state import Search
+from evojax_pop.core.state import Recipe, Search
 from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.support import checks
-from evojax_pop.support.structs import Struct
+from evojax_pop.support.structs import Number, Struct
+
+
+class Origin(NamedTuple):
+    """Where a new search begins: at the first of `genomes`.
+
+    With their `fitness`, they have been evaluated elsewhere, or have placeholders. Without it they
+    are starting points, which the search must evaluate.
+    """
+
+    genomes: Array
+    fitness: Fitness | None = None
+
+
+class Default(Protocol):
+    """What makes an algorithm the default. It can then stand for any other recipe."""
+
+    def recipe_for(self, space: Space, constraints: Constraints | None) -> Recipe:
+        """The recipe, now that the problem is known."""
+
+    def maker(self, held: "Hooks", recipe: Recipe, space: Space) -> "Hooks":
+        """The algorithm of a recipe, which may be the one that the user has `held` all along."""
 
 
 class Hooks(Struct):
@@ -23,6 +46,9 @@ class Hooks(Struct):
 
     initializer: Initializer | None = dataclasses.field(default=None, kw_only=True)
     bounds: str = dataclasses.field(default="clip", kw_only=True)
+    default: Default | None = dataclasses.field(
+        default=None, kw_only=True, repr=False, metadata={"static": True}
+    )
 
     space_kinds: ClassVar[tuple[str, ...]] = ("real",)
     takes_one_objective: ClassVar[bool] = True
@@ -84,13 +110,29 @@ class Hooks(Struct):
     def members(self, search: Search) -> tuple[Array, Fitness] | None:
         """The kept genomes and their fitness: the memory's `population` and `fitness`."""
         memory = search.memory
-        return (memory.population, memory.fitness) if hasattr(memory, "population") else None
+        return (memory.population, memory.fitness) if search.has_a_population else None
+
+    def with_member_fitness(
+        self, search: Search, change: Callable[[Fitness], Fitness]
+    ) -> Search | None:
+        """The search with other values for its `members`; None if those cannot be changed."""
+        if not search.has_a_population:
+            return None
+        old = search.memory.fitness
+        changed = lambda node: change(node) if node is old else node
+        return search.replace(
+            memory=jax.tree.map(changed, search.memory, is_leaf=lambda node: node is old)
+        )
 
     def center(self, space: Space, search: Search) -> Array | None:
         """The genome at the center of the search; None for a discrete genome."""
         members = self.members(search)
         genomes = search.candidates if members is None else members[0]
         return None if space.is_bits_or_order else bounds.clip(space, genomes.mean(axis=0))
+
+    def value_at_center(self, search: Search) -> Array | None:
+        """For an algorithm that evaluates its center: the running mean of those values."""
+        return None
 
     def scatter(self, space: Space, search: Search) -> Array:
         """Genomes whose standard deviation is that of the search: the members or the candidates."""
@@ -106,7 +148,7 @@ class Hooks(Struct):
         """A `Status` other than `RUNNING` once going on is useless; None if it never is."""
         return None
 
-    def with_budget(self, max_evals: int) -> Self:
+    def with_budget(self, max_evals: Number) -> Self:
         """This algorithm, planning for `max_evals` evaluations if it has a schedule."""
         return self
 
@@ -144,6 +186,33 @@ class Hooks(Struct):
         local = (self.initializer or Initializer()).descent()[0]
         return local is not None and local.needs_gradient
 
+    def needs_jacobian(self, search: Search) -> Array | None:
+        """Whether it would use `Slopes` at its first candidate; None if it never does."""
+        return None
+
+    # For an algorithm whose end is checked by a second search; see `run/stopping/convergence.py`.
+
+    @property
+    def can_search_again(self) -> bool:
+        """Whether it has a `second_search`."""
+        return False
+
+    def second_search(
+        self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
+    ) -> Search:
+        """A new search near `genome`, with wider steps than the old one and none of its shape."""
+        raise NotImplementedError
+
+    # For an algorithm in stages. Outside `jit`, each is compiled only when a run gets to it.
+
+    def pending_stage(self, search: Search) -> Array | None:
+        """The stage that the pending batch belongs to; None if there are no stages."""
+        return None
+
+    def in_stage(self, stage: int) -> Self:
+        """This algorithm without the code of its other stages. All share one kind of memory."""
+        return self
+
     # For an algorithm that picks its own first candidates, or holds other algorithms.
 
     def start_search(
@@ -151,6 +220,16 @@ class Hooks(Struct):
     ) -> Search:
         """`start`, with the candidates. The first `chosen` points were given; others are filler."""
         return Search(self.start(key, space, points, fitness), points[: self.batch_size(space)])
+
+    def start_unstored(
+        self, key: Array, space: Space, blank: Fitness, x0: Array | None
+    ) -> Search | None:
+        """A search whose `Candidates` are not stored, if it can have one. Wrappers do not ask."""
+        return None
+
+    def warm_start(self, key: Array, space: Space, blank: Fitness, origin: Origin) -> Search | None:
+        """A search that makes use of points with known fitness. For None, they serve as `x0`."""
+        return None
 
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None

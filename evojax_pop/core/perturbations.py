@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.core.evaluation.low_rank.outer_products import Term, summed
+from evojax_pop.core.candidates import Candidates
+from evojax_pop.core.evaluation.low_rank.factored import Term, summed
 from evojax_pop.core.space import Space
 from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import select
@@ -68,7 +69,7 @@ def _scaled(term: Term, gain: Array) -> Term:
     return tuple(gain * factor if at == least else factor for at, factor in enumerate(term))
 
 
-class Perturbations(Struct):
+class Perturbations(Struct, Candidates):
     """A batch in which row i is `mean + signs[i] * deviations * noise` with the noise of i // 2.
 
     It has the `shape` and the length of the array of genomes that it stands for.
@@ -91,6 +92,8 @@ class Perturbations(Struct):
     starts: Array | None = None
     injected: Array | None = None
 
+    are_stored = False
+
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the genomes."""
@@ -100,7 +103,6 @@ class Perturbations(Struct):
         return len(self.signs)
 
     def rows_that_fit(self, size: int) -> int:
-        """How many members may have `size` numbers of their own at a time."""
         if len(self) * size <= _ALWAYS_FORMED:
             return len(self)
         return max(min(_MOST_FORMED // size, len(self) // 4), 1)
@@ -142,8 +144,19 @@ class Perturbations(Struct):
 
         return list(map(of_leaf, range(len(self.mean))))
 
-    def genome(self, space: Space, row: Any, unless: tuple[Array, Array] | None = None) -> Array:
-        """One row, formed; `unless` a flag holds, which then picks the genome beside it."""
+    def formed(self, space: Space) -> Array:
+        return jax.vmap(lambda row: self.genome(space, row))(jnp.arange(len(self)))
+
+    def first(self, space: Space) -> Array:
+        return space.from_tree(tree_of(space, self.mean)) if self.starts is None else self.starts[0]
+
+    def genome(
+        self,
+        space: Space,
+        row: Any,
+        unless: tuple[Array, Array] | None = None,
+        is_split: bool = False,
+    ) -> Array:
         pairs = zip(self.mean, self.noise(row, computed_once(self.table()[row // 2])), strict=True)
         leaves, others = [mean + summed(term) for mean, term in pairs], []
         for first, genomes in self.given():
@@ -164,8 +177,8 @@ class Perturbations(Struct):
         signs = jnp.zeros(count, self.signs.dtype)
         return self.replace(signs=signs, is_given=signs != 0, starts=None, injected=None)
 
-    def with_injected(self, genomes: Array) -> "Perturbations":
-        """With `genomes` in the last rows. The room for them grows, and then stays."""
+    def with_last_rows(self, genomes: Array) -> "Perturbations":
+        """The room for them grows, and then stays."""
         first, starts, last = len(self) - len(genomes), self.starts, self.injected
         if starts is not None and len(starts) > first:
             starts = starts.at[first:].set(genomes[: len(starts) - first])
@@ -210,13 +223,3 @@ class Perturbations(Struct):
 
         pairs = jnp.arange(padded.size).reshape(padded.shape)
         return loops.scan(add, jnp.zeros_like(self.mean[at]), (pairs, padded))[0]
-
-
-Candidates = Array | Perturbations
-
-
-def formed(space: Space, candidates: Any) -> Array:
-    """All candidates' genomes."""
-    if not isinstance(candidates, Perturbations):
-        return candidates
-    return jax.vmap(lambda row: candidates.genome(space, row))(jnp.arange(len(candidates)))

@@ -1,25 +1,28 @@
 """What a run starts from, and its first state."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from evojax_pop import compat
 from evojax_pop.core import bounds, driver
 from evojax_pop.core.constraints import Constraints, detached, for_a_state, functions_of
 from evojax_pop.core.evaluation import constraint_values
 from evojax_pop.core.evaluation.placeholders import blank_outputs
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.archive import Archive, Goals
-from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.perturbations import Perturbations, tree_of
+from evojax_pop.core.hooks import Hooks, Origin
 from evojax_pop.core.space import Space
-from evojax_pop.core.state import State
+from evojax_pop.core.state import Recipe, State
 from evojax_pop.kernels import draws
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import freeze
+
+_SEE_GENOMES = "crossover", "mutation", "distance"  # the settings whose functions do
 
 
 class Genomes(Struct):
@@ -37,6 +40,7 @@ class Start(NamedTuple):
     constraints: Constraints | None
     outputs: dict[str, Any] | None = None  # see `blank_outputs`
     goals: Goals | None = None  # if there are several objectives
+    recipe: Recipe | None = None  # if the default chose the algorithm
 
     @classmethod
     def checked(
@@ -47,6 +51,7 @@ class Start(NamedTuple):
         x0: Any,
         constraints: Constraints | None,
         goals: Goals | None = None,
+        recipe: Recipe | None = None,
     ) -> "Start":
         """The start for a user's arguments, if they suit `algorithm`."""
         _check_objectives(algorithm, goals)
@@ -61,7 +66,9 @@ class Start(NamedTuple):
         genomes = None if x0 is None else encoded(space, x0)
         functions = {k: f for k, f in functions_of(constraints).items() if not f.reads_aux}
         outputs = blank_outputs(functions, space, batch)
-        return cls(draws.key_words(key), freeze(space), genomes, constraints, outputs, goals)
+        return cls(
+            draws.key_words(key), freeze(space), genomes, constraints, outputs, goals, recipe
+        )
 
     def detached(self) -> "Start":
         """Without the functions of the constraints, for a compiled program."""
@@ -72,7 +79,22 @@ def searched_space(space: Space, algorithm: Any) -> Space:
     """The space as a run of `algorithm`, or of the default for None, holds it."""
     free = space.without_pinned()
     is_of_use = free is not space and free.size > 0
-    return free if is_of_use and not compat.expects_pinned(algorithm) else space
+    return free if is_of_use and not _counts_on_all_genes(algorithm) else space
+
+
+def _counts_on_all_genes(node: Any) -> bool:
+    """Whether an algorithm has code of the user's that sees genomes, or a number for each gene."""
+    if isinstance(node, list | tuple):
+        return any(map(_counts_on_all_genes, node))
+    if not dataclasses.is_dataclass(node):
+        return isinstance(node, np.ndarray | jax.Array) and node.size > 1
+    fields = {name: value for name, value in vars(node).items() if not name.startswith("_")}
+    is_function = lambda value: callable(value) and not dataclasses.is_dataclass(value)
+    return (
+        not type(node).__module__.startswith("evojax_pop.")
+        or any(is_function(fields.get(name)) for name in _SEE_GENOMES)
+        or any(map(_counts_on_all_genes, fields.values()))
+    )
 
 
 def _check_objectives(algorithm: Hooks, goals: Goals | None) -> None:
@@ -118,18 +140,18 @@ def _may_be_a_point(space: Space, item: Any) -> bool:
     return True
 
 
-def _first_row(space: Space, candidates: Any) -> Array:
-    if not isinstance(candidates, Perturbations):
-        return candidates[0]
-    own = candidates.starts  # or else the mean comes first
-    return space.from_tree(tree_of(space, candidates.mean)) if own is None else own[0]
-
-
 def first_state(
-    algorithm: Hooks, start: Start, sign: int, widths: tuple[int, int] = (0, 0)
+    algorithm: Hooks,
+    start: Start,
+    sign: int,
+    widths: tuple[int, int] = (0, 0),
+    origin: Origin | None = None,
 ) -> State:
-    """The state before any evaluation. The constraints' `widths` may be known from another."""
-    key, space, x0, constraints, outputs, goals = start
+    """The state before any evaluation.
+
+    An earlier state may tell the constraints' `widths`, and an `origin` to use in place of `x0`.
+    """
+    key, space, x0, constraints, outputs, goals, recipe = start
     root, space = draws.fold(key, 0), space.around(x0)
     infinity = jnp.full((), jnp.inf, jnp.result_type(float))
     best = Fitness(infinity, None if constraints is None else infinity)
@@ -155,18 +177,20 @@ def first_state(
     if goals is not None:
         blank = blank.replace(objectives=jnp.full(len(goals.signs), infinity))
     blank = driver.as_read(algorithm, blank)
-    search = driver.outermost_search(algorithm, draws.split(root)[0], space, blank, x0)
+    origin = origin or (None if x0 is None else Origin(x0))
+    search = driver.outermost_search(algorithm, draws.split(root)[0], space, blank, origin)
     aux = (outputs or {}).get("aux")
     return State(
         key=draws.key_words(draws.fold(root, -1)),
         space=space,
         search=search,
-        best_genome=_first_row(space, search.candidates),
+        best_genome=search.batch.first(space),
         best=best,
         batches=jnp.zeros((), jnp.int32),
         constraints=constraints,
         slack=slack,
-        algorithm_name=type(algorithm).__name__,
+        algorithm_name=type(algorithm).__name__ if recipe is None else recipe.method,
+        recipe=recipe,
         batches_per_generation=algorithm.batches_per_generation,
         sign=sign,
         widths=widths,

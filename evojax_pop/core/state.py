@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_pop.core.candidates import Candidates, as_candidates
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.archive import Archive
-from evojax_pop.core.perturbations import Perturbations, formed, tree_of
+from evojax_pop.core.perturbations import tree_of
 from evojax_pop.core.space import Space
 from evojax_pop.core.warmup import Warmup
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import written_after
-from evojax_pop.kernels.indexing import one_row
 from evojax_pop.support import jax_settings, precision, printing
 from evojax_pop.support.programs import Program
-from evojax_pop.support.structs import Struct, added, static
+from evojax_pop.support.structs import Struct, optional, static
 from evojax_pop.support.tracing import is_traced, is_transformed, under_tracing
 from evojax_pop.support.trees import map_leading
 
@@ -37,7 +37,28 @@ class Search(Struct):
     memory: Any
     candidates: Array
     warmup: Warmup | None = None
-    ledger: Array | None = added(in_place_of="warmup")  # what it has learnt of each constraint
+    lagrangian_state: Array | None = optional()  # what it has learnt of each constraint
+
+    @property
+    def batch(self) -> Candidates:
+        """The candidates, in whichever form they are held."""
+        return as_candidates(self.candidates)
+
+    @property
+    def has_a_population(self) -> bool:
+        """Whether the memory keeps members with their values, under the usual names."""
+        return hasattr(self.memory, "population") and hasattr(self.memory, "fitness")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What the default has resolved to. With a space and a budget, it determines the algorithm."""
+
+    method: str
+    batch: int
+    is_constrained: bool = False
+    population: int | None = None  # if the batch does not imply it
 
 
 class State(Struct):
@@ -62,9 +83,11 @@ class State(Struct):
     batches_per_generation: int = static()
     sign: int = static()
     widths: tuple[int, int] = static((0, 0))  # the columns for inequalities and for equalities
-    outputs: dict[str, Any] | None = added()  # within `minimize`: the best point's other outputs
-    archive: Archive | None = added()  # with several objectives
-    prices: Any = added()  # within a step: the `Prices` of constraints that vary
+    outputs: dict[str, Any] | None = optional()  # within `minimize`: the best point's other outputs
+    archive: Archive | None = optional()  # with several objectives
+    recipe: Recipe | None = static(None, kw_only=True)  # if the default chose the algorithm
+    earlier: Array | None = optional()  # for each earlier recipe, its batches and their size
+    prices: Any = optional()  # within a step: the `Prices` of constraints that vary
 
     if not TYPE_CHECKING:
 
@@ -152,8 +175,18 @@ class State(Struct):
     @property
     def nfev(self) -> Any:
         """The number of evaluations. Inside `jit` without x64 it saturates near 2^31."""
+        return self.evaluations_in(self.batches)
+
+    def evaluations_in(self, batches: Any) -> Any:
+        """Those of the run's first `batches`."""
         holder = vars(self).get("_packed") or self.search  # which spares unpacking the search
-        return count_evaluations(self.batches, holder.candidates.shape[-2])
+        if self.earlier is None:
+            return count_evaluations(batches, holder.candidates.shape[-2])
+        xp, total = jnp if is_traced(batches, self.earlier) else np, 0
+        for count, size in xp.moveaxis(xp.asarray(self.earlier), (-2, -1), (0, 1)):
+            own = xp.minimum(xp.asarray(batches), count)
+            total, batches = total + count_evaluations(own, size), xp.asarray(batches) - own
+        return total + count_evaluations(batches, holder.candidates.shape[-2])
 
     def decode(self, genomes: Array) -> Any:
         """The points for one genome or an array of them."""
@@ -201,11 +234,8 @@ class State(Struct):
         leader = self.best.replace(value=fitness.value[index])
         if fitness.violation is not None:
             leader = leader.replace(violation=fitness.violation[index])
-        candidates, best_genome = self.search.candidates, self.best_genome
-        if isinstance(candidates, Perturbations):
-            genome = best_genome = candidates.genome(self.space, index, (~is_record, best_genome))
-        else:
-            genome = one_row(candidates, index, is_split)
+        unless = ~is_record, self.best_genome
+        best_genome = self.search.batch.genome(self.space, index, unless, is_split)
         theirs = self.outputs and {
             name: jax.tree.map(
                 lambda new, old: lax.convert_element_type(new[index], old.dtype),
@@ -214,13 +244,11 @@ class State(Struct):
             )
             for name, kept in self.outputs.items()
         }
-        best_genome, best, kept = select(
-            is_record, (genome, leader, theirs), (best_genome, self.best, self.outputs)
-        )
+        best, kept = select(is_record, (leader, theirs), (self.best, self.outputs))
         archive = self.archive and self.archive.after(
             self.batches, self.search.candidates, fitness, (outputs or {}).get("aux"), self.best
         )
-        if self.space.kind == "real" and not isinstance(search.candidates, Perturbations):
+        if self.space.kind == "real" and search.batch.are_stored:
             search = search.replace(candidates=written_after(search.candidates, best_genome))
         return self.replace(
             key=draws.key_words(draws.fold(self.key, self.batches)),
@@ -258,7 +286,7 @@ def concrete_points(space: Space, genomes: Array, lanes: int) -> Any:
 
 
 def _formed(state: State) -> Array:
-    one_lane = lambda own: formed(own.space, own.search.candidates)
+    one_lane = lambda own: own.search.batch.formed(own.space)
     return map_leading(one_lane, state.batches.ndim, state)
 
 
@@ -267,7 +295,7 @@ _form = Program(_formed)
 
 def candidates_of(state: State) -> Array:
     """The genomes that await evaluation, as an array."""
-    if not isinstance(state.search.candidates, Perturbations):
+    if state.search.batch.are_stored:
         return state.search.candidates
     return in_own_precision(_form, state.replace(constraints=None))
 
@@ -318,7 +346,7 @@ def objective_count(state: State) -> int | None:
     return None if state.archive is None else len(state.archive.goals.signs)
 
 
-def count_evaluations(batches: Any, batch_size: int) -> Any:
+def count_evaluations(batches: Any, batch_size: Any) -> Any:
     """`batches * batch_size` without wrapping around."""
     if not is_traced(batches):
         return np.asarray(batches, np.int64) * batch_size

@@ -1,39 +1,22 @@
-"""The algorithm that a run gets when it is given none: the first row of `RULES` that applies."""
+"""The recipe that a run gets when it is given no algorithm: the first of `RULES` that applies."""
 
-from collections.abc import Callable, Collection
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from evojax_pop import compat
-from evojax_pop.algorithms.cma.cmaes import CMAES
-from evojax_pop.algorithms.cma.sep_cmaes import SepCMAES
-from evojax_pop.algorithms.genetic import ga
+from evojax_pop.algorithms.gaussian.self_scaling import default_pop_size
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.space import as_space
+from evojax_pop.core.constraints import Constraints
+from evojax_pop.core.hooks import Hooks
+from evojax_pop.core.space import Space, as_space
 from evojax_pop.core.start import searched_space
-from evojax_pop.core.stepping.ownership import for_constraints
-from evojax_pop.default.base import (
-    GA,
-    DefaultAlgorithm,
-    OnePlusOneES,
-    Portfolio,
-    Restart,
-    Surrogate,
-    plain_maker,
-)
-from evojax_pop.default.discrete.annealing_in_turns import annealing_for
-from evojax_pop.default.fronts.adaptive_smsemoa import AdaptiveSMSEMOA
-from evojax_pop.default.large_models import LowRankES
-from evojax_pop.default.noisy.noisy_cmaes import NoisyCMAES
-from evojax_pop.default.noisy.noisy_es import NoisyES
-from evojax_pop.default.reals.descent_then_portfolio import DescentThenPortfolio, wide_batch
-from evojax_pop.default.reals.long_portfolio import LongPortfolio
-from evojax_pop.default.reals.surrogate_and_portfolio import SurrogateAndPortfolio
+from evojax_pop.core.state import Recipe
+from evojax_pop.default.policies.constrained import suits_sqp
+from evojax_pop.default.recipes import METHODS, algorithm_of
 from evojax_pop.default.traits import MOST_SCREENED, Traits
-from evojax_pop.default.wide.parallel import Parallel
 from evojax_pop.support import checks
 
-_ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
-_LONG = 2500  # and from which a large population of differential evolution can converge
+Pick = tuple[str, int] | tuple[str, int, int]  # the method, the batch and any other population
 
 
 class Rule(NamedTuple):
@@ -41,132 +24,145 @@ class Rule(NamedTuple):
 
     name: str
     applies: Callable[[Traits], bool]
-    pick: Callable[[Traits], Algorithm]
+    pick: Callable[[Traits], Pick]
 
 
-def _model(p: Traits) -> Algorithm:
-    return Surrogate(int(min(p.parallel, MOST_SCREENED, p.points)), noisy=p.is_noisy)
+def _model(p: Traits) -> Pick:
+    return "Surrogate", int(min(p.parallel, MOST_SCREENED, p.points))
 
 
-def _annealing(p: Traits) -> Algorithm:
-    return annealing_for(p.space, p.budget, p.annealed_at_once)
+def _annealing(p: Traits) -> Pick:
+    return "AnnealingInTurns" if p.needs_a_partner else "Annealing", p.annealed_at_once
 
 
-def _cma(p: Traits, pop_size: int) -> Algorithm:
+def _one_population(p: Traits) -> Pick:
     is_diagonal = p.is_high_dimensional and not p.has_a_handful
-    return SepCMAES(pop_size) if is_diagonal else CMAES(pop_size)
+    return "GA" if p.space.is_bits_or_order else "SepCMAES" if is_diagonal else "CMAES", p.parallel
 
 
-def _descent_then_portfolio(p: Traits) -> Algorithm:
-    is_one_by_one = not p.counts_steps and p.budget <= _ONE_BY_ONE * p.space.size
-    return DescentThenPortfolio(float(p.budget), 1 if is_one_by_one else wide_batch(p.space.size))
+def _may_descend(p: Traits) -> bool:
+    """A stopping rule would take the close points of a descent for convergence."""
+    return not p.reads_population
 
 
 RULES = (
-    Rule(
-        "Few points",
-        lambda p: p.suits_a_model and p.has_few_points,
-        _model,
-    ),
-    Rule(
-        "An order",
-        lambda p: p.is_mostly_an_order and p.suits_annealing,
-        _annealing,
-    ),
+    Rule("Few points", lambda p: p.suits_a_model and p.has_few_points, _model),
+    Rule("An order", lambda p: p.is_mostly_an_order and p.suits_annealing, _annealing),
     Rule(
         "Costly reals",
         lambda p: p.suits_a_model and p.affords_a_descent_too,
-        lambda p: SurrogateAndPortfolio(float(p.budget), p.parallel),
+        lambda p: ("SurrogateAndPortfolio", p.parallel),
     ),
-    Rule(
-        "Few evaluations",
-        lambda p: p.suits_a_model and p.has_few_evaluations,
-        _model,
-    ),
+    Rule("Few evaluations", lambda p: p.suits_a_model and p.has_few_evaluations, _model),
     Rule(
         "Several objectives",
         lambda p: p.has_several_objectives,
-        lambda p: AdaptiveSMSEMOA.of(p.budget, p.parallel),
+        lambda p: ("AdaptiveSMSEMOA", *p.front_sizes),
     ),
     Rule(
         "Large model",
         lambda p: p.is_a_large_model and not p.has_constraints,
-        lambda p: LowRankES(p.in_whole_rounds(min(max(p.budget // 400 * 2, 32), 256))),
+        lambda p: ("LowRankES", p.in_whole_rounds(min(max(p.budget // 400 * 2, 32), 256))),
     ),
     Rule(
         "Noisy bits or order",
-        lambda p: p.is_noisy and p.is_bits_or_order,
-        lambda p: ga.GA(p.population_in_whole_rounds),
+        lambda p: p.is_noisy and p.space.is_bits_or_order,
+        lambda p: ("GA", p.population_in_whole_rounds),
     ),
     Rule(
         "Noise in many variables",
         lambda p: p.is_noisy and not p.has_a_handful and p.has_too_many_for_noise,
-        lambda p: NoisyES(p.population_in_whole_rounds, max_evals=float(p.budget)),
+        lambda p: ("NoisyES", p.population_in_whole_rounds),
     ),
     Rule(
         "Noise",
         lambda p: p.is_noisy and not p.has_a_handful,
-        lambda p: NoisyCMAES(p.population_in_whole_rounds, max_evals=float(p.budget)),
+        lambda p: ("NoisyCMAES", p.population_in_whole_rounds),
     ),
+    Rule("One wide population", lambda p: p.is_wide and p.reads_population, _one_population),
+    Rule("Many discrete variables", lambda p: p.suits_annealing, _annealing),
+    Rule("Wide steps", lambda p: p.is_wide, lambda p: ("Parallel", p.parallel)),
     Rule(
-        "One wide population",
-        lambda p: p.is_wide and p.reads_population,
-        lambda p: GA(p.parallel) if p.is_bits_or_order else _cma(p, p.parallel),
+        "Constrained bits or order",
+        lambda p: p.has_constraints and p.space.kind != "real" and not p.reads_population,
+        lambda p: ("PricedGA", max(p.population // 4, min(p.population, 8))),
     ),
-    Rule(
-        "Many discrete variables",
-        lambda p: p.suits_annealing,
-        _annealing,
-    ),
-    Rule(
-        "Wide steps",
-        lambda p: p.is_wide,
-        lambda p: Parallel(float(p.budget), p.parallel),
-    ),
-    Rule(
-        "Bits or order",
-        lambda p: p.is_bits_or_order,
-        lambda p: GA(p.population),
-    ),
+    Rule("Bits or order", lambda p: p.space.is_bits_or_order, lambda p: ("GA", p.population)),
     Rule(
         "A handful of evaluations",
         lambda p: p.has_a_handful and not p.affords_a_gradient,
-        lambda p: OnePlusOneES(),
+        lambda p: ("OnePlusOneES", 1),
     ),
     Rule(
-        "Many variables",
-        lambda p: p.is_high_dimensional and not p.has_coupled_shares,
-        lambda p: Restart(SepCMAES()),
+        "Constraints",
+        lambda p: p.has_constraints and suits_sqp(p.space) and _may_descend(p),
+        lambda p: ("SQPAndPortfolio", p.descent_batch),
     ),
+    Rule("Many variables", lambda p: p.has_many_variables, lambda p: ("Restart", p.descent_batch)),
     Rule(
-        "Mixed space",
-        lambda p: not p.space.is_continuous,
-        lambda p: Portfolio(float(p.budget)),
+        "No descent",
+        lambda p: not (p.space.is_continuous and _may_descend(p)),
+        lambda p: ("Portfolio", default_pop_size(p.space.size)),
     ),
-    Rule(
-        "Long budget",
-        lambda p: p.budget >= _LONG * p.space.size,
-        lambda p: LongPortfolio(float(p.budget), wide_batch(p.space.size)),
-    ),
-    Rule(
-        "Real variables",
-        lambda p: True,
-        _descent_then_portfolio,
-    ),
+    Rule("Long budget", lambda p: p.is_long, lambda p: ("LongPortfolio", p.descent_batch)),
+    Rule("Real variables", lambda p: True, lambda p: ("DescentThenPortfolio", p.descent_batch)),
 )
 
 
-def rule_for(traits: Traits, without: Collection[str] = ()) -> Rule:
+def is_worth_a_change(old: Recipe, new: Recipe) -> bool:
+    """Whether `new` differs by enough to give up a search that is under way."""
+    sizes = [own.population or own.batch for own in (old, new)]
+    return old.method != new.method or max(sizes) >= 2 * min(sizes)
+
+
+def rule_for(traits: Traits) -> Rule:
     """The first row that applies."""
-    return next(rule for rule in RULES if rule.name not in without and rule.applies(traits))
+    return next(rule for rule in RULES if rule.applies(traits))
 
 
-def algorithm_for(traits: Traits, given: Algorithm | None, *, is_resumed: bool) -> Algorithm:
-    """The algorithm that runs: the one `given` or else the table's, or what stands in for that."""
-    algorithm = rule_for(traits).pick(traits) if given is None else given
-    if isinstance(algorithm, DefaultAlgorithm) and traits.reads_population and not is_resumed:
-        return algorithm.for_a_population_rule()
-    return for_constraints(algorithm, traits.space) if traits.has_constraints else algorithm
+def recipe_for(traits: Traits) -> Recipe:
+    """That of the first row that applies."""
+    method, batch, *population = rule_for(traits).pick(traits)
+    return Recipe(method, batch, traits.has_constraints, *population)
+
+
+@dataclasses.dataclass(frozen=True)
+class Default:
+    """What `default_algorithm` picked, for which genome, and what it was told of the problem."""
+
+    recipe: Recipe
+    genome: tuple[str, int]
+    budget: int
+    told: tuple[tuple[str, Any], ...] = ()
+    _built: dict[Any, Hooks] = dataclasses.field(default_factory=dict, compare=False, repr=False)
+
+    def recipe_for(self, space: Space, constraints: Constraints | None, **found: bool) -> Recipe:
+        """Its own, unless there are constraints, or a run has `found` further traits."""
+        found = {name: True for name, holds in found.items() if holds}
+        if constraints is None and not found:
+            return self.recipe
+        known = dict(self.told) | Traits.of_constraints(constraints) | found
+        return recipe_for(Traits(space, self.budget, **known))
+
+    def serves(self, held: Hooks, recipe: Recipe, space: Space) -> bool:
+        """Whether the algorithm that the user has `held`, and may have changed, is the recipe's."""
+        own = self.recipe
+        is_alike = dataclasses.replace(recipe, is_constrained=own.is_constrained) == own
+        suits_any_problem = is_alike and type(held).__name__ == own.method
+        return suits_any_problem or (recipe, (space.kind, space.size)) == (own, self.genome)
+
+    def maker(self, held: Hooks, recipe: Recipe, space: Space) -> Hooks:
+        """See `hooks.Default`."""
+        if recipe.method not in METHODS or self.serves(held, recipe, space):
+            return held
+        if (key := (recipe, space.kind, space.size)) not in self._built:
+            self._built[key] = self.built(recipe, space)
+        return self._built[key]
+
+    def built(self, recipe: Recipe, space: Space) -> Algorithm:
+        """The algorithm of a recipe, for this budget."""
+        algorithm = algorithm_of(recipe, space).with_budget(self.budget)
+        return algorithm.with_noise() if dict(self.told).get("is_noisy") else algorithm
 
 
 def default_algorithm(
@@ -175,7 +171,6 @@ def default_algorithm(
     *,
     noisy: bool = False,
     parallel: int = 1,
-    as_of: str | None = None,
     objectives: int = 1,
     cheap: bool | None = None,
 ) -> Algorithm:
@@ -184,7 +179,7 @@ def default_algorithm(
     In short, few evaluations get `Surrogate`, bits and permutations `Annealing`, and noise an
     evolution strategy that averages. A large model gets `LowRankES`. Reals get a quasi-Newton
     descent, and then a portfolio of CMA-ES, a coordinate search and differential evolution. With
-    constraints, `init` lets a method that handles them stand in. The manual's page on choosing an
+    constraints, `init` goes on to a method that handles them. The manual's page on choosing an
     algorithm has the whole table.
 
     Args:
@@ -193,8 +188,6 @@ def default_algorithm(
             know its end, so bits and permutations get a `GA` if there is none.
         noisy: Whether the objective is `stochastic`.
         parallel: How many points can be evaluated at once; see `minimize`.
-        as_of: The version of a release gives its choice, as the target for restoring its Orbax
-            checkpoints. `ep.load` and `minimize` need no such help.
         objectives: How many objectives there are.
         cheap: Whether the objective takes far less than a millisecond, if you know. A cheap one
             gets no model in a space of reals, and a costly one gets a model for larger budgets.
@@ -204,21 +197,15 @@ def default_algorithm(
         >>> type(ep.default_algorithm(ep.Permutation(20), 10_000)).__name__
         'Annealing'
     """
-    checks.option("default_algorithm", "as_of", as_of, (None, *compat.RELEASES))
     checks.count("default_algorithm", "parallel", parallel)
     checks.count("default_algorithm", "objectives", objectives)
     checks.flag("default_algorithm", "cheap", False if cheap is None else cheap)
-    flags = {"is_noisy": noisy, "has_several_objectives": objectives > 1}
-    if as_of not in compat.EARLIER_DEFAULTS:
-        flags["expects_steady_gains"] = max_evals is None
-        if cheap is not None:
-            flags |= {"is_cheap": bool(cheap), "is_costly": not cheap}
-        traits = Traits.of(searched_space(as_space(space), None), max_evals, parallel, **flags)
-        return rule_for(traits).pick(traits)
-    traits = Traits.of(as_space(space), max_evals, parallel, **flags, **compat.EARLIER_TRAITS)
-    rule = rule_for(traits, compat.LATER_ROWS)
-    if (choice := compat.EARLIER_DEFAULTS[as_of](traits, rule.name)) is None:
-        return compat.keeping_pinned(rule.pick(traits))
-    earlier = plain_maker(*choice, float(traits.budget))
-    assert earlier is not None
-    return compat.keeping_pinned(earlier)
+    told = {"is_noisy": bool(noisy), "has_several_objectives": objectives > 1}
+    told["expects_steady_gains"] = max_evals is None
+    if cheap is not None:
+        told |= {"is_cheap": bool(cheap), "is_costly": not cheap}
+    space = searched_space(as_space(space), None)
+    traits = Traits.of(space, max_evals, parallel, **told)
+    known = (*told.items(), ("parallel", traits.parallel))
+    default = Default(recipe_for(traits), (space.kind, space.size), traits.budget, known)
+    return default.built(default.recipe, space).replace(default=default)

@@ -9,12 +9,14 @@ from evojax_pop.algorithms.gaussian.self_scaling import default_pop_size
 from evojax_pop.algorithms.parts import Orders, laid_out
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.algorithms.surrogate.surrogate import RANDOM_TRIALS
+from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.perturbations import is_matrix, leaf_shapes
 from evojax_pop.core.space import Space
-from evojax_pop.default.discrete.view import few_valued
+from evojax_pop.default.policies.descent_first import wide_batch
+from evojax_pop.default.subspace import View, few_valued
 
 # The greatest budgets for which a model's milliseconds for each trial are taken to pay.
-_FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_GRID = 250, 1000, 2000
+_FEW_FOR_REALS, _FEW_FOR_A_MIX, _FEW_FOR_A_FRONT, _FEW_FOR_A_GRID = 250, 1000, 1000, 2000
 _FEW_IF_COSTLY = 2000  # here the other methods have caught up with a model
 _FEW_COSTLY_BITS = 1000
 _LEAST_FOR_A_DESCENT, _LEAST_GRADIENTS = 80, 5  # along constraints, before a model
@@ -23,6 +25,11 @@ _MOST_FOR_A_MODEL_ALONE, _MOST_MODELLED, _MOST_SHARES = 30, 50, 500  # variables
 _LEAST_ITEMS, _LEAST_DIGITS = 6, 16  # for annealing, beside other variables
 MOST_CHEAP_WORK = 1e6  # elements, which take a CPU about half as long as a model's choice
 _LARGE_MODEL, _LEAST_TRAINING = 8000, 320  # weights, and evaluations
+_ONE_BY_ONE = 150  # evaluations for each variable, up to which a batch of one is worth its steps
+_LONG = 2500  # and from which a large population of differential evolution can converge
+# The least budget for a front's population and batch. There are few, so few budgets compile anew.
+_FRONT_SIZES = ((60_000, 200, 50), (8_000, 100, 25), (1_500, 40, 10), (0, 20, 5))
+_MOST_ON_A_FRONT = 250
 _USUAL_ROUNDS, _LEAST_ROUNDS = 300, 4  # for points that go in parallel
 
 
@@ -44,8 +51,6 @@ class Traits:
         expects_steady_gains: The run may end at any time, such as when it has set no new record.
         is_cheap: The objective and the constraints take far less time than a model of them.
         is_costly: They are known not to.
-        sees_wrapped: Whether bits and orders count as such inside a dict too.
-        few_for_a_front: The greatest budget for which a model of cheap objectives pays.
     """
 
     space: Space
@@ -60,8 +65,6 @@ class Traits:
     expects_steady_gains: bool = False
     is_cheap: bool = False
     is_costly: bool = False
-    sees_wrapped: bool = True
-    few_for_a_front: int = 1000
 
     @classmethod
     def of(cls, space: Space, max_evals: Any, parallel: int, **flags: Any) -> "Traits":
@@ -70,12 +73,13 @@ class Traits:
         budget = int(min(max_evals or usual, 2**62))
         return cls(space, budget, max(min(parallel, budget // _LEAST_ROUNDS), 1), **flags)
 
-    # The space.
+    @staticmethod
+    def of_constraints(constraints: Constraints | None) -> dict[str, bool]:
+        """The traits that they determine."""
+        has_equalities = constraints is not None and constraints.equality is not None
+        return {"has_constraints": constraints is not None, "has_equalities": has_equalities}
 
-    @property
-    def is_bits_or_order(self) -> bool:
-        """Whether the space has nothing but bits and permutations."""
-        return self.space.is_bits_or_order if self.sees_wrapped else self.space.kind != "real"
+    # The space.
 
     @property
     def _items(self) -> int:
@@ -93,7 +97,15 @@ class Traits:
             return False
         items, digits = self._items, sum(few_valued(part) for part, _ in laid_out(self.space))
         is_many = items >= _LEAST_ITEMS or digits >= _LEAST_DIGITS
-        return self.is_bits_or_order or (is_many and 5 * (items + digits) >= self._coding.width)
+        return self.space.is_bits_or_order or (
+            is_many and 5 * (items + digits) >= self._coding.width
+        )
+
+    @property
+    def needs_a_partner(self) -> bool:
+        """Whether annealing does: for reals or integers, or on bits with constraints."""
+        view = View(self.space)
+        return self.has_constraints if view.is_bits else view.size > 0
 
     @functools.cached_property
     def _coding(self) -> Coding:
@@ -126,9 +138,10 @@ class Traits:
         return len(shapes) > 1 and 2 * sum(map(math.prod, filter(is_matrix, shapes))) > size
 
     @property
-    def has_coupled_shares(self) -> bool:
-        """Whether it has shares of a whole, which are never independent, and not too many."""
-        return self.space.is_redundant and self.space.size <= _MOST_SHARES
+    def has_many_variables(self) -> bool:
+        """`is_high_dimensional`, but for some hundred shares, which are never independent."""
+        has_shares = self.space.is_redundant and self.space.size <= _MOST_SHARES
+        return self.is_high_dimensional and not has_shares
 
     # The budget.
 
@@ -149,11 +162,6 @@ class Traits:
         return not self.is_noisy and self.points <= _FEW_FOR_A_GRID
 
     @property
-    def has_outgrown_a_model(self) -> bool:
-        """Whether even a costly objective would get none."""
-        return self.budget > _FEW_IF_COSTLY and not self.has_few_points
-
-    @property
     def _is_plain(self) -> bool:
         return self.space.is_continuous and not self.has_several_objectives
 
@@ -164,9 +172,9 @@ class Traits:
         if self._is_plain:  # among fewer, the model would never get to choose
             return RANDOM_TRIALS < self.budget <= _FEW_FOR_REALS and not self.is_cheap
         if self.space.is_continuous:
-            most = _FEW_IF_COSTLY if is_costly else self.few_for_a_front
+            most = _FEW_IF_COSTLY if is_costly else _FEW_FOR_A_FRONT
             return RANDOM_TRIALS < self.budget <= most
-        if self.is_bits_or_order:
+        if self.space.is_bits_or_order:
             is_longer = is_costly and not self._items
             return self.budget <= (_FEW_COSTLY_BITS if is_longer else _FEW_FOR_REALS)
         if is_costly:
@@ -201,12 +209,32 @@ class Traits:
         """Whether cheap reals have the budget for a descent's first step."""
         return self._is_plain and self.is_cheap and self.budget >= self.space.size + 4
 
+    @property
+    def is_long(self) -> bool:
+        """Whether a large population of differential evolution could converge."""
+        return self.budget >= _LONG * self.space.size
+
     # The batch.
+
+    @property
+    def descent_batch(self) -> int:
+        """That of a descent and of the search that follows it."""
+        if self.has_many_variables or not self.space.is_continuous:
+            return default_pop_size(self.space.size)
+        is_one_by_one = not self.counts_steps and self.budget <= _ONE_BY_ONE * self.space.size
+        return 1 if is_one_by_one else wide_batch(self.space.size)
+
+    @property
+    def front_sizes(self) -> tuple[int, int]:
+        """The batch and the population for several objectives."""
+        members, batch = next(sizes for least, *sizes in _FRONT_SIZES if self.budget >= least)
+        batch = self.parallel if self.parallel > 1 else min(batch, self.budget)
+        return batch, max(members, min(batch, _MOST_ON_A_FRONT))
 
     @property
     def population(self) -> int:
         """The population that suits the problem if points are evaluated one after another."""
-        if self.is_bits_or_order:
+        if self.space.is_bits_or_order:
             return min(max(round(math.sqrt(self.budget) / 2), 2), 256)
         if self.has_a_handful:
             return 1

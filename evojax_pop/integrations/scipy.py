@@ -9,8 +9,8 @@ import numpy as np
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.evaluation.host.marking import on_host
 from evojax_pop.core.evaluation.host.parsing import of_one_point
+from evojax_pop.core.evaluation.host.workers import on_host
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State, candidates_of, presented

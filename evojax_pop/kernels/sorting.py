@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.indexing import placed, rows
-from evojax_pop.kernels.sums import total
+from evojax_pop.kernels.linalg import total
 
 # Up to this size, counting all pairwise comparisons is faster than a sort.
 _COUNTING_LIMIT = 64

@@ -4,8 +4,8 @@ A user's optimizer sees the structure of a point, so that masks and labels can g
 parts of its state that have this structure are kept as flat vectors, like the genomes.
 """
 
-import inspect
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.support import checks
 from evojax_pop.support.precision import is_key
+from evojax_pop.support.structs import Number
 
 
 def check(owner: Any, optimizer: Any) -> None:
@@ -45,9 +47,8 @@ def _update(optimizer: Any, gradient: Any, state: Any, point: Any, value: Array)
     value = jnp.clip(jnp.where(jnp.isnan(value), huge, value), -huge, huge).astype(dtype)
     always_lower = lambda x: 0 * jax.tree.leaves(x)[0].sum() - 1e6 * huge
     extras = {"value": value, "grad": gradient, "value_fn": always_lower}
-    parameters = inspect.signature(optimizer.update).parameters
-    if not any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
-        extras = {name: extra for name, extra in extras.items() if name in parameters}
+    if not isinstance(optimizer, optax.MultiSteps):  # which hands them on, but is no transformation
+        optimizer = optax.with_extra_args_support(optimizer)
     move, updated = optimizer.update(gradient, state, point, **extras)
     return jax.tree.map(_like, (move, updated), (point, state))
 
@@ -60,22 +61,11 @@ class _Layout:
 
     @classmethod
     def of(cls, optimizer: Any, space: Space | None, point: Array) -> "_Layout | None":
-        """None if a point is one array, or if the optimizer can take nothing else."""
+        """None if a point is one array."""
         tree = None if space is None else jax.eval_shape(space.as_tree, point)
-        if space is None or hasattr(tree, "shape"):
+        if space is None or isinstance(tree, jax.ShapeDtypeStruct):
             return None
-
-        def tried(own: Any) -> Any:
-            return _update(optimizer, own, _first_state(optimizer, own), own, jnp.zeros(()))[1]
-
-        try:
-            return cls(space, tree, jax.eval_shape(tried, tree))
-        except Exception as error:  # code that was written for one vector may fail in any way
-            try:
-                jax.eval_shape(tried, point)
-            except Exception:
-                raise error from None
-        return None
+        return cls(space, tree, jax.eval_shape(lambda own: _first_state(optimizer, own), tree))
 
     def _is_like_a_point(self, node: Any) -> bool:
         structure: Any = jax.tree.structure(node)
@@ -125,3 +115,43 @@ def has_line_search(state: Any) -> bool:
     kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
     is_one = lambda node: isinstance(node, kinds)
     return any(map(is_one, jax.tree.leaves(state, is_leaf=is_one)))
+
+
+Scheduled = Number | Callable[[Array], Any]
+
+
+def check_stepping(algorithm: Any) -> None:
+    """Check the fields `learning_rate` and `optimizer`."""
+    if not callable(algorithm.learning_rate):
+        checks.positive(algorithm, "learning_rate", algorithm.learning_rate)
+    if algorithm.optimizer is not None:
+        check(algorithm, algorithm.optimizer)
+
+
+def _optimizer(algorithm: Any, space: Space) -> tuple[optax.GradientTransformation, Space | None]:
+    """Our own treats all numbers alike, so only a user's needs the structure of a point."""
+    return algorithm._optimizer, None if algorithm.optimizer is None else space
+
+
+def first_optimizer_state(algorithm: Any, space: Space, mean: Array) -> Any:
+    """The optimizer's state. It works in units of the space's scale."""
+    return first_state(*_optimizer(algorithm, space), mean / space.geometry.divisor)
+
+
+def descend(
+    algorithm: Any,
+    space: Space,
+    memory: Any,
+    gradient: Array,
+    fitness: Fitness,
+) -> tuple[Array, Any]:
+    """The mean and the optimizer's state after one step, at the batch's mean value."""
+    counts = jnp.isfinite(fitness.value)
+    if memory.overshoots is not None:  # samples from beyond the bounds carry a penalty
+        is_plain = counts & (memory.overshoots == 0)
+        counts = jnp.where(is_plain.any(), is_plain, counts)
+    point, value = memory.mean / space.geometry.divisor, fitness.value.mean(where=counts)
+    move, state = update(
+        *_optimizer(algorithm, space), gradient, memory.optimizer_state, point, value
+    )
+    return memory.mean + space.geometry.scale * jnp.where(jnp.isfinite(move), move, 0), state

@@ -13,7 +13,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import Operator, best_claims
-from evojax_pop.operators.weights import Gap
+from evojax_pop.operators.selection import Gap
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 

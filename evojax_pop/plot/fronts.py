@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_pop.core.fronts import outliers
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.fronts.front import Front
 from evojax_pop.plot.axes import axes_or_new
 from evojax_pop.run.results.result import Result
@@ -59,7 +59,7 @@ def front(fronts: Any, *, labels: Sequence[str] | None = None, ax: Any = None) -
 
 
 def _leave_outliers_out(ax: Any, values: np.ndarray) -> None:
-    usual = values[outliers.are_usual(values, np.ones(len(values), bool), np)]
+    usual = values[trade_offs.are_usual(values, np.ones(len(values), bool), np)]
     if (hidden := len(values) - len(usual)) == 0:
         return
     for axis, column in zip("xyz", usual.T, strict=False):
@@ -70,7 +70,7 @@ def _leave_outliers_out(ax: Any, values: np.ndarray) -> None:
 
 def _parallel_coordinates(ax: Any, tables: dict[Any, np.ndarray], names: list[str]) -> None:
     values = np.concatenate([np.zeros((0, len(names))), *tables.values()])
-    (low,), (high,) = outliers.usual_ends(values, np.ones(len(values), bool), np)
+    (low,), (high,) = trade_offs.usual_ends(values, np.ones(len(values), bool), np)
     for index, (label, table) in enumerate(tables.items()):
         shares = (table - low) / np.where(high > low, high - low, 1)
         lines = ax.plot(shares.T, color=f"C{index}", alpha=0.4, linewidth=1)

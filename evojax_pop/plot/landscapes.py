@@ -9,7 +9,7 @@ import numpy as np
 from evojax_pop.core.evaluation.host import host_calls
 from evojax_pop.core.evaluation.objective import as_objective
 from evojax_pop.core.evaluation.traced_calls import evaluate
-from evojax_pop.core.fronts import outliers
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import as_space
 from evojax_pop.kernels import draws
 from evojax_pop.plot.axes import axes_or_new
@@ -78,7 +78,7 @@ def landscape(
     if surface:
         ax = axes_or_new(ax, projection="3d", computed_zorder=False)
         found = heights.compressed()[:, None]
-        top = outliers.usual_ends(found, np.ones(len(found), bool), np)[1].item()
+        top = trade_offs.usual_ends(found, np.ones(len(found), bool), np)[1].item()
         heights = np.ma.masked_greater(heights, top)  # a penalty would flatten all else
         ax.plot_surface(*grid, heights, cmap="viridis", rcount=100, ccount=100, alpha=0.85)
     else:

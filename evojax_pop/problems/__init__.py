@@ -1,6 +1,6 @@
 """Test functions with known optima. Each is callable, and has `space`, `optimum` and `minimum`."""
 
-from evojax_pop.problems.coco.suite import bbob
+from evojax_pop.problems.coco import bbob
 from evojax_pop.problems.functions import (
     ackley,
     egg_crate,

@@ -8,7 +8,7 @@ from evojax_pop.core.evaluation.work import work
 from evojax_pop.default.traits import default_budget
 from evojax_pop.run.request import Request
 
-_STRIDE = 32
+_CHECK_EVERY = 32
 _SHORT_STEP = 2**28  # elements, which take a GPU a fraction of a millisecond
 _LEAST_POINTS, _MOST_POINTS = 64, 4096  # in a step, for each device
 _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_SQUARE = 300, 5000, 5
@@ -37,7 +37,7 @@ def parallel(request: Request, functions: Functions) -> int:
     return given << (room.bit_length() - 1) if room >= _LEAST_POINTS else given
 
 
-def stride(request: Request, algorithm: Algorithm, functions: Functions) -> int:
+def check_every(request: Request, algorithm: Algorithm, functions: Functions) -> int:
     """The steps between two waits. It may overshoot the end by as many, so they must be short."""
     if not _is_there() or request.callback is not None or request.calls_host:
         return 1
@@ -46,4 +46,4 @@ def stride(request: Request, algorithm: Algorithm, functions: Functions) -> int:
     if (points + space.size) * space.size >= _SHORT_STEP:
         return 1
     is_short = points * work(functions, space, batch) < _SHORT_STEP
-    return _STRIDE if is_short else 1
+    return _CHECK_EVERY if is_short else 1

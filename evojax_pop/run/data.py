@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core.evaluation.host.host_aux import snapshot
-from evojax_pop.support import precision
+from evojax_pop.support import digests, precision
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import is_numeric
 
@@ -41,6 +41,7 @@ class Loader:
         self.count: int | None = None  # of the batches in a pass, once that is known
         self.ahead = 1  # how many steps may be under way, whose batches a retest could need
         self._held: dict[int, Any] = {}
+        self.first_batch: Any = None  # as a digest, for a source that cannot be read in advance
         self._read, self._stream = 0, self._passes()
         if isinstance(source, Stacked | list):
             self.count = source.count if isinstance(source, Stacked) else len(source)
@@ -125,7 +126,9 @@ def is_read_once(data: Any) -> bool:
     )
 
 
-def opened(data: Any, *, is_traced: bool, is_for_host: bool, calls_host: bool) -> Stacked | Loader:
+def opened(
+    data: Any, *, is_traced: bool, is_for_host: bool, calls_host: bool, is_saved: bool
+) -> Stacked | Loader:
     """A user's `data`, ready to give its first batch."""
     convert = (lambda batch: batch) if is_for_host and not is_traced else _for_jax
     if is_traced and isinstance(data, list) and data:
@@ -152,6 +155,8 @@ def opened(data: Any, *, is_traced: bool, is_for_host: bool, calls_host: bool) -
     loader = Loader(data, convert)
     if not loader.has(0):
         raise ValueError("minimize: data has no batches. A generator can be read only once.")
+    if is_saved and not isinstance(data, list):
+        loader.first_batch = digests.digest(loader.at(0))
     return loader
 
 

@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.state import State
-from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import Result
 from evojax_pop.run.solve import solve
+from evojax_pop.storage.files import PathLike
 
 
 def minimize(

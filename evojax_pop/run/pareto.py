@@ -11,11 +11,11 @@ from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.evaluation.placeholders import count_objectives
 from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.state import State
-from evojax_pop.run.checkpoint.files import PathLike
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.pareto_result import ParetoResult
 from evojax_pop.run.solve import solve
 from evojax_pop.run.static_choices import compiling_when_met
+from evojax_pop.storage.files import PathLike
 from evojax_pop.support import checks, jax_settings, surroundings
 
 

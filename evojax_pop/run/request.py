@@ -17,13 +17,28 @@ from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.space import as_space
 from evojax_pop.core.state import State
-from evojax_pop.run.checkpoint.files import PathLike
-from evojax_pop.run.hosts import Hosts
-from evojax_pop.run.noise.budget import least_retest
 from evojax_pop.run.stopping.rules import as_rule
+from evojax_pop.storage.files import PathLike
 from evojax_pop.support import checks
+from evojax_pop.support.hosts import Hosts
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.support.trees import freeze
+
+_MOST_DRAWS = 200  # whose error is small beside that between seeds
+DRAWS_FOR_A_POINT = 20  # of a front: half to choose it among twice as many, and half to measure it
+
+
+def least_retest(goals: Goals | None) -> int:
+    """The fewest draws that give an answer with a standard error."""
+    return 2 if goals is None else 4
+
+
+def usual_retest(evaluations: int, goals: Goals | None) -> int:
+    """A tenth of the evaluations, or a quarter for the many points of a front."""
+    if goals is None:
+        return min(max(evaluations // 10, least_retest(goals)), _MOST_DRAWS)
+    return min(max(evaluations // 4, least_retest(goals)), DRAWS_FOR_A_POINT * goals.size)
+
 
 UNLIMITED = 2**62  # stands for an infinite limit
 _MOST_RETESTS = 10**7  # whose values are all kept

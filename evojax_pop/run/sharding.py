@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from evojax_pop.core.algorithm import Algorithm
@@ -114,16 +113,3 @@ def _padded(rows: Any, spare: int) -> Any:
         )
     longer = jnp.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1))
     return select(jnp.arange(len(longer)) < len(rows), longer, rows[:1])
-
-
-def to_host(tree: Any) -> Any:
-    """NumPy copies of arrays that may lie on other hosts; every process must call this."""
-
-    def fetch(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) and not (
-            leaf.is_fully_addressable or leaf.is_fully_replicated
-        ):
-            leaf = jax.device_put(leaf, NamedSharding(leaf.sharding.mesh, _WHOLE))  # type: ignore[attr-defined]
-        return leaf if is_key(leaf) else np.asarray(leaf)
-
-    return jax.tree.map(fetch, tree)

@@ -1,3 +1,3 @@
-"""Search spaces. Importing `shorthands` registers what may stand for one."""
+"""Search spaces. Importing `product` registers what may stand for one."""
 
-from evojax_pop.spaces import shorthands as shorthands
+from evojax_pop.spaces import product as product

@@ -1,8 +1,8 @@
-"""Real variables coded as bits."""
+"""Spaces whose genome is bits: the bits themselves, or the numbers that they code."""
 
 import math
 from fractions import Fraction
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +10,59 @@ from jax import Array
 
 from evojax_pop.core import bounds
 from evojax_pop.core.space import along, as_space
-from evojax_pop.spaces.bits import BitGenome
+from evojax_pop.kernels import draws
+from evojax_pop.spaces import rounding
 from evojax_pop.spaces.box import Box, nearest_bounds
+from evojax_pop.spaces.integer import Discrete
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
+
+
+class BitGenome(Discrete):
+    """A space whose genome is a string of bits."""
+
+    kind: ClassVar[str] = "bits"
+
+    def from_unit(self, unit: Array) -> Array:
+        return (unit >= 0.5).astype(jnp.int8)
+
+    def to_unit(self, genomes: Array) -> Array:
+        return 0.25 + 0.5 * genomes.astype(self.dtype)
+
+    def loose_unit(self, key: Array, unit: Array) -> Array:
+        firmness = 0.01 + 0.2 * draws.uniform(key, unit.shape, unit.dtype)
+        return 0.5 + jnp.where(unit >= 0.5, firmness, -firmness)
+
+
+class Bits(BitGenome):
+    """`n` bits. The objective receives an `int32` vector of zeros and ones.
+
+    Example:
+        >>> int(ep.maximize(jnp.sum, ep.Bits(20), ep.GA(), generations=100).fun)
+        20
+    """
+
+    n: int = static()
+
+    def __post_init__(self) -> None:
+        checks.count(self, "n", self.n, most=checks.MOST_VARIABLES)
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    def decode(self, genome: Array) -> Array:
+        return genome.astype(jnp.int32)
+
+    def encode(self, x: Any) -> Array:
+        return (jnp.asarray(x) >= 0.5).astype(jnp.int8)  # bits, whatever a traced x holds
+
+    def check_points(self, x: Any, name: str) -> None:
+        points = rounding.as_array(name, x)
+        rounding.batch_shape(name, points, (self.n,))
+        if not is_traced(points) and not np.isin(points, (0, 1)).all():
+            raise ValueError(f"{name} must hold only zeros and ones, got {points}.")
 
 
 class Binary(BitGenome):

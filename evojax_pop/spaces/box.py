@@ -11,7 +11,7 @@ from jax import Array
 
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.kernels.branching import select
-from evojax_pop.spaces.bounds import arrays, rounding, window
+from evojax_pop.spaces import rounding, window
 from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
@@ -57,11 +57,11 @@ class Box(Space):
     )
 
     def __post_init__(self) -> None:
-        are_narrow = arrays.are_narrow(self.lower, self.upper)
-        dtype = arrays.float_dtype(self.lower, self.upper)
+        are_narrow = rounding.are_narrow(self.lower, self.upper)
+        dtype = rounding.float_dtype(self.lower, self.upper)
         lower, upper = _read("lower", self.lower, -np.inf), _read("upper", self.upper, np.inf)
-        self._set(shape=arrays.common_shape("Box", lower, upper, self.shape))
-        arrays.check_order("Box", lower, upper, may_be_open=True)
+        self._set(shape=rounding.common_shape("Box", lower, upper, self.shape))
+        rounding.check_order("Box", lower, upper, may_be_open=True)
         self._read_log(lower)
         if not is_traced(lower, upper):
             self._set(_written=_Written(lower, upper, are_narrow))
@@ -111,7 +111,7 @@ class Box(Space):
         return jnp.where(is_log, jnp.exp(jnp.where(is_log, x, 0)), x)
 
     def _flat(self, *ends: Any) -> Any:
-        return tuple(arrays.per_coordinate(self._to_genome(end), self.shape) for end in ends)
+        return tuple(rounding.per_coordinate(self._to_genome(end), self.shape) for end in ends)
 
     @property
     def _bounds(self) -> tuple[Any, Any]:
@@ -163,12 +163,12 @@ class Box(Space):
         return len(self.shape) == 1 and not self.log
 
     def encode(self, x: Any) -> Array:
-        points = jnp.asarray(x if is_traced(x) else arrays.as_array("x", x), self.dtype)
-        return arrays.flatten_points(self._to_genome(points), self.shape)
+        points = jnp.asarray(x if is_traced(x) else rounding.as_array("x", x), self.dtype)
+        return rounding.flatten_points(self._to_genome(points), self.shape)
 
     def check_points(self, x: Any, name: str) -> None:
-        points = arrays.as_array(name, x)
-        arrays.batch_shape(name, points, self.shape)
+        points = rounding.as_array(name, x)
+        rounding.batch_shape(name, points, self.shape)
         lower, upper = self._bounds
         if not is_traced(points, lower, upper):
             # A point on a bound as it was written may lie just outside the rounded one.
@@ -176,7 +176,7 @@ class Box(Space):
             is_on_it = np.abs(points - nearest) <= 2 * rounding.spacing(nearest, np.dtype("f4"))
             is_on_it &= self.dtype == np.float32
             written = vars(self).get("_written", (lower, upper))
-            arrays.check_inside(
+            rounding.check_inside(
                 name, np.where(is_on_it, nearest, points), *_hull(written, lower, upper)
             )
 
@@ -235,7 +235,7 @@ class Box(Space):
         return vectors.reshape(vectors.shape[:-1] + self.shape)
 
     def from_tree(self, tree: Array) -> Array:
-        return arrays.flatten_points(tree, self.shape)
+        return rounding.flatten_points(tree, self.shape)
 
     def in_float64(self) -> "Box":
         written = vars(self).get("_written")
@@ -260,7 +260,7 @@ def nearest_bounds(box: Box) -> tuple[Any, Any]:
 def _read(name: str, bound: Any, no_bound: float) -> Any:
     if bound is None or isinstance(bound, list | tuple) or _holds_objects(bound):
         bound = _filled(bound, no_bound)
-    array = arrays.as_array(f"Box: {name}", bound)
+    array = rounding.as_array(f"Box: {name}", bound)
     return array if is_traced(array) else array.astype(float)
 
 

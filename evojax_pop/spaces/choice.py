@@ -14,7 +14,7 @@ from jax import Array
 
 from evojax_pop.core.space import Geometry, Space
 from evojax_pop.kernels import draws
-from evojax_pop.spaces.discrete import unit_geometry
+from evojax_pop.spaces.integer import unit_geometry
 from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks, digests, structs
 from evojax_pop.support.tracing import is_traced

@@ -1,6 +1,8 @@
 """Whole numbers between bounds."""
 
 import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,13 +10,73 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_pop.core.space import Geometry, Space, along
-from evojax_pop.spaces.bounds import arrays
-from evojax_pop.spaces.discrete import MIN_STEP
-from evojax_pop.spaces.plain_integer import PlainInteger
+from evojax_pop.spaces import rounding
 from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
+
+
+class PlainInteger(int):
+    """An `int`, which JSON and other libraries take. It does all that NumPy's integer does."""
+
+    def __new__(cls, value: Any) -> "PlainInteger":
+        own = super().__new__(cls, value)
+        own.__dict__["_numpy"] = value if isinstance(value, np.integer) else np.int64(value)
+        return own
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "_numpy":
+            raise AttributeError(name)
+        return getattr(self._numpy, name)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._numpy[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlainInteger, (self._numpy,)
+
+    __iter__ = None  # or `__getitem__` would make it a sequence
+    __hash__ = int.__hash__
+
+
+def _as_numpy_would(operation: Callable[..., Any], is_reflected: bool) -> Callable[..., Any]:
+    def method(*operands: Any) -> Any:
+        own = [each._numpy if isinstance(each, PlainInteger) else each for each in operands]
+        found = operation(*(own[::-1] if is_reflected else own))
+        return PlainInteger(found) if isinstance(found, np.integer) else found
+
+    return method
+
+
+_TWO_SIDED = "add sub mul truediv floordiv mod pow and or xor lshift rshift"
+_OTHERS = "neg pos abs invert lt le gt ge eq ne"
+for _name in f"{_TWO_SIDED} {_OTHERS}".split():
+    _operation = getattr(operator, f"__{_name}__")
+    setattr(PlainInteger, f"__{_name}__", _as_numpy_would(_operation, False))
+    if _name in _TWO_SIDED.split():
+        setattr(PlainInteger, f"__r{_name}__", _as_numpy_would(_operation, True))
+
+
+# At this standard deviation, about 1% of samples leave a cell of width 1 from its middle.
+MIN_STEP = 0.2
+
+
+def unit_geometry(size: int, dtype: np.dtype) -> Geometry:
+    """The unit cube, as the code of something discrete."""
+    return Geometry(*(jnp.full(size, value, dtype) for value in (0, 1, 1, 0.5, MIN_STEP)))
+
+
+class Discrete(Space):
+    """A space whose genome holds integers. In a mixed space it is coded in the unit cube."""
+
+    def to_unit(self, genomes: Array) -> Array:
+        """Points of the unit cube that `from_unit` maps to `genomes`."""
+        raise NotImplementedError
+
+    def loose_unit(self, key: Array, unit: Array) -> Array:
+        """Random points of the unit cube for the same genomes, near those for other genomes."""
+        raise NotImplementedError
 
 
 def _check_whole(label: str, values: Any) -> None:
@@ -48,10 +110,10 @@ class Integer(Space):
     step: int = static(1)
 
     def __post_init__(self) -> None:
-        lower = arrays.as_array("Integer: lower", self.lower)
-        upper = arrays.as_array("Integer: upper", self.upper)
-        shape = arrays.common_shape("Integer", lower, upper, self.shape)
-        arrays.check_order("Integer", lower, upper)
+        lower = rounding.as_array("Integer: lower", self.lower)
+        upper = rounding.as_array("Integer: upper", self.upper)
+        shape = rounding.common_shape("Integer", lower, upper, self.shape)
+        rounding.check_order("Integer", lower, upper)
         checks.flag(self, "log", self.log)
         checks.count(self, "step", self.step)
         if self.log and not is_traced(lower) and np.any(lower < self.step):
@@ -113,7 +175,7 @@ class Integer(Space):
         if self.log:  # that of a cell in the middle of the scale
             min_step *= lax.rsqrt(jnp.multiply(*self._ends_in_steps(lower)))
         parts = lower, upper, upper - lower, (lower + upper) / 2, min_step
-        return Geometry(*(arrays.per_coordinate(part, self.shape) for part in parts))
+        return Geometry(*(rounding.per_coordinate(part, self.shape) for part in parts))
 
     @property
     def coding(self) -> Any:
@@ -138,12 +200,12 @@ class Integer(Space):
     def encode(self, x: Any) -> Array:
         x = jnp.asarray(x).astype(self.lower.dtype)
         digits = (x - along(self.lower, x)) // self.step
-        return arrays.flatten_points(self._to_genome(digits), self.shape)
+        return rounding.flatten_points(self._to_genome(digits), self.shape)
 
     def check_points(self, x: Any, name: str) -> None:
-        points = arrays.as_array(name, x)
-        arrays.batch_shape(name, points, self.shape)
-        arrays.check_inside(name, points, self.lower, self.upper)
+        points = rounding.as_array(name, x)
+        rounding.batch_shape(name, points, self.shape)
+        rounding.check_inside(name, points, self.lower, self.upper)
         _check_whole(name, points)
         if not is_traced(points, self) and np.any((points - np.asarray(self.lower)) % self.step):
             raise ValueError(

@@ -8,8 +8,8 @@ from jax import Array
 
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import positions, scatter_each
-from evojax_pop.spaces.bounds import arrays
-from evojax_pop.spaces.discrete import Discrete
+from evojax_pop.spaces import rounding
+from evojax_pop.spaces.integer import Discrete
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
@@ -56,7 +56,7 @@ class Permutation(Discrete):
         return jnp.argsort(jnp.argsort(jnp.asarray(x), axis=-1), axis=-1).astype(jnp.int32)
 
     def check_points(self, x: Any, name: str) -> None:
-        points = arrays.as_array(name, x)
-        arrays.batch_shape(name, points, (self.n,))
+        points = rounding.as_array(name, x)
+        rounding.batch_shape(name, points, (self.n,))
         if not is_traced(points) and np.any(np.sort(points) != np.arange(self.n)):
             raise ValueError(f"{name} must hold each of 0 ... {self.n - 1} once, got {points}.")

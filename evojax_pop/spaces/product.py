@@ -1,6 +1,7 @@
 """Mixed spaces."""
 
 import math
+import numbers
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -10,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.space import Geometry, Space
+from evojax_pop.core.space import Geometry, Space, as_space
 from evojax_pop.kernels import draws
-from evojax_pop.spaces.discrete import Discrete, unit_geometry
-from evojax_pop.spaces.fixed import Fixed
+from evojax_pop.spaces.box import Box
+from evojax_pop.spaces.integer import Discrete, unit_geometry
+from evojax_pop.spaces.unpinned import Fixed
+from evojax_pop.support.trees import is_numeric
 
 
 def _is_space(node: Any) -> bool:
@@ -293,3 +296,26 @@ def _with_constants(parts: Any, x: Any) -> Any:
         if not any(space.size for space in jax.tree.leaves(parts[name], is_leaf=_is_space)):
             filled[name] = jax.tree.map(Fixed.unwrapped, parts[name], is_leaf=_is_space)
     return x if filled.keys() == x.keys() and all(filled[k] is x[k] for k in x) else filled
+
+
+def _is_pair(node: Any) -> bool:
+    return len(node) == 2 if isinstance(node, list | tuple) else np.shape(node) == (2,)
+
+
+@as_space.register(object)
+def _from_shorthand(description: Any) -> Space:
+    leaves = jax.tree.leaves(description, is_leaf=_is_space)
+    if any(map(_is_space, leaves)):
+        return Product(description)
+    if hasattr(description, "lb") and hasattr(description, "ub"):  # scipy.optimize.Bounds
+        return Box(description.lb, description.ub)
+    if getattr(description, "shape", ())[1:] == (2,):
+        return Box(description[:, 0], description[:, 1])
+    is_sequence = isinstance(description, list | tuple) and len(description) > 0
+    are_numbers = all(is_numeric(leaf) or isinstance(leaf, numbers.Real) for leaf in leaves)
+    if is_sequence and are_numbers and all(map(_is_pair, description)):
+        return Box([low for low, _ in description], [high for _, high in description])
+    raise TypeError(
+        "space must be a space such as ep.Box(lower, upper, shape), a pytree of spaces or a list "
+        f"of (low, high) pairs, got {description!r}. To search around a point, use ep.Unbounded."
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Geometry, Space
-from evojax_pop.spaces.bounds import arrays
+from evojax_pop.spaces import rounding
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
 from evojax_pop.support.tracing import is_traced
@@ -71,12 +71,12 @@ class Simplex(Space):
         return self.settled(genome)
 
     def encode(self, x: Any) -> Array:
-        return jnp.asarray(x if is_traced(x) else arrays.as_array("x", x), self.dtype)
+        return jnp.asarray(x if is_traced(x) else rounding.as_array("x", x), self.dtype)
 
     def check_points(self, x: Any, name: str) -> None:
-        points = arrays.as_array(name, x)
-        arrays.batch_shape(name, points, (self.n,))
-        arrays.check_inside(name, points, 0, 1)
+        points = rounding.as_array(name, x)
+        rounding.batch_shape(name, points, (self.n,))
+        rounding.check_inside(name, points, 0, 1)
         if not is_traced(points) and np.any(np.abs(points.sum(axis=-1) - 1) > _SUM_TOLERANCE):
             raise ValueError(
                 f"{name} must sum to 1 in a Simplex, but sums to {points.sum(axis=-1)}. "

@@ -12,7 +12,7 @@ from jax.tree_util import keystr
 
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.kernels import draws
-from evojax_pop.spaces.bounds import arrays, rounding
+from evojax_pop.spaces import rounding
 from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks
 from evojax_pop.support.structs import static
@@ -94,9 +94,9 @@ class Unbounded(Space):
         searched = [own and not is_kept for own, is_kept in zip(searched, settings, strict=True)]
         if not any(searched):  # integer arrays alone can only have been meant as reals
             searched = [hasattr(leaf, "dtype") for _, leaf in pairs]
-        dtype = arrays.float_dtype([leaf for _, leaf in pairs])
+        dtype = rounding.float_dtype([leaf for _, leaf in pairs])
         leaves, scales = [], []
-        if not is_traced(self.x0, self.scale) and not arrays.are_narrow(self.x0):
+        if not is_traced(self.x0, self.scale) and not rounding.are_narrow(self.x0):
             copied = lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf
             self._set(_written=jax.tree.map(copied, (self.x0, self.scale)))
         given = self._scale_per_leaf(structure)
@@ -107,7 +107,7 @@ class Unbounded(Space):
                 own = jnp.result_type(leaf) if _is_float_array(leaf) else dtype
                 leaf = leaf.astype(own) if hasattr(leaf, "astype") else np.asarray(leaf, own)
                 checks.number(self, "x0", leaf)
-                scale = arrays.as_array("Unbounded: scale", scale).astype(dtype)
+                scale = rounding.as_array("Unbounded: scale", scale).astype(dtype)
                 checks.number(self, "scale", scale, 0)
                 if scale.shape != leaf.shape[max(leaf.ndim - scale.ndim, 0) :] and scale.size != 1:
                     raise ValueError(
@@ -115,7 +115,7 @@ class Unbounded(Space):
                         f"shape {leaf.shape}. Give a number or an array of the leaf's shape."
                     )
             else:
-                scale = arrays.as_array("Unbounded: scale", scale if is_kept else 0).astype(dtype)
+                scale = rounding.as_array("Unbounded: scale", scale if is_kept else 0).astype(dtype)
                 leaf = leaf if hasattr(leaf, "dtype") or is_constant(leaf) else Constant(leaf)
             leaves.append(leaf)
             scales.append(scale)
@@ -168,7 +168,7 @@ class Unbounded(Space):
     @property
     def geometry(self) -> Geometry:
         pairs = zip(self._variables(self.scale), self._variables(self.x0), strict=True)
-        scale = jnp.concatenate([arrays.per_coordinate(s, leaf.shape) for s, leaf in pairs])
+        scale = jnp.concatenate([rounding.per_coordinate(s, leaf.shape) for s, leaf in pairs])
         center = self.encode(self.x0)
         # Far enough to be no bound, near enough that differences and squares stay finite.
         reach = jnp.where(scale > 0, math.sqrt(jnp.finfo(self.dtype).max) / 1e3, 0) + 1e6 * scale
@@ -234,7 +234,7 @@ class Unbounded(Space):
 
     def from_tree(self, tree: Any) -> Array:
         pairs = zip(jax.tree.leaves(tree), self._variables(self.x0), strict=True)
-        return _joined([arrays.flatten_points(a, own.shape) for a, own in pairs])
+        return _joined([rounding.flatten_points(a, own.shape) for a, own in pairs])
 
     @property
     def leaf_scales(self) -> list[Any]:
@@ -290,16 +290,16 @@ class Unbounded(Space):
 
     def encode(self, x: Any) -> Array:
         pairs = zip(self._variables(x), self._variables(self.x0), strict=True)
-        parts = [arrays.flatten_points(jnp.asarray(a, self.dtype), own.shape) for a, own in pairs]
+        parts = [rounding.flatten_points(jnp.asarray(a, self.dtype), own.shape) for a, own in pairs]
         return _joined(parts)
 
     def check_points(self, x: Any, name: str) -> None:
         try:
-            leaves = [arrays.as_array(name, leaf) for leaf in self._variables(x)]
+            leaves = [rounding.as_array(name, leaf) for leaf in self._variables(x)]
         except ValueError as error:
             raise ValueError(f"{name} must have the structure of the space: {error}") from error
         pairs = zip(leaves, self._variables(self.x0), strict=True)
-        if len({arrays.batch_shape(name, leaf, own.shape) for leaf, own in pairs}) > 1:
+        if len({rounding.batch_shape(name, leaf, own.shape) for leaf, own in pairs}) > 1:
             raise ValueError(f"{name} must have the same number of points in every leaf.")
         if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
             raise ValueError(f"{name} must be finite, got {x!r}.")

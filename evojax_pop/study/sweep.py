@@ -1,33 +1,44 @@
 """Seeds times a grid of hyperparameters, in one call."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence, Sized
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.constraints import all_functions, detached
 from evojax_pop.core.start import Genomes, encoded, searched_space
 from evojax_pop.core.state import for_python
+from evojax_pop.core.status import Status
 from evojax_pop.kernels import draws
 from evojax_pop.run.data import is_read_once, is_stacked
+from evojax_pop.run.driver import Snapshot, Work, drive
+from evojax_pop.run.loops import steps
 from evojax_pop.run.planning import prepared
 from evojax_pop.run.request import Request
 from evojax_pop.run.results.result import History, Result
-from evojax_pop.run.sharding import Devices, to_host
+from evojax_pop.run.resuming import digest_of_data, digests_of_args
+from evojax_pop.run.sharding import Devices
 from evojax_pop.run.solve import data_of, solve
 from evojax_pop.run.stopping import limits
-from evojax_pop.support import checks, jax_settings, printing, surroundings
+from evojax_pop.storage.checkpointer import checkpointing
+from evojax_pop.storage.files import Contents, PathLike
+from evojax_pop.storage.identity import Identity, Text
+from evojax_pop.support import checks, digests, jax_settings, printing, surroundings
+from evojax_pop.support.hosts import Hosts, to_host
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import as_dtype, freeze, is_numeric
 
 _MOST_RUNS = 10**7
+_SETTINGS = "maximize", "generations", "max_evals", "target", "stop", "record", "has_aux", "retest"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -130,6 +141,8 @@ def sweep(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     maximize: bool = False,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
     **options: Any,
 ) -> Sweep:
     """Run `algorithm` for every seed and every combination of settings.
@@ -149,6 +162,8 @@ def sweep(
         chunk_size: The most runs in memory at once; by default all.
         mesh: Share the runs among the devices of this mesh.
         maximize: Treat higher values as better.
+        progress: Show a progress bar.
+        checkpoint: A file that keeps the finished chunks. The same call then makes the rest.
         **options: Passed on to `minimize`, such as `generations` or `args`.
 
     Example:
@@ -185,16 +200,12 @@ def sweep(
         for path, value in setting.items():
             variant = _with_setting(variant, path, value)
         groups.setdefault(jax.tree.structure(variant), {})[index] = variant
-    outcomes: dict[int, Any] = {}
-    for group in groups.values():
-        variants = list(group.values())
-        if needs_python or _has_far_limit(request.replace(algorithm=variants[0])):
-            found = [_one_by_one(request.replace(algorithm=each), seeds) for each in variants]
-        else:
-            found = _side_by_side(request, variants, seeds, chunk_size, Devices.of(mesh))
-        outcomes |= zip(group, found, strict=True)
-
-    summaries, histories = zip(*(outcomes[index] for index in sorted(outcomes)), strict=True)
+    hosts = Hosts.of(Devices.of(mesh) and mesh)
+    with checkpointing(checkpoint, "sweep", hosts) as checkpointer:
+        work = _Sweeping(request, list(groups.values()), seeds, needs_python, chunk_size, mesh)
+        if checkpointer:
+            work.resume(checkpointer.stored, axes)
+        summaries, histories = zip(*drive(work, checkpointer, hosts, progress), strict=True)
     shape = tuple(map(len, axes.values()))
     on_grid = lambda *parts: np.stack(parts).reshape(shape + parts[0].shape)
     x, *numbers = jax.tree.map(on_grid, *summaries)
@@ -215,54 +226,155 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _has_far_limit(request: Request) -> bool:
-    _, plan, start = prepared(request, request.objective, data_of(request, is_traced=True))
+    _, plan, start, *_ = prepared(request, request.objective, data_of(request, is_traced=True))
     return limits.is_far(plan.replace(record=(), keeps_trials=False), start)
 
 
-def _one_by_one(request: Request, seeds: list[Any]) -> Any:
-    """One setting's outcomes over all seeds, each history as long as the longest."""
-    results = [solve(request.replace(key=seed)) for seed in seeds]
-    length = max(len(result.history.best) for result in results)
-    is_noisy = any(result.history.is_noisy for result in results)  # which not all may have noticed
-    filled = lambda history: _padded(to_host(history), length).replace(is_noisy=is_noisy)
-    padded = (each.replace(history=filled(each.history)) for each in results)
-    return jax.tree.map(lambda *parts: np.stack(parts), *map(_outcome, padded))
+class _Chunk(NamedTuple):
+    """Runs of one structure, each as the number of its setting and that of its seed."""
+
+    runs: list[tuple[int, int]]
+    lanes: int | None  # of the program, which serves all chunks of that structure; or one by one
+
+
+class _Sweeping(Work[list[Any]]):
+    """The outcome of each chunk has a row for each of its runs."""
+
+    unit, has_partial_results = "run", False
+
+    def __init__(
+        self,
+        request: Request,
+        groups: list[dict[int, Algorithm]],
+        seeds: list[Any],
+        needs_python: bool,
+        chunk_size: int | None,
+        mesh: Mesh | None,
+    ) -> None:
+        self.request, self.seeds, self.devices = request, seeds, Devices.of(mesh)
+        self.variants = {index: own for group in groups for index, own in group.items()}
+        self.chunks: list[_Chunk] = []
+        self.outcomes: list[Any] = []
+        for group in groups:
+            runs, first = list(itertools.product(group, range(len(seeds)))), group[min(group)]
+            lanes = -(-len(runs) // -(-len(runs) // (chunk_size or len(runs))))
+            is_alone = needs_python or _has_far_limit(request.replace(algorithm=first))
+            size = 1 if is_alone else lanes
+            parts = (runs[at : at + size] for at in range(0, len(runs), size))
+            self.chunks += [_Chunk(part, None if is_alone else lanes) for part in parts]
+
+    def ending(self) -> Status | None:
+        return Status.MAX_EVALS if len(self.outcomes) == len(self.chunks) else None
+
+    def advance(self) -> None:
+        (runs, lanes), request = self.chunks[len(self.outcomes)], self.request
+        if lanes is None:
+            own = request.replace(algorithm=self.variants[runs[0][0]], key=self.seeds[runs[0][1]])
+            found = jax.tree.map(lambda leaf: leaf[None], to_host(_outcome(solve(own))))
+        else:
+            settings, seeds = np.array(runs + runs[-1:] * (lanes - len(runs))).T
+            kinds, rows = np.unique(settings, return_inverse=True)
+            variants = as_dtype([self.variants[kind] for kind in kinds], request.space.dtype)
+            algorithms = jax.tree.map(lambda *leaves: np.stack(leaves)[rows], *variants)
+            found = _run_chunk(self._shared, algorithms, self._keys[seeds], devices=self.devices)
+            found = jax.tree.map(lambda leaf: leaf[: len(runs)], to_host(found))
+        self.outcomes.append(found)
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        return np.stack([np.asarray(draws.key_words(seed)) for seed in self.seeds])
+
+    @functools.cached_property
+    def _shared(self) -> Request:
+        """With `x0` checked and encoded while its values are still known."""
+        space, x0 = self.request.space, self.request.x0
+        x0 = None if x0 is None else Genomes(encoded(space, x0))
+        return freeze(self.request.replace(algorithm=None, x0=x0))
+
+    def progress(self) -> tuple[float, float | None, str]:
+        done = sum(len(chunk.runs) for chunk in self.chunks[: len(self.outcomes)])
+        return done, len(self.variants) * len(self.seeds), ""
+
+    def result(self, ending: Status) -> list[Any]:
+        """For each setting, its outcomes over all seeds, each history as long as the longest."""
+        parts: dict[int, list[Any]] = {index: [] for index in sorted(self.variants)}
+        for chunk, outcome in zip(self.chunks, self.outcomes, strict=True):
+            settings = np.array(chunk.runs)[:, 0]
+            for index in np.unique(settings):
+                rows = slice(*np.flatnonzero(settings == index)[[0, -1]] + [0, 1])
+                parts[index].append(jax.tree.map(lambda leaf, rows=rows: leaf[rows], outcome))
+        return list(map(_joined, parts.values()))
+
+    def mark(self) -> Hashable:
+        return len(self.outcomes)
+
+    def snapshot(self) -> Snapshot:
+        notes = self.identity.notes(data_may_change=self.request.calls_host)
+        notes["noisy"] = [history.is_noisy for _, history in self.outcomes]
+        return {"chunks": list(map(jax.tree.leaves, self.outcomes))}, notes
+
+    def resume(self, stored: Contents | None, axes: dict[str, list[Any]]) -> None:
+        """Take the finished chunks of a checkpoint of the very same sweep."""
+        request = self.request
+        functions = all_functions(request.objective, request.constraints)
+        settings = {name: vars(request)[name] for name in (*_SETTINGS, "algorithm", "space")}
+        settings |= {
+            "grid": axes,
+            "seeds": self._keys,
+            "constraints": detached(request.constraints),
+        }
+        settings["layout"] = Text(digests.digest([list(axes), self.chunks, request.x0]))
+        data = digest_of_data(request.data, None)
+        own = {name: function.fun for name, function in functions.items()}
+        self.identity = Identity(
+            settings, request.space, own, lambda: data | digests_of_args(functions)
+        )
+        if stored is None:
+            return
+        self.identity.require_same(stored, stored.notes)
+        self.identity.require_same_functions(stored, stored.notes)
+        structure = functools.cache(lambda at: _blank(request.replace(algorithm=self.variants[at])))
+        for index, is_noisy in enumerate(stored.notes["noisy"]):
+            like = structure(self.chunks[index].runs[0][0])
+            leaves = (stored.arrays[f"chunks/{index}/{at}"] for at in range(like.num_leaves))
+            summary, history = like.unflatten(leaves)
+            self.outcomes.append((summary, history.replace(is_noisy=is_noisy)))
+
+
+def _blank(request: Request) -> Any:
+    """The structure of an outcome, without calling the user's functions for it."""
+    _, plan, start, *_ = prepared(request, request.objective, data_of(request, is_traced=False))
+
+    def outcome() -> Any:
+        run = steps.begin(bare := plan.replace(functions={}, data=None), start.detached())
+        history = steps.empty_history(bare, run).replace(nfev=run.status)
+        return _outcome(Result.of(run.state, run.status, run.status, history, None))
+
+    return jax.tree.structure(jax.eval_shape(outcome))
+
+
+def _joined(outcomes: list[Any]) -> Any:
+    length = max(history.best.shape[1] for _, history in outcomes)
+    is_noisy = any(history.is_noisy for _, history in outcomes)  # which not all may have noticed
+    alike = [
+        (own, _padded(history, length).replace(is_noisy=is_noisy)) for own, history in outcomes
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *alike)
 
 
 def _padded(history: History, length: int) -> History:
-    """The history of a run that stopped early, filled in as `History` says."""
+    """The histories of runs that stopped early, filled in as `History` says."""
+
+    if history.best.shape[1] == length:
+        return history
 
     def filled(rows: np.ndarray, **how: Any) -> np.ndarray:
-        return np.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), **how)
+        return np.pad(
+            rows, [(0, 0), (0, length - rows.shape[1])] + [(0, 0)] * (rows.ndim - 2), **how
+        )
 
     repeated = {name: getattr(history, name) for name in ("best", "nfev", "violation")}
     return jax.tree.map(filled, history).replace(
         mean=filled(history.mean, constant_values=np.nan),
         **jax.tree.map(lambda rows: filled(rows, mode="edge"), repeated),
     )
-
-
-def _side_by_side(
-    request: Request,
-    variants: list[Algorithm],
-    seeds: list[Any],
-    chunk_size: int | None,
-    devices: Devices | None,
-) -> list[Any]:
-    """For each of several algorithms of one structure, its outcomes over all seeds."""
-    space, x0 = request.space, request.x0
-    if x0 is not None:  # checked and encoded while its values are still known
-        x0 = Genomes(encoded(space, x0))
-    shared = freeze(request.replace(algorithm=None, x0=x0))
-    keys = np.stack([np.asarray(draws.key_words(seed)) for seed in seeds])
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *as_dtype(variants, space.dtype))
-    total = len(variants) * len(keys)
-    size = -(-total // -(-total // (chunk_size or total)))  # equal chunks, so that one compiles
-    chunks = []
-    for first in range(0, total, size):
-        variant, seed = np.divmod(np.minimum(np.arange(first, first + size), total - 1), len(keys))
-        algorithms = jax.tree.map(lambda leaf, variant=variant: leaf[variant], stacked)
-        chunks.append(to_host(_run_chunk(shared, algorithms, keys[seed], devices=devices)))
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-    rows = (slice(first, first + len(keys)) for first in range(0, total, len(keys)))
-    return [jax.tree.map(lambda leaf, part=part: leaf[part], joined) for part in rows]

@@ -31,10 +31,10 @@ def lines(fields: Mapping[str, Any]) -> str:
         return "\n".join(f"{name:>9}: {indented(value)}" for name, value in fields.items())
 
 
-def described(thing: Any, **settings: Any) -> str:
+def described(thing: Any, explained_by: Any = None, /, **settings: Any) -> str:
     """The name and the settings of something that the user did not build, and what it is."""
     given = ", ".join(f"{name}={value}" for name, value in settings.items() if value is not None)
-    summary = (inspect.getdoc(type(thing)) or "").partition("\n")[0]
+    summary = (inspect.getdoc(type(explained_by or thing)) or "").partition("\n")[0]
     return f"{type(thing).__name__}({given})\n  {summary}"
 
 

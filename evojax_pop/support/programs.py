@@ -3,6 +3,7 @@
 import contextvars
 import functools
 import inspect
+import os
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,23 @@ from typing import Any
 import jax
 
 from evojax_pop.kernels.meshes import with_auto_axes
-from evojax_pop.support import forks, jax_settings, surroundings
+from evojax_pop.support import jax_settings, surroundings
 from evojax_pop.support.structs import Keyed, Struct
 from evojax_pop.support.surroundings import holders
+
+_first_user: int | None = None
+
+
+def before_using_jax() -> None:
+    """Refuse to go on in a process that was forked from one in which the library had used JAX."""
+    global _first_user
+    _first_user = _first_user or os.getpid()
+    if _first_user != os.getpid():
+        raise RuntimeError(
+            "This process was forked after evojax_pop had used JAX, which would hang here. Start "
+            'workers with "spawn", as in multiprocessing.get_context("spawn").Pool().'
+        )
+
 
 _MOST_PROGRAMS = 256
 # The CPU's older code generator gives the same results, and compiles small kernels twice as fast.
@@ -62,7 +77,7 @@ class Program:
 
     def _of(self, structure: Any) -> Callable[..., Any]:
         """The program for a first argument of this structure; it takes the leaves instead."""
-        forks.before_using_jax()
+        before_using_jax()
         outline, watched = _Outline.of(structure)
         for function in surroundings.changed(watched):
             for program in list(_programs):

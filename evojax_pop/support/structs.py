@@ -1,12 +1,12 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
 
-from evojax_pop import compat
 from evojax_pop.support import digests
 
 Number = float | jax.Array  # a setting that may be traced
@@ -22,14 +22,9 @@ def arrays() -> Any:
     return dataclasses.field(default=None, metadata={"arrays": True})
 
 
-def added(*, in_place_of: str | None = None) -> Any:
-    """Mark a field that a released class has gained. While it is None, the pytree lacks it.
-
-    Orbax restores a file only into a tree with the same paths, but gives None for any array whose
-    path the file has empty. So an array that goes `in_place_of` an older field, whenever that one
-    is None, keeps the old files opening.
-    """
-    return dataclasses.field(default=None, kw_only=True, metadata={"added": in_place_of})
+def optional() -> Any:
+    """Mark a field that few runs use. While it is None, the pytree lacks it."""
+    return dataclasses.field(default=None, kw_only=True, metadata={"optional": True})
 
 
 class Keyed:
@@ -88,7 +83,14 @@ class Struct:
         return {name: value for name, value in vars(self).items() if name != "_structure"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(compat.unpickled(state))
+        vars(self).update(state)
+        vars(self).pop("_structure", None)
+        migrate(self)
+
+
+@functools.singledispatch
+def migrate(node: Struct) -> None:
+    """Bring an unpickled struct up to date, in place. `storage.migrations` registers the cases."""
 
 
 def _field(node: Any, name: str) -> Any:
@@ -101,9 +103,9 @@ def _field(node: Any, name: str) -> Any:
 
 def _register(cls: Any) -> None:
     fields = dataclasses.fields(cls)
-    marked = {f.name: "static" in f.metadata for f in fields if "added" not in f.metadata}
+    marked = {f.name: "static" in f.metadata for f in fields if "optional" not in f.metadata}
     of_arrays = {f.name for f in fields if "arrays" in f.metadata}
-    elders = {f.name: f.metadata["added"] for f in fields if "added" in f.metadata}
+    optionals = [f.name for f in fields if "optional" in f.metadata]
 
     def is_child(node: Any, name: str) -> bool:
         value = _field(node, name)
@@ -116,20 +118,13 @@ def _register(cls: Any) -> None:
         if aux is None:
             names = [name for name in marked if is_child(node, name)]
             fixed = [(name, Keyed(getattr(node, name))) for name in marked if name not in names]
-            for name, elder in elders.items():
-                if elder and getattr(node, elder) is None:
-                    names[names.index(elder)] = name
-                elif getattr(node, name) is not None:
-                    names.append(name)
+            names += [name for name in optionals if getattr(node, name) is not None]
             aux = tuple(names), tuple(fixed)
         return [_field(node, name) for name in aux[0]], aux
 
     def flatten_with_keys(node: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
         children, aux = flatten(node)
-        paths = (
-            name if elders.get(name) in aux[0] else elders.get(name) or name for name in aux[0]
-        )
-        return list(zip(map(jax.tree_util.GetAttrKey, paths), children, strict=True)), aux
+        return list(zip(map(jax.tree_util.GetAttrKey, aux[0]), children, strict=True)), aux
 
     def unflatten(aux: Any, children: Iterable[Any]) -> Any:
         node = object.__new__(cls)

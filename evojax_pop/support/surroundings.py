@@ -45,7 +45,7 @@ def holders(value: Any) -> tuple[Any, ...]:
 
 
 @functools.cache
-def _is_users(module: str) -> bool:
+def is_users(module: str) -> bool:
     """Whether it is no part of Python, and lies in no folder of installed packages."""
     path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
     folders = path.parents[: module.count(".") + 2]
@@ -53,8 +53,8 @@ def _is_users(module: str) -> bool:
     return not (module.partition(".")[0] in _LIBRARIES or is_installed)
 
 
-def _names_in(code: types.CodeType) -> set[str]:
-    inner = (_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType))
+def names_in(code: types.CodeType) -> set[str]:
+    inner = (names_in(each) for each in code.co_consts if isinstance(each, types.CodeType))
     return set(code.co_names).union(*inner)
 
 
@@ -73,8 +73,8 @@ class _Reader(digests.Reader):
         items = value.items() if isinstance(value, dict) else value
         if isinstance(value, types.FunctionType):
             yield of([_notes_on(value)["number"], *map(digests.held_in, value.__closure__ or ())])
-            if _is_users(str(value.__globals__.get("__name__"))):
-                self.names |= (names := _names_in(value.__code__))
+            if is_users(str(value.__globals__.get("__name__"))):
+                self.names |= (names := names_in(value.__code__))
                 yield of({name: value.__globals__.get(name) for name in sorted(names)})
                 yield of([value.__defaults__, value.__kwdefaults__])
         elif isinstance(value, types.MethodType | staticmethod | classmethod | property):
@@ -83,14 +83,14 @@ class _Reader(digests.Reader):
             yield of([value.func, value.args, value.keywords])
         elif isinstance(value, jax.Array) or digests.is_code(value) or _is_huge(value):
             yield of(_notes_on(value)["number"])
-            if isinstance(value, types.ModuleType) and _is_users(value.__name__):
+            if isinstance(value, types.ModuleType) and is_users(value.__name__):
                 yield of(named(self.names))
-            elif isinstance(value, type) and _is_users(value.__module__):
+            elif isinstance(value, type) and is_users(value.__module__):
                 yield of([named(self.names), value.__bases__])
         elif type(value) in (list, tuple, set, dict) and _are_plain(items, type(value) is dict):
             yield pickle.dumps(value)  # which is far quicker for long ones
         elif hasattr(value, "__dict__") and all(
-            _is_users(kind.__module__) for kind in type(value).__mro__[:-1]
+            is_users(kind.__module__) for kind in type(value).__mro__[:-1]
         ):
             yield of([type(value), named(self.names)])
         else:

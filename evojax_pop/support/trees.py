@@ -87,3 +87,13 @@ def as_dtype(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(
         lambda leaf: (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, dtype), tree
     )
+
+
+def path_name(prefix: str, path: Any) -> str:
+    """A leaf's path as one text."""
+    return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
+
+
+def named_leaves(prefix: str, tree: Any) -> dict[str, Any]:
+    """The leaves of `tree` by their paths."""
+    return {path_name(prefix, path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}

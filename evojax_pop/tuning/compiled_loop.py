@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.status import Status
 from evojax_pop.kernels import loops, meshes
 from evojax_pop.support.programs import Program
-from evojax_pop.tuning.methods.method import Job
 from evojax_pop.tuning.models import stacked
 from evojax_pop.tuning.models.training import Leaves, Training, assembled, new_model, one_round
 from evojax_pop.tuning.result import TuneResult
-from evojax_pop.tuning.trials import Stage, Trials
+from evojax_pop.tuning.trials import Job, Stage, Trials
 
 
 def _manual_axes(job: Job, training: Training) -> frozenset[str]:
@@ -54,7 +52,7 @@ def _whole_run(holder: tuple[Job, Training]) -> tuple[TuneResult, Leaves, Array]
         trials, store = loops.scan(
             one_stage, (trials, stacked.blank(training, trials)), tuple(table.T)
         )[0]
-    result, slot, genome = TuneResult.of(job, trials, jnp.int32(Status.MAX_EVALS.value))
+    result, slot, genome = TuneResult.of(job, trials, jnp.int32(job.ending.value))
     return result, [leaf[slot] for leaf in store], genome
 
 

@@ -10,15 +10,13 @@ from jax import Array
 from evojax_pop.core.space import Space
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
-from evojax_pop.run.results.named_status import shown_by_name
-from evojax_pop.run.results.result import message_of
+from evojax_pop.run.results.result import message_of, shown_by_name
 from evojax_pop.support import printing
 from evojax_pop.support.structs import Struct, arrays, static
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import freeze, map_leading, thaw
-from evojax_pop.tuning.methods.method import Job
 from evojax_pop.tuning.models.on_host import Held
-from evojax_pop.tuning.trials import Trials
+from evojax_pop.tuning.trials import Job, Trials
 
 _NO_WINNER = "No trial finished with a finite score."
 _UNFINISHED = " No trial has finished, so x, fun and model are those of the one that got furthest."
@@ -59,7 +57,7 @@ class TuneResult(Struct):
         slot = trials.leading_slot()
         winner, scores = trials.holders[slot], job.sign * trials.last_scores
         is_whole = (trials.reached[winner] == job.rounds) & jnp.isfinite(scores[winner])
-        is_lost = (status == Status.MAX_EVALS.value) & ~is_whole
+        is_lost = (status == job.ending.value) & ~is_whole
         status = jnp.where(is_lost, Status.NO_FINITE_VALUE.value, status)
         status = jnp.where(job.space.is_valid, status, Status.INVALID_SPACE.value)
         genomes = jnp.concatenate([job.method.schedule(trials, winner), trials.genomes])
@@ -160,5 +158,7 @@ class TuneResult(Struct):
 def _sentence(status: int, success: bool) -> str:
     if status == Status.NO_FINITE_VALUE:
         return _NO_WINNER
+    if status == Status.GENERATIONS:
+        return "Trained all members for all rounds, which left a part of the budget unused."
     is_early = status in (Status.CALLBACK, Status.RUNNING) and not success
     return Status(status).message + _UNFINISHED * is_early

@@ -1,13 +1,17 @@
-"""The books of a tuning run: all that is known of its trials, apart from their models."""
+"""The stages and the trial table of a tuning run, and the methods that fill them."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.space import Space
+from evojax_pop.core.status import Status
+from evojax_pop.kernels import draws
 from evojax_pop.support import jax_settings
-from evojax_pop.support.structs import Struct
+from evojax_pop.support.structs import Struct, static
 
 
 class Stage(NamedTuple):
@@ -63,7 +67,7 @@ class Trials(Struct):
 
     @classmethod
     def opening(cls, plan: Plan, rounds: int, genomes: Array, memory: Any) -> "Trials":
-        """The books for the first stage, which trains the first of `genomes`."""
+        """The trial table for the first stage, which trains the first of `genomes`."""
         none, places = jnp.zeros(plan.trials, jnp.int32), jnp.arange(plan.slots, dtype=jnp.int32)
         return cls(
             genomes=jnp.pad(genomes, ((0, plan.trials - len(genomes)), (0, 0)), mode="edge"),
@@ -111,3 +115,93 @@ class Trials(Struct):
         left = (self.curves.shape[1] - self.reached[self.holders]).astype(scores.dtype)
         shortfall = jnp.where(counts, left, jnp.where(self.holders >= 0, 1e30, jnp.inf))
         return Fitness(jnp.where(counts, scores, 0), shortfall).argbest()
+
+
+class Method(Struct):
+    """Lays out a run in stages beforehand, and fills each with trials when its turn comes."""
+
+    uses_any_budget: ClassVar[bool] = True
+
+    def plan(self, job: "Job") -> Plan:
+        """The stages, which keep to the budget. The first is the widest, and has new trials."""
+        raise NotImplementedError
+
+    def catch_up(self, past: tuple[Stage, ...], before: int, rounds: int) -> tuple[Stage, ...]:
+        """The stages that must follow the `past` ones when the rounds grow from `before`."""
+        return ()
+
+    def start(self, job: "Job") -> Trials:
+        """The trial table for the first stage."""
+        raise NotImplementedError
+
+    def assign(self, job: "Job", key: Array, trials: Trials, stage: Stage) -> Trials:
+        """The trial table for a later `stage`, whose numbers are traced."""
+        raise NotImplementedError
+
+    def schedule(self, trials: Trials, trial: Array) -> Array:
+        """For each round, the genome with which the model of this trial was trained."""
+        return jnp.repeat(trials.genomes[trial][None], trials.curves.shape[1], axis=0)
+
+
+class Job(Struct):
+    """A tuning run without the user's functions.
+
+    Attributes:
+        x0: The genomes of the first trials.
+        first_rounds: Those with which the run began, before a checkpoint was resumed.
+        first_budget: The same for the budget.
+        past: If the rounds have grown, the stages up to that time, and any that `catch_up`.
+    """
+
+    method: Method
+    space: Space
+    key: Array
+    x0: Array | None
+    rounds: int = static()
+    budget: int = static()
+    sign: int = static()
+    first_rounds: int = static()
+    first_budget: int = static()
+    past: tuple[Stage, ...] = static(())
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """What a checkpoint must keep to lay out the same stages again."""
+        names = "rounds", "budget", "first_rounds", "first_budget", "past"
+        return {name: vars(self)[name] for name in names}
+
+    @property
+    def ending(self) -> Status:
+        """Why the run ends once its stages are over."""
+        is_spent = self.method.uses_any_budget or self.plan.calls + self.rounds > self.budget
+        return Status.MAX_EVALS if is_spent else Status.GENERATIONS
+
+    @property
+    def plan(self) -> Plan:
+        """The method's plan."""
+        return self.method.plan(self)
+
+    @property
+    def starts(self) -> int:
+        """How many settings the user gave."""
+        return 0 if self.x0 is None else len(self.x0)
+
+    def first_genomes(self, *counts: int) -> Array:
+        """All of `x0`, and then a Latin hypercube up to each of these rising `counts`."""
+        coding, found = Coding(self.space), [] if self.x0 is None else [self.x0]
+        for count in counts:
+            if (left := count - sum(map(len, found))) <= 0:
+                continue
+            order_key, offset_key = draws.split(draws.fold(draws.fold(self.key, -2), count))
+            cells = draws.permutation(order_key, (coding.width, left)).T.astype(self.space.dtype)
+            unit = (cells + draws.uniform(offset_key, cells.shape, self.space.dtype)) / left
+            found.append(coding.genomes(coding.settled(coding.variables.snapped(unit))))
+        return jnp.concatenate(found, dtype=found[-1].dtype)
+
+    def started(self) -> Trials:
+        """See `Method.start`."""
+        return self.method.start(self)
+
+    def assigned(self, trials: Trials, index: Any, stage: Stage) -> Trials:
+        """See `Method.assign`; `index` is the stage's place in the plan."""
+        return self.method.assign(self, draws.fold(draws.fold(self.key, -3), index), trials, stage)

@@ -1,6 +1,7 @@
 """One call for tuning a training run."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,24 +12,24 @@ from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core import bounds
 from evojax_pop.core.evaluation.host.workers import own_workers
 from evojax_pop.core.evaluation.objective import Objective, as_objective
-from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
+from evojax_pop.core.evaluation.pitfalls import refuse_stateful
 from evojax_pop.core.space import Space, as_space
 from evojax_pop.core.start import encoded, searched_space
 from evojax_pop.kernels import draws
-from evojax_pop.run.checkpoint import resume
-from evojax_pop.run.checkpoint.files import PathLike
-from evojax_pop.run.hosts import Hosts
+from evojax_pop.run.driver import drive
 from evojax_pop.run.sharding import Devices
+from evojax_pop.storage.checkpointer import checkpointing
+from evojax_pop.storage.files import Contents, PathLike
 from evojax_pop.support import checks, jax_settings, precision, surroundings
+from evojax_pop.support.hosts import Hosts
 from evojax_pop.support.tracing import is_transformed
 from evojax_pop.support.trees import freeze
-from evojax_pop.tuning.checkpoint import Saver, first_budget, first_width
 from evojax_pop.tuning.compiled_loop import whole_run
-from evojax_pop.tuning.methods.halving import Halving
-from evojax_pop.tuning.methods.method import Job, Method
+from evojax_pop.tuning.halving import Halving
 from evojax_pop.tuning.models.training import Training
-from evojax_pop.tuning.python_loop import drive
+from evojax_pop.tuning.python_loop import Place, Tuning
 from evojax_pop.tuning.result import TuneResult
+from evojax_pop.tuning.trials import Job, Method, Stage
 
 _MOST_SETTINGS = 1000
 # A run lays out all its trials beforehand, with a score for each of their rounds.
@@ -74,7 +75,8 @@ def tune(
         args: Extra arguments of both functions, such as the data.
         progress: Show a progress bar. Ctrl-C then returns the result so far.
         callback: Called with the result so far after each round; a true answer stops the run.
-        checkpoint: A file that the run saves itself to, and resumes from when it exists.
+        checkpoint: A file that the run saves itself to, and resumes from when it exists. The
+            `budget` and the `rounds` may then have grown.
         mesh: Share the trials among the devices of this mesh.
 
     Example:
@@ -97,16 +99,17 @@ def tune(
     watchers = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
     if is_transformed():
         _check_one_program(function, space, [name for name, own in watchers.items() if own])
-    hosts = Hosts.of(mesh)
-    stored = resume.stored_at(checkpoint, hosts)
-    if method is None:
-        width = function.host and (first_width(stored) or function.host.at_once(advises=True))
-        method = Halving(parallel=width or 1)
-    borrows = function.host is not None and precision.can_borrow()
-    with precision.borrowed() if borrows else contextlib.nullcontext():
+    hosts, borrows = Hosts.of(mesh), function.host is not None and precision.can_borrow()
+    with (
+        checkpointing(checkpoint, "tune", hosts) as checkpointer,
+        precision.borrowed() if borrows else contextlib.nullcontext(),
+    ):
+        stored = checkpointer.stored if checkpointer else None
+        method = method or _default_method(function, stored)
         space, genomes = _space_and_starts(space.in_float64() if borrows else space, x0)
         words, sign = draws.key_words(key), -1 if maximize else 1
-        job = Job(method, space, words, genomes, rounds, budget, first_budget(stored, budget), sign)
+        job = Job(method, space, words, genomes, rounds, budget, sign, rounds, budget)
+        job = job if stored is None else _as_resumed(job, stored)
         if job.starts > job.plan.trials:
             raise ValueError(
                 f"tune: x0 has {job.starts} settings, but {method} starts only {job.plan.trials} "
@@ -115,9 +118,50 @@ def tune(
         training = Training(function, space, words, init, rounds)
         if is_transformed():
             return whole_run(job, training)
-        saver = Saver(checkpoint, job, training, stored, hosts) if checkpoint else None
         with own_workers({"train": function}, is_steady=callback is None) as own:
-            return drive(job, training.replace(**own), progress and hosts.is_first, callback, saver)
+            work = Tuning(job, training.replace(**own), any(watchers.values()), bool(checkpoint))
+            if stored is not None:
+                work.resume(stored)
+            return drive(work, checkpointer, hosts, progress, callback)
+
+
+def _default_method(function: Objective, stored: Contents | None) -> Method:
+    """As wide as the run began. A cluster may have changed in size since."""
+    if function.host is None:
+        return Halving()
+    text = stored and stored.notes["settings"].get("method.parallel")
+    return Halving(parallel=int(text or function.host.at_once(advises=True)))
+
+
+def _as_resumed(job: Job, stored: Contents) -> Job:
+    """The job whose stages go on from those of the stored run."""
+    layout, place = stored.notes["layout"], Place(*stored.notes["place"])
+    stored.require(stored.notes["settings"], {"method": type(job.method).__name__})
+    old = job.replace(**layout | {"past": tuple(Stage(*stage) for stage in layout["past"])})
+    for name, before, now in ("budget", old.budget, job.budget), ("rounds", old.rounds, job.rounds):
+        if now < before:
+            raise stored.refusal(f"is laid out for {name}={before}, which may grow but not shrink")
+    job = old.replace(rounds=job.rounds, budget=job.budget)
+    if job.rounds > old.rounds:
+        past = old.plan.stages[: place.stage + place.is_assigned]
+        job = job.replace(past=past + job.method.catch_up(past, old.rounds, job.rounds))
+        plan = job.plan
+        if plan.calls > job.budget or all(s.first + s.length < job.rounds for s in plan.stages):
+            spent = sum(stage.width * stage.length for stage in past)
+            raise stored.refusal(
+                f"has spent {spent} rounds, so budget={job.budget} leaves too few to train a model "
+                f"for rounds={job.rounds}",
+                "raise the budget",
+            )
+    elif job.budget > old.budget and job.plan.calls == old.plan.calls:
+        remedy = "the budget further" if job.method.uses_any_budget else "rounds to train on"
+        warnings.warn(
+            f"tune: this run of {type(job.method).__name__} can use only {job.plan.calls} of "
+            f"budget={job.budget}, as before. Raise {remedy}, or use a new checkpoint.",
+            UserWarning,
+            stacklevel=5,
+        )
+    return job
 
 
 def _counts(rounds: Any, budget: Any) -> tuple[int, int]:

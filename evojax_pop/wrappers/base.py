@@ -11,6 +11,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.support import checks
+from evojax_pop.support.structs import Number
 
 
 class Wrapper(Algorithm):
@@ -50,6 +51,12 @@ class Wrapper(Algorithm):
     def members(self, search: Search) -> tuple[Array, Fitness] | None:
         return self._worker.members(search.memory.inner)
 
+    def with_member_fitness(
+        self, search: Search, change: Callable[[Fitness], Fitness]
+    ) -> Search | None:
+        inner = self._worker.with_member_fitness(search.memory.inner, change)
+        return inner and search.replace(memory=search.memory.replace(inner=inner))
+
     def center(self, space: Space, search: Search) -> Array | None:
         return self._worker.center(space, search.memory.inner)
 
@@ -59,7 +66,7 @@ class Wrapper(Algorithm):
     def verdict(self, space: Space, search: Search) -> Array | None:
         return self._worker.verdict(space, search.memory.inner)
 
-    def with_budget(self, max_evals: int) -> Self:
+    def with_budget(self, max_evals: Number) -> Self:
         return self.replace(inner=self.inner.with_budget(max_evals))
 
     def with_noise(self) -> Self:

@@ -69,7 +69,7 @@ class Islands(Wrapper):
     def batch_size(self, space: Space) -> int:
         return self.n_islands * self.inner.batch_size(space)
 
-    def with_budget(self, max_evals: int) -> Self:
+    def with_budget(self, max_evals: Any) -> Self:
         return super().with_budget(max(max_evals // self.n_islands, 1))
 
     def _by_island(self, tree: Any) -> Any:
@@ -150,11 +150,14 @@ class Islands(Wrapper):
         each = map_leading(lambda island: self.inner.verdict(space, island), 1, search.memory.inner)
         return None if each is None else each.min()
 
-    def _second_search(
+    @property
+    def can_search_again(self) -> bool:
+        return self.inner.can_search_again
+
+    def second_search(
         self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
     ) -> Search:
-        algorithm: Any = self.inner
-        again = lambda key, own: algorithm._second_search(key, space, own, blank, genome)
+        again = lambda key, own: self.inner.second_search(key, space, own, blank, genome)
         inner = jax.vmap(again)(self._keys(key), search.memory.inner)
         return Search(
             search.memory.replace(inner=inner), merge_leading(inner.candidates), search.warmup

@@ -76,7 +76,7 @@ class Memetic(Wrapper):
     def reads_constraints(self) -> bool:
         return False  # the descents compare whole violations
 
-    def with_budget(self, max_evals: int) -> Self:
+    def with_budget(self, max_evals: Any) -> Self:
         return super().with_budget(max(max_evals // (self.steps + 1), 1))
 
     def _descending_from(self, space: Space, inner: Search, fitness: Fitness) -> Search:
@@ -97,11 +97,14 @@ class Memetic(Wrapper):
         inner = self.inner.relocate(key, space, search.memory.inner, is_lost)
         return search.replace(memory=search.memory.replace(inner=inner))
 
-    def _second_search(
+    @property
+    def can_search_again(self) -> bool:
+        return self.inner.can_search_again
+
+    def second_search(
         self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
     ) -> Search:
-        algorithm: Any = self.inner
-        inner = algorithm._second_search(key, space, search.memory.inner, blank, genome)
+        inner = self.inner.second_search(key, space, search.memory.inner, blank, genome)
         return self._descending_from(space, inner, blank).replace(warmup=search.warmup)
 
     def evolve_search(

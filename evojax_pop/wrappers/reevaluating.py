@@ -34,7 +34,7 @@ class Reevaluating(Wrapper):
     def batch_size(self, space: Space) -> int:
         return self.fresh + self.old
 
-    def with_budget(self, max_evals: int) -> Self:
+    def with_budget(self, max_evals: Any) -> Self:
         return super().with_budget(max(max_evals * self.fresh // (self.fresh + self.old), 1))
 
     def _around(self, inner: Search) -> Search:
@@ -81,7 +81,7 @@ class Reevaluating(Wrapper):
 def _empty_parts(algorithm: Algorithm, space: Space) -> tuple[Array, ...]:
     """The candidates and the members without their columns; nothing if it keeps no values."""
     search = driver.outermost_search(algorithm, draws.key_words(0), space, Fitness(jnp.zeros(())))
-    if not (hasattr(search.memory, "population") and hasattr(search.memory, "fitness")):
+    if not search.has_a_population:
         return ()
     return search.candidates[:, :0], search.memory.population[:, :0]
 

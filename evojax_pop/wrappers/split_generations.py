@@ -8,9 +8,11 @@ from jax import Array, lax
 
 from evojax_pop.core import driver
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.kernels.branching import rarely
+from evojax_pop.support.printing import described
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.wrappers.base import Wrapper, chosen_points
 
@@ -26,16 +28,25 @@ class SplitGenerations(Wrapper):
 
     batch: int = static(1)
 
+    def __repr__(self) -> str:
+        return described(self, batch=self.batch, inner=repr(self.inner).splitlines()[0])
+
     def batch_size(self, space: Space) -> int:
         return self.batch
+
+    def _around(self, inner: Search, blank: Fitness) -> Search:
+        values = blank.unevaluated(len(inner.candidates))
+        memory = SplitGenerationsMemory(inner, values, jnp.zeros((), jnp.int32))
+        return Search(memory, inner.candidates[: self.batch])
 
     def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
     ) -> Search:
         inner = driver.first_search(self.inner, key, space, fitness, chosen_points(points, chosen))
-        blank = fitness.unevaluated(len(inner.candidates))
-        memory = SplitGenerationsMemory(inner, blank, jnp.zeros((), jnp.int32))
-        return Search(memory, inner.candidates[: self.batch])
+        return self._around(inner, fitness)
+
+    def warm_start(self, key: Array, space: Space, blank: Fitness, origin: Origin) -> Search:
+        return self._around(driver.search_from(self.inner, key, space, blank, origin), blank)
 
     def adopt(
         self, space: Space, memory: SplitGenerationsMemory, points: Array, changed: Array

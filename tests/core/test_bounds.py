@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from evojax_pop.algorithms.gaussian.bending import bend, unbend
+from evojax_pop.algorithms.gaussian.distribution import bend, unbend
 from evojax_pop.core.bounds import repair
 
 SPACE = ep.Box(0.0, 10.0, shape=5)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evojax_pop as ep
-from evojax_pop.core.fronts import outliers
+from evojax_pop.core.fronts import trade_offs
 
 
 def penalized(x, penalty):
@@ -30,10 +30,10 @@ def test_the_compromise_and_the_plots_go_by_the_other_points(penalty):
 def test_only_a_far_point_is_an_outlier(count, far, seed):
     rng, counts = np.random.default_rng(seed), np.arange(70) < count
     values = np.stack([np.linspace(0, 1, 70), np.geomspace(1, 1e-3, 70)], axis=1)
-    np.testing.assert_array_equal(outliers.are_usual(values, counts, np), counts)
+    np.testing.assert_array_equal(trade_offs.are_usual(values, counts, np), counts)
     values[row := rng.integers(count), rng.integers(2)] = far
     np.testing.assert_array_equal(
-        outliers.are_usual(values, counts, np), counts & (np.arange(70) != row)
+        trade_offs.are_usual(values, counts, np), counts & (np.arange(70) != row)
     )
 
 

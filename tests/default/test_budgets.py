@@ -147,16 +147,23 @@ def test_a_long_run_turns_to_differential_evolution_only_if_cma_creeps():
     @jax.jit
     def run(wasted):
         state = algorithm.init(0, BOX)
-        memory = state.search.memory
-        memory = memory.replace(pace=memory.pace.replace(steps=memory.pace.steps + wasted))
-        state = state.replace(search=state.search.replace(memory=memory))
-        step = lambda own, _: (algorithm.step(own, ripples), own.search.memory.stage)
+
+        def step(own, _):
+            turns = own.search.memory
+            inner = turns.searches["portfolio"]
+            policy = inner.memory.policy.replace(small_runs=jnp.array([wasted, 0]))
+            inner = inner.replace(memory=inner.memory.replace(policy=policy))
+            own = own.replace(
+                search=own.search.replace(memory=turns.with_search("portfolio", inner))
+            )
+            return algorithm.step(own, ripples), algorithm.pending_stage(own.search)
+
         return jax.lax.scan(step, state, length=steps)
 
     assert (run(-(10**6))[1] < 2).all()
     state, stages = run(10**6)
     turn = np.flatnonzero(stages == 2) / steps
     assert (turn[0], turn[-1], len(turn) / steps) == pytest.approx((0.3, 0.9, 0.6), abs=0.01)
-    memory = state.search.memory
-    assert memory.portfolio.memory.record.value == state.best_fun
-    assert state.best_fun <= memory.differential.memory.best.fitness.value[0] < 8
+    searches = state.search.memory.searches
+    assert searches["portfolio"].memory.incumbent.fitness.value == state.best_fun
+    assert state.best_fun <= searches["differential"].memory.best.fitness.value[0] < 8

@@ -7,7 +7,8 @@ import pytest
 
 import evojax_pop as ep
 from evojax_pop.core.space import as_space
-from evojax_pop.default.choice import RULES, rule_for
+from evojax_pop.default.choice import RULES, recipe_for, rule_for
+from evojax_pop.default.recipes import algorithm_of
 from evojax_pop.default.traits import Traits
 from tests.helpers import ROOT
 
@@ -15,13 +16,13 @@ TEN, BITS, MIXED = ep.Box(0, 1, shape=10), ep.Bits(50), {"a": ep.Integer(0, 99),
 PAGE = (ROOT / "docs/choosing.md").read_text().partition("## What the default picks")[2]
 _ROWS = re.findall(r"^\| (.*) \| .* \| (.*) \|$", PAGE.partition("\n## ")[0], re.MULTILINE)
 MANUAL = dict(_ROWS[1:])
-COSTLY = {"is_costly": True}
+COSTLY, LIMITED = {"is_costly": True}, {"has_constraints": True}
 model = lambda width: ep.Unbounded({"w": np.zeros((79, width)), "b": np.zeros(width)})
 
 # The row, the algorithm and the problem. Most come in pairs, on both sides of a threshold.
 EXAMPLES = [
     ("Few points", "Surrogate", ep.Integer(1, 2000), 10_000, {}),
-    ("Mixed space", "Portfolio", ep.Integer(0, 2000), 10_000, {}),
+    ("No descent", "Portfolio", ep.Integer(0, 2000), 10_000, {}),
     ("Few points", "Surrogate", ep.Permutation(6), 100, {}),
     ("An order", "Annealing", ep.Permutation(7), 100, {}),
     ("An order", "AnnealingInTurns", (ep.Permutation(10), TEN), 100, {}),
@@ -43,10 +44,15 @@ EXAMPLES = [
     ("Few evaluations", "Surrogate", TEN, 1000, {"has_several_objectives": True}),
     ("Few evaluations", "Surrogate", TEN, 250, {}),
     ("Real variables", "DescentThenPortfolio", TEN, 251, {}),
-    ("Real variables", "DescentThenPortfolio", TEN, 250, {"has_equalities": True}),
+    ("Constraints", "SQPAndPortfolio", TEN, 250, LIMITED | {"has_equalities": True}),
+    ("Constraints", "SQPAndPortfolio", ep.Box(0, 1, shape=300), 5000, LIMITED),
+    ("Many variables", "Restart", ep.Box(0, 1, shape=301), 5000, LIMITED),
+    ("No descent", "Portfolio", TEN, 5000, LIMITED | {"reads_population": True}),
+    ("Many discrete variables", "AnnealingInTurns", BITS, 5000, LIMITED),
+    ("Constrained bits or order", "PricedGA", BITS, 5000, LIMITED | {"expects_steady_gains": True}),
     ("Real variables", "DescentThenPortfolio", TEN, 250, {"counts_steps": True}),
     ("Few evaluations", "Surrogate", MIXED, 1000, {}),
-    ("Mixed space", "Portfolio", MIXED, 1001, {}),
+    ("No descent", "Portfolio", MIXED, 1001, {}),
     ("Several objectives", "AdaptiveSMSEMOA", TEN, 1001, {"has_several_objectives": True}),
     ("Large model", "LowRankES", model(100), 320, {}),
     ("Large model", "LowRankES", model(100), 10**6, {"is_noisy": True, "parallel": 1000}),
@@ -63,7 +69,7 @@ EXAMPLES = [
     ("Many discrete variables", "Annealing", BITS, 251, {}),
     ("Many discrete variables", "Annealing", {"bits": BITS}, 10_000, {"parallel": 64}),
     ("Many discrete variables", "AnnealingInTurns", ep.Integer(0, 9, shape=16), 10_000, {}),
-    ("Mixed space", "Portfolio", ep.Integer(0, 9, shape=15), 10_000, {}),
+    ("No descent", "Portfolio", ep.Integer(0, 9, shape=15), 10_000, {}),
     ("Bits or order", "GA", BITS, 1000, {"expects_steady_gains": True}),
     ("A handful of evaluations", "OnePlusOneES", TEN, 3, {}),
     ("Many variables", "Restart", ep.Box(0, 1, shape=200_000), 10_000, {}),
@@ -83,6 +89,6 @@ def test_a_problem_gets_the_row_and_the_algorithm_that_the_manual_names(
     row, kind, space, budget, flags
 ):
     traits = Traits.of(as_space(space), budget, **{"parallel": 1} | flags)
-    algorithm = (rule := rule_for(traits)).pick(traits)
-    assert (rule.name, type(algorithm).__name__) == (row, kind) and f"`{kind}" in MANUAL[row]
-    assert algorithm.batch_size(traits.space) <= budget
+    recipe = recipe_for(traits)
+    assert (rule_for(traits).name, recipe.method) == (row, kind) and f"`{kind}" in MANUAL[row]
+    assert algorithm_of(recipe, traits.space).batch_size(traits.space) == recipe.batch <= budget

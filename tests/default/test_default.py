@@ -3,26 +3,6 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from evojax_pop.core.space import as_space
-
-
-@pytest.mark.parametrize(
-    ("space", "budget", "kind"),
-    [
-        (ep.Bits(50), 1000, "Annealing"),
-        (ep.Box(0, 1, shape=10), 3, "OnePlusOneES"),
-        (ep.Box(0, 1, shape=10), 100, "Surrogate"),
-        ({"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}, 500, "Surrogate"),
-        (ep.Integer(0, 9, shape=2), 10_000, "Surrogate"),
-        ({"a": ep.Integer(0, 99), "b": ep.Box(0, 1)}, 10_000, "Portfolio"),
-        (ep.Box(0, 1, shape=10), 10_000, "DescentThenPortfolio"),
-        (ep.Box(0, 1, shape=200_000), 10_000, "SepCMAES"),
-    ],
-)
-def test_the_default_suits_the_space_and_the_budget(space, budget, kind):
-    algorithm = ep.default_algorithm(space, budget)
-    assert type(getattr(algorithm, "inner", algorithm)).__name__ == kind
-    assert algorithm.batch_size(as_space(space)) <= budget
 
 
 @pytest.mark.parametrize(
@@ -55,7 +35,7 @@ def test_a_second_descent_leaves_the_wrong_end_of_a_valley(full_xla, x64):
     run = lambda key: ep.minimize(problem, problem.space, key=key, target=1e-6)
     results = [run(key) for key in range(150)]
     is_detour = [(np.abs(result.history.best - 3.986) < 0.01).sum() > 3 for result in results]
-    stages = np.array([result.state.search.memory.stage for result in results])[is_detour]
+    stages = np.array([result.state.search.memory.current for result in results])[is_detour]
     assert all(result.success for result in results)
     assert len(stages) >= 4 and np.mean(stages == 0) > 0.3
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from evojax_pop.default.noisy import curvature
+from evojax_pop.default import noisy_cmaes
 from tests.helpers import assert_identical
 
 OFFSETS = np.random.default_rng(0).normal(size=100).astype("f")
@@ -20,7 +20,7 @@ def test_the_fit_finds_the_minimum_of_a_quadratic_despite_outliers_and_failures(
     values = np.square(points - optimum) @ np.float32([1, 2, 4])
     values[::20] += 1e4
     values[1::20] = np.inf
-    fit = jax.jit(curvature.advice)
+    fit = jax.jit(noisy_cmaes.fitted_advice)
     advice = fit(points, values)
     np.testing.assert_allclose(advice.step, optimum, atol=0.15)
     assert advice.trust > 0.5 and (np.diff(np.diag(advice.reshaping)) < 0).all()

@@ -4,7 +4,7 @@ import pytest
 
 import evojax_pop as ep
 from evojax_pop.core.space import as_space
-from evojax_pop.default.wide.parallel import Parallel
+from evojax_pop.default.wide_steps import in_wide_steps
 from tests.helpers import sphere
 from tests.waits import waits
 
@@ -17,7 +17,7 @@ SPACES = [ep.Box(-5, 5), ep.Box(-5, 5, shape=10), ep.Box(0, 1, shape=400), MIXED
 def test_every_step_has_exactly_that_many_points(space, is_constrained):
     for parallel in [*range(2, 300), 1000, 4097, 65_536]:
         algorithm, own = ep.default_algorithm(space, 10**8, parallel=parallel), as_space(space)
-        worker = Parallel(1e8, parallel)._worker(own, is_constrained)  # also beside annealing
+        worker = in_wide_steps(own, parallel, is_constrained)  # also beside annealing
         assert worker.batch_size(own) == algorithm.batch_size(own) == parallel
 
 

@@ -10,7 +10,7 @@ import pytest
 from optuna.testing import pytest_samplers
 
 import evojax_pop as ep
-from evojax_pop.integrations.optuna import Sampler, columns, constraints
+from evojax_pop.integrations.optuna import Sampler, columns, evidence
 from tests.helpers import output_of, start_python
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -199,8 +199,8 @@ def test_what_a_trial_has_not_told_of_its_constraints_is_unknown():
 
     whole = [trial("COMPLETE", a=-1, b=2), trial("COMPLETE", a=-1, b=-1, c=-1)]
     cut = [trial("PRUNED"), trial("PRUNED", a=-1), trial("PRUNED", a=3), trial("PRUNED", a=0, b=0)]
-    assert constraints.violations(whole + cut) == [2, 0, math.inf, math.inf, 3, 0]
-    assert constraints.violations([trial("COMPLETE"), trial("PRUNED")]) == [0, 0]
+    assert evidence.violations_of(whole + cut) == [2, 0, math.inf, math.inf, 3, 0]
+    assert evidence.violations_of([trial("COMPLETE"), trial("PRUNED")]) == [0, 0]
 
 
 @pytest.mark.slow

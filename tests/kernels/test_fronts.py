@@ -6,8 +6,7 @@ import moocore
 import numpy as np
 import pytest
 
-from evojax_pop.kernels import sorting
-from evojax_pop.kernels.fronts import dominance, thinning, volumes
+from evojax_pop.kernels import dominance, hypervolume, sorting
 from tests.helpers import on_a_sphere, plain_ranks
 
 
@@ -33,7 +32,7 @@ def test_grouping_keeps_the_order_within_groups(count):
 @pytest.mark.parametrize(("objectives", "error"), [(2, 1e-4), (3, 1e-4), (4, 0.25)])
 def test_losses_are_moocores_contributions(objectives, error):
     values, is_present = on_a_sphere(60, objectives), np.arange(60) % 4 > 0
-    losses = jax.jit(lambda gains: thinning.by_volume(gains)(jnp.array(is_present)).losses)(
+    losses = jax.jit(lambda gains: hypervolume.by_volume(gains)(jnp.array(is_present)).losses)(
         1.1 - values
     )
     expected = moocore.hv_contributions(values[is_present], ref=np.full(objectives, 1.1))
@@ -49,12 +48,12 @@ def test_thinning_keeps_what_dropping_one_at_a_time_keeps(objectives, x64):
     while len(left) > 35:
         left.pop(moocore.hv_contributions(values[left], ref=np.full(objectives, 1.1)).argmin())
     everyone = jnp.ones(50, bool)
-    thin = lambda gains: thinning.thinned(thinning.by_volume(gains), everyone, ~everyone, 35)
+    thin = lambda gains: hypervolume.thinned(hypervolume.by_volume(gains), everyone, ~everyone, 35)
     assert np.flatnonzero(jax.jit(thin)(1.1 - values)).tolist() == left
 
 
 def test_thinning_ends_on_copies_and_keeps_the_safe_points():
     gains, is_safe = jnp.ones((40, 3)), jnp.arange(40) % 20 == 7
-    for judge in volumes.by_nearness(gains), volumes.in_space(gains, 0):
-        stays = thinning.thinned(judge, jnp.ones(40, bool), is_safe, 5)
+    for judge in hypervolume.by_nearness(gains), hypervolume.in_space(gains, 0):
+        stays = hypervolume.thinned(judge, jnp.ones(40, bool), is_safe, 5)
         assert stays.sum() == 5 and stays[is_safe].all()

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from evojax_pop.kernels import linalg, loops, sums
+from evojax_pop.kernels import linalg, loops
 
 
 @pytest.fixture(params=[False, True], ids=["library", "fused"])
@@ -40,5 +40,5 @@ def test_products_and_sums(rng, count, size):
     np.testing.assert_allclose(scatter, np.einsum("k,ki,kj", second, rows, rows))
     np.testing.assert_allclose(compiled(linalg.small_matmul)(rows, matrix), rows @ matrix)
     kept = first[second > 0]
-    deviation = compiled(sums.mean_deviation)(first, second > 0)
+    deviation = compiled(linalg.mean_deviation)(first, second > 0)
     np.testing.assert_allclose(deviation, np.abs(kept - kept.mean()).mean())

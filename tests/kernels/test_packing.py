@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from evojax_pop.kernels.packing import Packing
+from evojax_pop.kernels.buffers import Packing
 from tests.helpers import assert_identical
 
 DTYPES = st.sampled_from(["bool", "i1", "u2", "i4", "u4", "i8", "f2", "f4", "f8", "c8"])

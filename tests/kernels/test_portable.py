@@ -12,12 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evojax_pop as ep
-from evojax_pop.algorithms.cma import cma_rates, growing_cmaes
+from evojax_pop.algorithms.cma import cmaes, growing_cmaes
 from evojax_pop.algorithms.cma.cmaes import moments
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import indexing, sorting, sums
-from evojax_pop.kernels.fronts import dominance, volumes
+from evojax_pop.kernels import dominance, hypervolume, indexing, linalg, sorting
 from tests.helpers import on_a_sphere, plain_ranks
 
 
@@ -79,7 +78,7 @@ def test_survivors(count, objectives):
 def test_the_exact_volume():
     values = on_a_sphere(80, 3)
     expected = moocore.hypervolume(values, ref=np.full(3, 1.1))
-    assert portable(volumes.exact)(1.1 - values) == pytest.approx(expected, rel=1e-5)
+    assert portable(hypervolume.exact)(1.1 - values) == pytest.approx(expected, rel=1e-5)
 
 
 def test_places_and_sums_in_blocks(monkeypatch):
@@ -88,7 +87,7 @@ def test_places_and_sums_in_blocks(monkeypatch):
     keys = np.random.default_rng(0).integers(30, size=(2, 200), dtype=np.int32)
     places = portable(lambda keys: sorting.ranks(list(keys)))(keys)
     np.testing.assert_array_equal(places, np.argsort(np.lexsort(keys[::-1])))
-    found = portable(lambda keys: sums.by_group(keys[0] / 4, keys[1], 33))(keys)
+    found = portable(lambda keys: linalg.by_group(keys[0] / 4, keys[1], 33))(keys)
     np.testing.assert_array_equal(found, np.bincount(keys[1], keys[0] / 4, 33))
 
 
@@ -122,7 +121,7 @@ def test_cmaes_refactors_in_the_same_steps():
 def test_a_grown_population_has_the_same_moments(monkeypatch, most_pairs):
     monkeypatch.setattr(growing_cmaes, "_MOST_PAIRS", most_pairs)
     rng = np.random.default_rng(0)
-    rates = cma_rates.Rates(*jnp.asarray(np.array(cma_rates.rates(4, 30)), jnp.float32))
+    rates = cmaes.Rates(*jnp.asarray(np.array(cmaes.learning_rates(4, 30)), jnp.float32))
     noise, values = rng.normal(size=(16, 10, 4)), rng.integers(9, size=(16, 10))
     given = jnp.asarray(noise, jnp.float32), Fitness.of(values), jnp.int32(3)
     ranks = np.argsort(np.argsort(values[:3].ravel(), kind="stable")).astype(np.int32)

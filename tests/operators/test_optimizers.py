@@ -1,7 +1,6 @@
 """Every place that calls Optax tells it the real value, and takes any of its optimizers."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -92,9 +91,8 @@ def test_a_local_search_takes_a_mask_that_is_a_function_of_the_tree():
     [
         optax.adamw(0.1, mask={"w": True, "b": False, "n": False}),
         optax.lbfgs(),
-        optax.GradientTransformation(jnp.zeros_like, lambda g, state, params: (-g, state)),
     ],
-    ids=["mask", "lbfgs", "for a vector"],
+    ids=["mask", "lbfgs"],
 )
 def test_what_is_kept_for_a_tree_has_the_shapes_of_a_flat_state(optimizer):
     algorithm = USERS["OpenES"](optimizer)

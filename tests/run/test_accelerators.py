@@ -16,11 +16,13 @@ BOX = ep.Box(-2, 2, shape=3)
 
 
 @pytest.fixture
-def strides(monkeypatch):
+def intervals(monkeypatch):
     """Those that the runs of a test have got."""
-    found, plain = [], accelerators.stride
+    found, plain = [], accelerators.check_every
     monkeypatch.setattr(accelerators, "_is_there", lambda: True)
-    monkeypatch.setattr(accelerators, "stride", lambda *a: found.append(plain(*a)) or found[-1])
+    monkeypatch.setattr(
+        accelerators, "check_every", lambda *a: found.append(plain(*a)) or found[-1]
+    )
     return found
 
 
@@ -44,23 +46,23 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_steps_past_the_end_change_nothing(name, request):
-    expected, strides = RUNS[name](), request.getfixturevalue("strides")
+    expected, intervals = RUNS[name](), request.getfixturevalue("intervals")
     found = RUNS[name]()
-    assert strides == [32]
+    assert intervals == [32]
     assert_identical(found[1:3], expected[1:3])
     for own, other in zip(found[::3], expected[::3], strict=True):
         np.testing.assert_allclose(own, other, rtol=1e-3, atol=1e-6)
 
 
-def test_a_long_step_is_never_taken_in_vain(strides):
+def test_a_long_step_is_never_taken_in_vain(intervals):
     costly = lambda x: jax.lax.fori_loop(0, 10**8, lambda _, own: jnp.sin(own), x).sum()
     jax.eval_shape(lambda key: ep.minimize(costly, BOX, ep.DE(16), key=key, generations=3).fun, 0)
     ep.minimize(ep.on_host(np.sum), BOX, ep.DE(16), generations=3)
     solved(generations=3, callback=lambda state: None)
-    assert strides == [1, 1, 1]
+    assert intervals == [1, 1, 1]
 
 
-def test_an_objective_with_an_effect_is_called_no_more_often(strides):
+def test_an_objective_with_an_effect_is_called_no_more_often(intervals):
     calls = []
 
     def noted(xs):
@@ -80,7 +82,7 @@ def batch_of(fun=sphere, space=BOX, *algorithm, **options):
 @pytest.mark.filterwarnings("error")
 def test_the_default_fills_the_device_if_enough_steps_are_left(request):
     narrow = batch_of(max_evals=10**6)
-    request.getfixturevalue("strides")
+    request.getfixturevalue("intervals")
     assert [batch_of(max_evals=budget) for budget in (19_200, 10**6, 10**7)] == [64, 2048, 4096]
     assert batch_of() == 64 and batch_of(space=ep.Box(0, 1, shape=30), max_evals=10**6) == 128
     assert batch_of(max_evals=19_199) == batch_of(max_evals=10**6, parallel=1) == narrow < 20
@@ -91,7 +93,7 @@ def test_the_default_fills_the_device_if_enough_steps_are_left(request):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_filled_device_finds_the_optimum_within_the_budget(strides):
+def test_a_filled_device_finds_the_optimum_within_the_budget(intervals):
     problem = ep.problems.rastrigin(3).shifted(1)
     result = ep.minimize(problem, problem.space, max_evals=40_000)
     assert result.fun < 1e-4 and result.nfev == 128 * result.nit <= 40_000

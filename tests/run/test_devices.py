@@ -9,7 +9,7 @@ import pytest
 
 import evojax_pop as ep
 from bench.speed.communication import collectives, compiled_run
-from evojax_pop.run.checkpoint import files
+from evojax_pop.storage import files
 from tests.helpers import output_of, sphere, start_python
 
 SPACE = ep.Box(-2, 3, shape=5)
@@ -170,7 +170,7 @@ def test_two_hosts_survive_a_kill_and_match_one_process(tmp_path):
 THREE_HOSTS = """
     import time
     import numpy as np
-    from evojax_pop.run.checkpoint import files, resume
+    from evojax_pop.storage import checkpointer, files
 
     port, index, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
     address = f"127.0.0.1:{port}"
@@ -181,11 +181,11 @@ THREE_HOSTS = """
     )
     run(3 + index, f"own{index}")
     if index > 0:  # the first host has no part in this run, and the disk is slow
-        write = files._replace
-        files._replace = lambda *given: time.sleep(0.5) or write(*given)
+        write = files.write
+        files.write = lambda *given: time.sleep(0.5) or write(*given)
         mesh = jax.sharding.Mesh(np.array(jax.devices()[1:]), ("devices",))
         print("steps", [int(run(steps, "shared", mesh=mesh).nit) for steps in (10, 30)])
-        resume._LOOKS = 1
+        checkpointer._LOOKS = 1
         try:
             run(9, f"own{index}", mesh=mesh)
         except ep.CheckpointError as error:

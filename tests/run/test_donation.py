@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from evojax_pop.run.loops import interrupts, python_loop
+from evojax_pop.run import driver
+from evojax_pop.run.loops import python_loop
 from tests.helpers import assert_identical, sphere
 
 WEIGHTS = jnp.ones(40_000)
@@ -32,7 +33,7 @@ def test_a_large_run_is_overwritten_but_nothing_of_the_users(fun, tmp_path, monk
 
 def test_ctrl_c_waits_until_the_new_run_is_kept():
     steps = []
-    with pytest.raises(KeyboardInterrupt), interrupts.uninterrupted(True):
+    with pytest.raises(KeyboardInterrupt), driver.uninterrupted(True):
         os.kill(os.getpid(), signal.SIGINT)
         steps.append("kept")
     assert steps == ["kept"] and signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -51,8 +51,6 @@ def test_mesh_under_set_mesh(mesh, options):
     "run", [by_minimize, pytest.param(by_steps, marks=pytest.mark.numerical), by_default]
 )
 def test_lanes_that_are_split_over_devices(mesh, run):
-    if run is by_default and mesh.size == 8:
-        pytest.skip("slow to compile")
     lanes = jax.vmap(run)
     alone, split = lanes(KEYS, AIMS), jax.device_put((KEYS, AIMS), NamedSharding(mesh, ROWS))
     manual = jax.shard_map(lanes, mesh=mesh, in_specs=ROWS, out_specs=ROWS)

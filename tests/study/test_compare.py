@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import evojax_pop as ep
-from evojax_pop.study.comparison import runs
+from evojax_pop.study import runs
 
 BOX, SPHERE = ep.Box(-5, 5, shape=3), ep.problems.sphere(3)
 PAIR = {"DE": ep.DE(12), "CMA": ep.CMAES(8)}

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import evojax_pop as ep
-from evojax_pop.tuning.methods.extrapolation import projected
-from evojax_pop.tuning.methods.rungs import Rungs
+from evojax_pop.tuning.forecasts import projected
+from evojax_pop.tuning.halving import Rungs
 from tests.tuning.tasks import FUNCTIONS, LIMITS, SPACE, counted
 
 
@@ -18,7 +18,7 @@ from tests.tuning.tasks import FUNCTIONS, LIMITS, SPACE, counted
 def test_a_plan_keeps_to_its_budget_and_finishes_a_training(rounds, trainings, parallel, more):
     budget = int(rounds * trainings)
     rungs = Rungs.of(rounds, budget, parallel)
-    plan, longer = rungs.plan(budget, budget), rungs.plan(budget, budget + more)
+    plan, longer = (rungs.after(rungs.opening(budget), own) for own in (budget, budget + more))
     assert budget - rungs.batch * rungs.pause < plan.calls <= budget
     assert longer.calls <= budget + more and longer.stages[: len(plan.stages)] == plan.stages
     assert plan.stages[0].width == plan.width >= 1 and all(own.width for own in plan.stages)

@@ -5,11 +5,9 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.annealing import cooling, energy, preferences, teams
-from evojax_pop.algorithms.annealing.energy import Price
-from evojax_pop.algorithms.annealing.layout import Layout
-from evojax_pop.algorithms.annealing.moves import Moves
-from evojax_pop.algorithms.annealing.preferences import Preferences
+from evojax_pop.algorithms.annealing import cooling
+from evojax_pop.algorithms.annealing.cooling import Price
+from evojax_pop.algorithms.annealing.moves import Layout, Moves, Preferences, move_gains
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
@@ -20,6 +18,37 @@ from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, Struct, static
+
+_MOST_PAIRED = 32  # rows
+
+
+def team_leaders(scores: Array, chains: Array) -> Array:
+    """For each row, the one with the least score among the neighbors that share its chain."""
+    count = len(scores)
+    row = jnp.arange(count, dtype=jnp.int32)
+    team = (row.astype(jnp.float32) * (chains.astype(jnp.float32) / count) + 1e-4).astype(jnp.int32)
+    if count <= _MOST_PAIRED:
+        own = jnp.where(team[:, None] == team[None], scores[None], jnp.inf)
+        return jnp.argmin(own, axis=1).astype(jnp.int32)
+    least = rows(jnp.full_like(scores, jnp.inf).at[team].min(scores), team)
+    return rows(
+        jnp.full_like(row, count).at[team].min(jnp.where(scores == least, row, count)), team
+    )
+
+
+def combined(origin: Array, points: Array, scores: Array, joins: Array) -> tuple[Array, Array]:
+    """`origin` with the moves to all `points` that join and overlap no better one; and their count.
+
+    A move in an order only rearranges the places that it changes, so the result is an order too.
+    """
+    is_changed = (points != origin[None]) & joins[:, None]
+    owners = jnp.argmin(jnp.where(is_changed, scores[:, None], jnp.inf), axis=0)
+    is_owner = owners[None] == jnp.arange(len(points), dtype=owners.dtype)[:, None]
+    is_whole = joins & (is_owner | ~is_changed).all(axis=1)
+    is_taken = is_changed & is_whole[:, None]
+    taken = jnp.where(is_taken, points, 0).sum(axis=0, dtype=points.dtype)
+    return jnp.where(is_taken.any(axis=0), taken, origin), is_whole.sum()
+
 
 _NO_MOVE = -1  # the family of a candidate that no single move led to
 
@@ -82,8 +111,9 @@ class Annealing(Algorithm):
     def batch_size(self, space: Space) -> int:
         return self.pop_size or 8
 
-    def with_budget(self, max_evals: int) -> Self:
-        return self if self.max_evals is not None else self.replace(max_evals=float(max_evals))
+    def with_budget(self, max_evals: Number) -> Self:
+        is_given = self.max_evals is not None and self.default is None
+        return self if is_given else self.replace(max_evals=1.0 * max_evals)
 
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> AnnealingMemory:
         moves, zero = Moves(Layout(space)), jnp.zeros((), fitness.value.dtype)
@@ -145,13 +175,13 @@ def _learnt(
 ) -> AnnealingMemory:
     """With the price, the temperature and the preferences that the moves to `fitness` suggest."""
     old, family = memory.fitness, jnp.maximum(memory.families, 0)
-    counts = (memory.families != _NO_MOVE) & energy.is_finite(fitness) & energy.is_finite(old)
+    counts = (memory.families != _NO_MOVE) & cooling.is_finite(fitness) & cooling.is_finite(old)
     price = memory.price.after(fitness, old, counts, memory.record, now.length)
     changes = jnp.where(counts, price.change(fitness, old), 0)
     rises = jnp.where(rows(jnp.asarray(moves.are_heated), family), jnp.maximum(changes, 0), 0)
     among = rows(jnp.asarray(moves.weights / memory.preferences.shares), family)
     temperature = cooling.steered(memory.temperature, now, moves, rises, among, memory.steps)
-    gains = preferences.gains(changes, cooling.odds(changes, temperature), temperature)
+    gains = move_gains(changes, cooling.odds(changes, temperature), temperature)
     learnt = memory.preferences.after(moves, memory.families, gains, now.length)
     return memory.replace(price=price, temperature=temperature, preferences=learnt)
 
@@ -169,7 +199,7 @@ def _moved(
     scores = memory.price.change(old, old[old.argbest()][None]) + lead
     # Measured from a placeholder, all values would look alike.
     scores = jnp.where(memory.steps == 0, fitness.scalar(), scores)
-    leaders = teams.leaders(scores, now.chains)
+    leaders = team_leaders(scores, now.chains)
     population, kept = select(is_taken, (points, fitness), (memory.population, old))
     # The last descent of a round starts at the best point of all.
     returns = now.is_frozen & ~memory.is_frozen
@@ -177,7 +207,7 @@ def _moved(
     population, kept = select(returns, record, (rows(population, leaders), kept.take(leaders)))
 
     joins = is_taken & ((changes < 0) | (jnp.arange(len(points), dtype=jnp.int32) == leaders))
-    combination, count = teams.combined(memory.population[0], points, scores, joins)
+    combination, count = combined(memory.population[0], points, scores, joins)
     is_one_chain = (memory.population == memory.population[:1]).all()
     is_combined = (count > 1) & is_one_chain & ~returns
     return memory.replace(population=population, fitness=kept), combination, is_combined

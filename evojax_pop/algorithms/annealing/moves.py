@@ -1,19 +1,105 @@
-"""The moves of a space, in families: each is one kind of move over one range of distances."""
+"""The moves of annealing: the variables that they change, and how often each kind is tried."""
 
 import enum
+import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.algorithms.annealing.layout import Layout
+from evojax_pop.algorithms.parts import Integers, Levels, Orders, Reals, laid_out
+from evojax_pop.core.space import Space
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.indexing import positions, rows, take_each
+from evojax_pop.spaces.integer import Discrete
+from evojax_pop.support.structs import Struct
 from evojax_pop.support.tracing import is_traced
+
+
+def _has_digits(part: Reals) -> bool:
+    return isinstance(part, Levels) and not isinstance(part, Orders)
+
+
+class Layout:
+    """A row of settings has a column for each variable, however the space codes it in a genome."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.parts = space, [part for part, _ in laid_out(space)]
+
+    def _columns(self, entry: Any) -> Any:
+        """`entry(part)` for each column of each part."""
+        entries = [entry(part) for part in self.parts]
+        module: Any = jnp if is_traced(entries) else np
+        pairs = zip(entries, self.parts, strict=True)
+        return module.concatenate([module.broadcast_to(own, part.width) for own, part in pairs])
+
+    @functools.cached_property
+    def is_item(self) -> np.ndarray:
+        """Whether each column is a place in an order."""
+        return self._columns(lambda part: isinstance(part, Orders))
+
+    @functools.cached_property
+    def is_digit(self) -> np.ndarray:
+        """Whether each is a bit, an integer or a choice."""
+        return self._columns(_has_digits)
+
+    @functools.cached_property
+    def is_integer(self) -> np.ndarray:
+        """Whether each is a digit whose values lie on a scale."""
+        return self._columns(lambda part: isinstance(part, Integers))
+
+    @property
+    def is_real(self) -> np.ndarray:
+        """Whether each is a real variable."""
+        return ~(self.is_item | self.is_digit)
+
+    @property
+    def is_heated(self) -> np.ndarray:
+        """Whether each sets the temperature. A real can always move a little, so it seldom does."""
+        return self.is_real if self.is_real.all() else ~self.is_real
+
+    @functools.cached_property
+    def levels(self) -> Any:
+        """How many values each digit has; 1 in other columns. Traced bounds make it traced."""
+        return self._columns(lambda part: part.levels() if _has_digits(part) else 1)
+
+    @property
+    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each column, the first column of its part and the number of them."""
+        widths = np.array([part.width for part in self.parts])
+        return np.repeat(np.cumsum(widths) - widths, widths), np.repeat(widths, widths)
+
+    @property
+    def scales(self) -> Array:
+        """The scale of each real variable; 0 in other columns."""
+        scale = lambda part: 0 if isinstance(part, Levels) else part.space.geometry.scale
+        return jnp.asarray(self._columns(scale), self.space.dtype)
+
+    def _is_in_the_cube(self, part: Reals) -> bool:
+        return self.space.kind == "real" and isinstance(part.space, Discrete)
+
+    def read(self, genomes: Array) -> Array:
+        """The settings for these genomes."""
+        ends, found = np.cumsum([part.space.size for part in self.parts]), []
+        for part, own in zip(self.parts, jnp.split(genomes, ends[:-1], axis=1), strict=True):
+            own = part.space.from_unit(own) if self._is_in_the_cube(part) else own
+            found.append(part.numbers(own) if _has_digits(part) else own)
+        return jnp.concatenate([own.astype(self.space.dtype) for own in found], axis=1)
+
+    def write(self, settings: Array, dtype: Any) -> Array:
+        """Genomes of this `dtype` for the settings."""
+        ends, found = np.cumsum([part.width for part in self.parts]), []
+        for part, own in zip(self.parts, jnp.split(settings, ends[:-1], axis=1), strict=True):
+            own = part.genomes(own) if _has_digits(part) else own
+            if self._is_in_the_cube(part):
+                own = part.space.to_unit(own.astype(jnp.int32))
+            found.append(own.astype(dtype))
+        return jnp.concatenate(found, axis=1)
+
 
 _LONGEST_RUN, _FEW_LEVELS = 64, 4
 _STRIDES, _DECADES = 3, 7  # ranges of steps, for integers and for reals
@@ -225,3 +311,54 @@ def _with_new_reals(key: Array, layout: Layout, draw: Draw, settings: Array) -> 
     )
     steps = sigma * layout.scales[None] * draws.normal(key, settings.shape, dtype)
     return jnp.where(is_moved, settings + steps, settings)
+
+
+_FLOOR = 0.06  # the share of the trials that goes by no experience
+_PRIOR = 0.7  # the gain that each family is credited with at the mean rate
+_SLIGHT = 5  # temperatures, below which a change counts for less
+_REMEMBERED, _LEAST_REMEMBERED = 0.2, 1000  # of a round, and in trials
+
+
+def move_gains(changes: Array, odds: Array, temperature: Array) -> Array:
+    """What each move was worth. One uphill counts too, as far as it may be taken."""
+    sizes = jnp.abs(changes)
+    weights = sizes / jnp.where(sizes > 0, sizes + _SLIGHT * temperature, 1)
+    return (jnp.where(changes < 0, 2, odds) * weights).astype(jnp.float32)
+
+
+def _normalized(values: Array, moves: Moves) -> Array:
+    """Scaled so that orders, digits and reals each get a fixed share, as their rates differ."""
+    is_alike = moves.groups[:, None] == moves.groups[None]
+    roots = np.sqrt(np.bincount(moves.groups, moves.weights))
+    shares = (roots / roots.sum())[moves.groups].astype(np.float32)
+    return shares * values / jnp.where(is_alike, values[None], 0).sum(axis=1)
+
+
+class Preferences(Struct):
+    """An entry for each family; old gains and trials fade."""
+
+    gains: Array
+    trials: Array
+    shares: Array  # of the trials
+
+    @classmethod
+    def first(cls, moves: Moves) -> "Preferences":
+        """Before any trial."""
+        shares = _normalized(jnp.asarray(moves.weights), moves)
+        return cls(0 * shares, 0 * shares, shares)
+
+    def after(self, moves: Moves, families: Array, gains: Array, length: Array) -> "Preferences":
+        """After moves of these `families` had these `gains`, in a round of `length` steps."""
+        is_own = families[:, None] == jnp.arange(len(self.shares), dtype=families.dtype)[None]
+        kept = 1 - 1 / jnp.maximum(_REMEMBERED * length, max(_LEAST_REMEMBERED / len(gains), 2))
+        gains = kept * self.gains + jnp.where(is_own, gains[:, None], 0).sum(axis=0)
+        trials = kept * self.trials + is_own.sum(axis=0, dtype=jnp.float32)
+        expected = trials * ((gains.sum() + 0.1) / (trials.sum() + 1))
+        learnt = _normalized(((gains + _PRIOR) / (expected + _PRIOR)) ** 2 * moves.weights, moves)
+        blind = _normalized(jnp.asarray(moves.weights + moves.weights.mean()), moves)
+        return Preferences(gains, trials, (1 - _FLOOR) * learnt + _FLOOR * blind)
+
+    def drawn(self, key: Array, count: int) -> Array:
+        """A family for each of `count` trials."""
+        ends = jnp.cumsum(self.shares)[None, :-1]
+        return (draws.uniform(key, (count, 1)) >= ends).sum(axis=1, dtype=jnp.int32)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.algorithms.cma import cma_rates
+from evojax_pop.algorithms.cma import cmaes
 from evojax_pop.algorithms.cma.cmaes import CMAES, CMAMemory, moments
 from evojax_pop.core.fitness import Fitness, sort_keys
 from evojax_pop.core.space import Space
 from evojax_pop.kernels import loops, sorting
 from evojax_pop.kernels.branching import rarely
-from evojax_pop.kernels.sums import total
+from evojax_pop.kernels.linalg import total
 from evojax_pop.support.structs import Number, static
 
 _BLOCK = 8  # batches that are compared with one batch at a time
@@ -51,10 +51,10 @@ class GrowingCMAES(CMAES):
             stored_fitness=fitness.unevaluated(self.max_multiple, len(fitness)),
         )
 
-    def _rates_for(self, space: Space, multiple: Array) -> cma_rates.Rates:
+    def _rates_for(self, space: Space, multiple: Array) -> cmaes.Rates:
         sizes = self.batch_size(space) * np.arange(1, self.max_multiple + 1)
-        table = [cma_rates.rates(space.size, int(size), active=self.active) for size in sizes]
-        return cma_rates.Rates(*jnp.asarray(np.array(table), space.dtype)[multiple - 1])
+        table = [cmaes.learning_rates(space.size, int(size), active=self.active) for size in sizes]
+        return cmaes.Rates(*jnp.asarray(np.array(table), space.dtype)[multiple - 1])
 
     def ends_generation(self, memory: GrowingMemory) -> Array:
         return memory.filled + 1 == memory.multiple
@@ -81,7 +81,7 @@ def _part(tree: Any, start: Array, length: int) -> Any:
     return jax.tree.map(cut, tree)
 
 
-def _moments(rates: cma_rates.Rates, noise: Array, values: Fitness, count: Array) -> Any:
+def _moments(rates: cmaes.Rates, noise: Array, values: Fitness, count: Array) -> Any:
     """`moments` over the first `count` batches. On a CPU, the others cost next to nothing."""
     room, batch, size = noise.shape
     is_stored = jnp.arange(room * batch) < count * batch

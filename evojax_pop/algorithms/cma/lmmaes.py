@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.algorithms.cma import cma_rates
+from evojax_pop.algorithms.cma import cmaes
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
 from evojax_pop.core.fitness import Fitness
@@ -98,11 +98,11 @@ class LMMAES(SelfScaling):
 
     def update(self, space: Space, memory: LMMemory, points: Array, fitness: Fitness) -> LMMemory:
         size, count = space.size, len(points)
-        constants = cma_rates.rates(size, count - count % 2, active=False)
+        constants = cmaes.learning_rates(size, count - count % 2, active=False)
         shift = matmul(constants.weights(fitness.ranks(), space.dtype), memory.noise)
         c_sigma = min(2 * count / size, _MAX_RATE)
         c_c = min(count / size, _MAX_RATE) * 4.0 ** -np.arange(len(memory.directions))[:, None]
-        path = cma_rates.accumulate(memory.path_sigma, c_sigma, constants.mu_eff, shift)
+        path = cmaes.accumulate(memory.path_sigma, c_sigma, constants.mu_eff, shift)
         growth = jnp.exp(jnp.minimum(c_sigma / 2 * (jnp.square(path).mean() - 1), 1))
         least, greatest = step_limits(space)
         sigma = jnp.clip(memory.sigma * growth, least.min(), greatest.max())
@@ -111,7 +111,7 @@ class LMMAES(SelfScaling):
             deviations=jnp.clip(sigma, least, greatest),
             sigma=sigma,
             path_sigma=path,
-            directions=cma_rates.accumulate(
+            directions=cmaes.accumulate(
                 memory.directions, c_c.astype(space.dtype), constants.mu_eff, shift[None]
             ),
             generation=memory.generation + 1,

@@ -25,7 +25,7 @@ _FIRST_PENALTY, _GROWTH, _DECAY = 3, 0.3, 0.1
 _HUGE = 1e9  # in units; its fourth power is finite in float32
 
 
-class _Ledger(NamedTuple):
+class _State(NamedTuple):
     """A number for each constraint. All are in the two units, which are 0 until they are known."""
 
     unit: Array
@@ -41,10 +41,8 @@ class _Ledger(NamedTuple):
         shifted = values + (self.multiplier / self.penalty)[None]
         return values - jnp.clip(shifted, (limits[0] + margin)[None], (limits[1] - margin)[None])
 
-    def after(
-        self, lag: Array, spread: Array, pull: Array, is_slack: Array, size: int
-    ) -> "_Ledger":
-        """The ledger for the next generation in `size` dimensions.
+    def after(self, lag: Array, spread: Array, pull: Array, is_slack: Array, size: int) -> "_State":
+        """The state for the next generation in `size` dimensions.
 
         `pull` is the spread of the objective, and `is_slack` asks for a greater penalty.
         """
@@ -71,23 +69,23 @@ class _Ledger(NamedTuple):
         )
 
 
-def first_ledger(blank: Fitness) -> Array:
-    """The ledger before any batch."""
+def first_state(blank: Fitness) -> Array:
+    """The state before any batch."""
     values = Ranges.of(blank).values
     return wiped(jnp.zeros_like(values, shape=(1, values.shape[-1])))
 
 
 def wiped(table: Array) -> Array:
-    """A ledger for the same constraints that has learnt nothing."""
+    """A state for the same constraints that has learnt nothing."""
     zeros = jnp.zeros_like(table[0])
-    return jnp.stack(_Ledger(zeros, zeros, zeros, zeros + _FIRST_PENALTY, zeros, zeros))
+    return jnp.stack(_State(zeros, zeros, zeros, zeros + _FIRST_PENALTY, zeros, zeros))
 
 
 def is_binding(table: Array) -> Array:
     """Whether any constraint pushes."""
-    ledger = _Ledger(*table)
+    state = _State(*table)
     return (
-        jnp.abs(ledger.multiplier) > jnp.maximum(0.01 * ledger.penalty * ledger.margin, 1e-6)
+        jnp.abs(state.multiplier) > jnp.maximum(0.01 * state.penalty * state.margin, 1e-6)
     ).any()
 
 
@@ -108,20 +106,20 @@ def _unit(known: Array, values: Array, counts: Array) -> Array:
 
 
 def judged(table: Array, fitness: Fitness, size: int) -> tuple[Fitness, tuple[Array, Array]]:
-    """The fitness to rank by; and the ledger for a new generation, and for more of this one."""
+    """The fitness to rank by; and the state for a new generation, and for more of this one."""
     assert fitness.violation is not None
-    ledger, ranges = _Ledger(*table), Ranges.of(fitness)
+    state, ranges = _State(*table), Ranges.of(fitness)
     is_usable = jnp.isfinite(fitness.value) & (ranges.misses < jnp.inf).all(axis=1)
     counts = is_usable[:, None] & jnp.isfinite(ranges.values)
-    ledger = ledger._replace(
-        unit=_unit(ledger.unit, ranges.values, counts),
-        value_unit=_unit(ledger.value_unit, fitness.value[:, None], is_usable[:, None]),
+    state = state._replace(
+        unit=_unit(state.unit, ranges.values, counts),
+        value_unit=_unit(state.value_unit, fitness.value[:, None], is_usable[:, None]),
     )
-    unit, value_unit = (jnp.where(each > 0, each, 1) for each in ledger[:2])
+    unit, value_unit = (jnp.where(each > 0, each, 1) for each in state[:2])
     values = jnp.clip(jnp.nan_to_num(ranges.values / unit[None]), -_HUGE, _HUGE)
     limits = ranges.lower[0] / unit, ranges.upper[0] / unit
-    misses = ledger.misses(values, limits)
-    terms = misses * (ledger.multiplier[None] + ledger.penalty[None] * misses / 2)
+    misses = state.misses(values, limits)
+    terms = misses * (state.multiplier[None] + state.penalty[None] * misses / 2)
     merit = fitness.value + jnp.where(is_usable, value_unit[0] * terms.sum(axis=1), 0)
     violation = jnp.where(is_usable, 0, fitness.violation)
     ranked = Fitness(merit, violation, None if fitness.unrelaxed is None else violation)
@@ -132,6 +130,6 @@ def judged(table: Array, fitness: Fitness, size: int) -> tuple[Fitness, tuple[Ar
     is_slack = variation < 10 * jnp.finfo(merit.dtype).eps * jnp.abs(level)
     is_slack &= (ranges.misses > 0).all(axis=0)
     pull = _moments(fitness.value[:, None], is_usable[:, None])[1] / value_unit
-    learnt = ledger.after(ledger.misses(mean[None], limits)[0], spread, pull, is_slack, size)
-    kept = jnp.stack(ledger)
+    learnt = state.after(state.misses(mean[None], limits)[0], spread, pull, is_slack, size)
+    kept = jnp.stack(state)
     return ranked, (jnp.where(counts.any(axis=0)[None], jnp.stack(learnt), kept), kept)

@@ -7,8 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.algorithms.gaussian import lagrangian
-from evojax_pop.algorithms.gaussian.bending import off_the_bounds
-from evojax_pop.algorithms.gaussian.distribution import Distribution, around, search_around
+from evojax_pop.algorithms.gaussian.distribution import (
+    Distribution,
+    around,
+    off_the_bounds,
+    search_around,
+)
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
@@ -82,10 +86,13 @@ class SelfScaling(Distribution):
         status = jnp.where((is_small | is_lost).all(), Status.PRECISION.value, Status.RUNNING.value)
         return jnp.where(is_small.all(), Status.CONVERGED.value, status).astype(jnp.int32)
 
-    def _second_search(
+    @property
+    def can_search_again(self) -> bool:
+        return True
+
+    def second_search(
         self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
     ) -> Search:
-        """A new search near `genome`, with wider steps than the old one and none of its shape."""
         mean = off_the_bounds(space, genome)
         moves = jnp.abs(mean - genome) / space.geometry.divisor
         least = jnp.finfo(space.dtype).eps * jnp.abs(genome) / space.geometry.divisor
@@ -96,5 +103,9 @@ class SelfScaling(Distribution):
         fresh = search_around(
             self.replace(sigma=jnp.minimum(sigma, self.sigma)), key, space, blank, mean
         )
-        ledger = None if search.ledger is None else lagrangian.wiped(search.ledger)
-        return search.replace(memory=fresh.memory, candidates=fresh.candidates, ledger=ledger)
+        multipliers = (
+            None if search.lagrangian_state is None else lagrangian.wiped(search.lagrangian_state)
+        )
+        return search.replace(
+            memory=fresh.memory, candidates=fresh.candidates, lagrangian_state=multipliers
+        )

@@ -1,24 +1,57 @@
 """The genetic algorithm."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from evojax_pop.algorithms.genetic.by_parts import by_parts
+from evojax_pop.algorithms.parts import BitLevels, Orders, genes_of_parts
 from evojax_pop.core import bounds
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.indexing import joined_rows, rows, stored_rows
+from evojax_pop.kernels.indexing import joined_rows, positions, rows, stored_rows, take_each
 from evojax_pop.operators import crossover, mutation, selection
-from evojax_pop.operators.base import EVERY_KIND, Operator
+from evojax_pop.operators.base import EVERY_KIND, Operator, two_positions
 from evojax_pop.operators.niching import Clearing, Niching
 from evojax_pop.operators.replacement import Brood, Elitist, Plus, Replacement
+from evojax_pop.spaces.binary import Bits
+from evojax_pop.spaces.integer import Discrete
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, Struct, static
+
+
+def _discrete_parts(space: Space) -> list[tuple[Discrete, np.ndarray]]:
+    """Each order with its genes, and all bits as one string."""
+    found = list(genes_of_parts(space)) if space.kind == "real" and not space.is_continuous else []
+    orders = [(part.space, np.array(genes)) for part, genes in found if isinstance(part, Orders)]
+    bits = [gene for part, genes in found if isinstance(part, BitLevels) for gene in genes]
+    return orders + ([(Bits(len(bits)), np.array(bits))] if bits else [])
+
+
+def by_parts(space: Space, operator_for: Callable[[Space], Any]) -> Any:
+    """One crossover or mutation for `space`, made of the `operator_for` each kind of part."""
+    if not (parts := _discrete_parts(space)):
+        return operator_for(space)
+
+    def operator(key: Array, *arguments: Any) -> Any:
+        parents, as_tuple = arguments[:-1], lambda own: own if isinstance(own, tuple) else (own,)
+        children = as_tuple(operator_for(space)(key, *parents, space))
+        for index, (part, genes) in enumerate(parts):
+            own = (part.from_unit(genomes[:, genes]) for genomes in parents)
+            found = as_tuple(operator_for(part)(draws.fold(key, index), *own, part))
+            children = tuple(
+                jnp.asarray(child).at[:, genes].set(part.to_unit(new).astype(child.dtype))
+                for child, new in zip(children, found, strict=True)
+            )
+        return children if len(parents) > 1 else children[0]
+
+    return operator
+
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "real": {"crossover": crossover.SBX(), "mutation": mutation.Polynomial()},
@@ -217,3 +250,41 @@ class GA(Algorithm):
                 refresh_key, space, children, survivors, memory.generation, mutate
             )
         return children
+
+
+# How many ones go and how many come. Equal numbers keep the count.
+_EXCHANGES = (*[(1, 1)] * 6, (1, 0), (1, 0), (0, 1), (0, 1), (2, 1), (1, 2), (2, 2), (0, 0))
+
+
+def _some_of(luck: Array, allowed: Array, count: Array) -> Array:
+    """In each row, the `count` luckiest of the allowed genes; `count` is at most 2."""
+    scores = jnp.where(allowed, luck, -1)
+    is_first = positions(scores) == jnp.argmax(scores, axis=1, keepdims=True)
+    is_second = positions(scores) == jnp.argmax(jnp.where(is_first, -1, scores), 1, keepdims=True)
+    return allowed & ((is_first & (count > 0)) | (is_second & (count > 1)))
+
+
+def exchanged(key: Array, bits: Array) -> Array:
+    """A few ones traded for zeros, however rare either is; or, at times, any number of flips."""
+    kind_key, luck_key, rate_key = draws.split(key, 3)
+    count, size = bits.shape
+    going, coming = jnp.array(_EXCHANGES)[draws.integers(kind_key, (count,), len(_EXCHANGES))].T
+    luck = draws.uniform(luck_key, bits.shape)
+    flips = _some_of(luck, bits == 1, going[:, None]) | _some_of(luck, bits == 0, coming[:, None])
+    # The number of flips has a heavy tail (Doerr et al., 2017).
+    rate = jnp.minimum(1 / (size * (1 - draws.uniform(rate_key, (count, 1)))), 0.5)
+    flips |= (going + coming == 0)[:, None] & (luck < rate)
+    return bits ^ flips.astype(bits.dtype)
+
+
+def rearranged(key: Array, orders: Array) -> Array:
+    """A swap, a reversal, or a move of a short or a long run of items to another place."""
+    kind_key, place_key, shift_key = draws.split(key, 3)
+    count, size = orders.shape
+    first, last = two_positions(place_key, (count, 1), size)
+    place, kind = positions(orders), draws.integers(kind_key, (count, 1), 6)
+    length = last - first + 1
+    shift = jnp.where(kind == 5, draws.integers(shift_key, (count, 1), length), 7 - 2 * kind)
+    source = jnp.where(kind < 3, first + last - place, first + (place - first + shift) % length)
+    is_end, is_within = (place == first) | (place == last), (place >= first) & (place <= last)
+    return take_each(orders, jnp.where(jnp.where(kind == 0, is_end, is_within), source, place))

@@ -1,23 +1,86 @@
 """A genetic algorithm for bits and permutations that crosses infeasible ground."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.genetic import bit_effects, count_keeping
+from evojax_pop.algorithms.genetic import ga
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.constraint_values import Ranges, value_and_constraints
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import draws, loops
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
-from evojax_pop.kernels.linalg import matmul
-from evojax_pop.kernels.sums import finite_spread
+from evojax_pop.kernels.linalg import finite_spread, inner, matmul
 from evojax_pop.operators import crossover
 from evojax_pop.support.structs import Struct, static
+
+MOST_EFFECTS = 2**22
+_CHAIN = 6  # flips
+_MOST_MARKUP = 10  # of the prices in a chain, so that some chains end on feasible ground
+_EFFECTS_WEIGHED = 2**15  # for one flip of one child
+
+
+def learnt(effects: Array, flips: Array, changes: Array) -> Array:
+    """The effects, a row for each bit, once these signed `flips` have caused these `changes`.
+
+    Each row of flips shares its error among its bits (Kaczmarz, 1937). For linear functions, the
+    effects become exact.
+    """
+    is_known = jnp.isfinite(changes).all(axis=1, keepdims=True)
+    flips = jnp.where(is_known, flips, 0).astype(effects.dtype)
+    errors = jnp.where(is_known, changes, 0) - matmul(flips, effects)
+    # Rows that flip the same bits must share the work, or together they would overshoot.
+    overlaps = jnp.abs(inner(flips, flips)).sum(axis=1, keepdims=True)
+    moved = effects + matmul(flips.T, errors / jnp.maximum(overlaps, 1))
+    return jnp.where(jnp.isfinite(moved), moved, 0)
+
+
+def improved(
+    key: Array,
+    effects: Array,
+    prices: Array,
+    limits: tuple[Array, Array],
+    parents: tuple[Array, Array],
+    children: Array,
+) -> Array:
+    """The children after the best beginning of a chain of flips, as far as `effects` can tell.
+
+    `parents` are their genomes and values. No bit flips twice, so a child keeps what is new in it,
+    and a chain may go through worse points (Kernighan and Lin, 1970).
+    """
+    size, dtype = children.shape[1], effects.dtype
+    values = parents[1] + matmul((children - parents[0]).astype(dtype), effects)
+    count = min(max(_EFFECTS_WEIGHED // effects.shape[1], 16), size)
+    key, price_key = draws.split(key)
+    factors = _MOST_MARKUP ** draws.uniform(price_key, (len(children), 1), dtype)
+    chosen = jnp.arange(size) if count == size else draws.permutation(key, (size,))[:count]
+    bits, effects = children[:, chosen], effects[chosen]
+    signs = (1 - 2 * bits).astype(dtype)
+
+    def merit(values: Array) -> Array:
+        own = values[..., 1:]
+        misses = Ranges(own, *(jnp.broadcast_to(end, own.shape) for end in limits)).misses
+        return values[..., 0] + factors * (misses * jnp.broadcast_to(prices, own.shape)).sum(
+            axis=-1
+        )
+
+    def flip(_: Array, carry: Any) -> Any:
+        values, flipped, least, best = carry
+        merits = merit(values[:, None] + signs[:, :, None] * effects[None])
+        merits = jnp.where(flipped | (bits != parents[0][:, chosen]), jnp.inf, merits)
+        is_next = jnp.arange(count)[None] == jnp.argmin(merits, axis=1, keepdims=True)
+        values, flipped = values + matmul(jnp.where(is_next, signs, 0), effects), flipped | is_next
+        found = merits.min(axis=1)
+        return values, flipped, *select(found < least, (found, flipped), (least, best))
+
+    none = jnp.zeros(bits.shape, bool)
+    best = loops.fori_loop(0, _CHAIN, flip, (values, none, merit(values[:, None])[:, 0], none))[3]
+    return children.at[:, chosen].set(bits ^ best.astype(bits.dtype))
+
 
 _FEASIBLE_SHARE = 0.25  # of the population, which the prices aim for
 _RISE, _FALL = 0.15, 0.1  # of the prices' logarithms in a step
@@ -68,7 +131,7 @@ class PricedGA(Algorithm):
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> PricedMemory:
         values, blank = jnp.full_like(value_and_constraints(fitness), jnp.inf), fitness.plain()
         zeros, shape = jnp.zeros_like(values[0, 1:]), (space.size, values.shape[1])
-        has_effects = space.kind == "bits" and math.prod(shape) <= bit_effects.MOST_EFFECTS
+        has_effects = space.kind == "bits" and math.prod(shape) <= MOST_EFFECTS
         return PricedMemory(
             population=points,
             fitness=blank,
@@ -91,7 +154,7 @@ class PricedGA(Algorithm):
         if memory.effects is not None:
             flips = points - rows(memory.population, memory.parents)
             changes = value_and_constraints(fitness) - rows(memory.values, memory.parents)
-            memory = memory.replace(effects=bit_effects.learnt(memory.effects, flips, changes))
+            memory = memory.replace(effects=learnt(memory.effects, flips, changes))
         memory = _survivors(_with_first_prices(memory, fitness), points, fitness, limits)
         memory = _with_records(_repriced(memory, limits), points, fitness)
         parents, children = _children(breeding_key, space, memory, limits)
@@ -163,7 +226,7 @@ def _with_records(memory: PricedMemory, points: Array, fitness: Fitness) -> Pric
 
 
 def _mutated(key: Array, space: Space, genomes: Array) -> Array:
-    mutate = count_keeping.exchanged if space.kind == "bits" else count_keeping.rearranged
+    mutate = ga.exchanged if space.kind == "bits" else ga.rearranged
     return mutate(key, genomes)
 
 
@@ -184,9 +247,7 @@ def _children(
         return first, children
     half = slice(count // 2)  # the others keep the search going where effects mislead
     known = parents[0][half], rows(memory.values, first[half])
-    guided = bit_effects.improved(
-        chain_key, memory.effects, memory.prices, limits, known, children[half]
-    )
+    guided = improved(chain_key, memory.effects, memory.prices, limits, known, children[half])
     return first, children.at[half].set(guided)
 
 

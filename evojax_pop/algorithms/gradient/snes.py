@@ -10,12 +10,12 @@ from jax import Array
 
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
-from evojax_pop.algorithms.gradient import gradient_steps
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.linalg import matmul
+from evojax_pop.operators import optimizers
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, static
 
@@ -51,13 +51,13 @@ class SNES(SelfScaling):
     Natural Evolution Strategies.
     """
 
-    learning_rate: gradient_steps.Scheduled = 1.0
+    learning_rate: optimizers.Scheduled = 1.0
     sigma_learning_rate: Number | None = None
     optimizer: optax.GradientTransformation | None = static(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        gradient_steps.check_stepping(self)
+        optimizers.check_stepping(self)
         if self.sigma_learning_rate is not None:
             checks.number(self, "sigma_learning_rate", self.sigma_learning_rate, 0)
 
@@ -67,7 +67,7 @@ class SNES(SelfScaling):
 
     def start_at(self, space: Space, mean: Array, fitness: Fitness) -> SNESMemory:
         noise = jnp.zeros((len(fitness), space.size), space.dtype)
-        state = gradient_steps.first_optimizer_state(self, space, mean)
+        state = optimizers.first_optimizer_state(self, space, mean)
         return SNESMemory(mean, jnp.clip(self.sigma, *step_limits(space)), noise, state)
 
     def update(
@@ -78,7 +78,7 @@ class SNES(SelfScaling):
         total = sum(math.log((count / 2 + 1) / k) for k in range(1, (count + 1) // 2 + 1))
         utilities = jnp.maximum(jnp.log((count / 2 + 1) / rank), 0) / total - 1 / count
         gradient = -memory.deviations * matmul(utilities, memory.noise)
-        mean, state = gradient_steps.descend(self, space, memory, gradient, fitness)
+        mean, state = optimizers.descend(self, space, memory, gradient, fitness)
         rate = self.sigma_learning_rate
         if rate is None:
             rate = (3 + math.log(size)) / (5 * math.sqrt(size))

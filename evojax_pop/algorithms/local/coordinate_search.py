@@ -7,7 +7,9 @@ from jax import Array
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space, along
+from evojax_pop.core.state import Search
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import positions
@@ -35,6 +37,12 @@ class CoordinateSearch(Algorithm):
 
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> CoordinateMemory:
         return CoordinateMemory(points[:1], fitness[:1])
+
+    def warm_start(self, key: Array, space: Space, blank: Fitness, origin: Origin) -> Search:
+        assert origin.fitness is not None
+        memory = CoordinateMemory(origin.genomes[:1], origin.fitness[:1])
+        search = Search(memory, jnp.repeat(memory.population, self.pop_size, axis=0))
+        return self.evolve_search(key, space, search, blank.unevaluated(self.pop_size), None)
 
     def evolve(
         self, key: Array, space: Space, memory: CoordinateMemory, points: Array, fitness: Fitness

@@ -33,7 +33,7 @@ def advance(
         return onward(descent)
     wall, is_entering = descent.wall, descent.iterations == 0
     slopes = jnp.full_like(descent.base.slopes, jnp.inf) if exact is None else reals(space, exact)
-    is_exact = descent.wants_slopes & jnp.isfinite(slopes).all()
+    is_exact = descent.needs_jacobian & jnp.isfinite(slopes).all()
     is_hit = wall.is_hit | jnp.where(is_exact, fitness.skipped[0], fitness.skipped.any())
     is_hit &= wall.projections < jnp.where(is_entering, _TO_ENTER, _TO_RETURN)
 

@@ -69,7 +69,7 @@ class Probe(Struct):
         return bounds.clip(space, genomes)
 
     @property
-    def wants_slopes(self) -> Array:
+    def needs_jacobian(self) -> Array:
         """Whether derivatives at the first candidate would complete the probe."""
         return (self.filled == 0) & ~self.is_careful
 

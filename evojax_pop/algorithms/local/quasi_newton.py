@@ -162,12 +162,6 @@ class QuasiNewton(Algorithm):
         return jnp.where(search.memory.is_over, Status.CONVERGED.value, 0).astype(jnp.int32)
 
 
-def awaiting_a_start(descent: Descent) -> Descent:
-    """The descent that will start anew from the best of its next batch, whatever that holds."""
-    is_foreign = jnp.ones_like(descent.is_foreign)
-    return descent.replace(fitness=descent.fitness.unevaluated(), is_foreign=is_foreign)
-
-
 def has_run_a_valley(descent: Descent) -> Array:
     """Whether a descent that is over went a long way, to the bottom of a smooth basin."""
     return descent.is_at_the_bottom & (descent.iterations > _LONG * len(descent.point))

@@ -25,7 +25,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.linalg import matmul
-from evojax_pop.support.structs import Struct, added
+from evojax_pop.support.structs import Struct, optional
 
 _FIRST_RADIUS, _GROWTH = 0.3, 4
 _CAREFUL_AFTER, _GIVE_UP_AFTER = 5, 3  # failed steps in a row, before and after taking care
@@ -71,12 +71,12 @@ class Descent(Struct):
     repairs: Array  # the steps since the objective was dropped
     sifted: Array  # 0 until the descent sifts
     is_over: Array
-    wall: Wall | None = added()
+    wall: Wall | None = optional()
 
     @property
-    def wants_slopes(self) -> Array:
+    def needs_jacobian(self) -> Array:
         """Whether derivatives at the first candidate would be used."""
-        return self.probe.wants_slopes & (self.sifted == 0)
+        return self.probe.needs_jacobian & (self.sifted == 0)
 
     def candidates(self, space: Space, batch: int) -> Array:
         """The next genomes."""
@@ -145,7 +145,7 @@ def advance(
     It sifts only at a value below `bar`, and lands if a probe would use up the `batches_left`.
     """
     exact = jnp.full_like(descent.base.slopes, jnp.inf) if exact is None else reals(space, exact)
-    is_exact, is_sifting = descent.wants_slopes & jnp.isfinite(exact).all(), descent.sifted > 0
+    is_exact, is_sifting = descent.needs_jacobian & jnp.isfinite(exact).all(), descent.sifted > 0
     is_first_batch, probe = descent.probe.filled == 0, descent.probe.told(fitness)
     descent = descent.replace(probe=probe)
     needed = jnp.where(is_exact, 0, probe.batches_to_come(len(fitness)))

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.algorithms.pareto import breeding
+from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.kernels import draws
@@ -79,6 +81,17 @@ class ParetoAlgorithm(Algorithm):
             queue=points if len(points) > batch else None,
         )
         return Search(memory.replace(own=self._first_own(space, memory)), points[:batch])
+
+    def warm_start(self, key: Array, space: Space, blank: Fitness, origin: Origin) -> Search:
+        """The first of the points are members, and random ones wait to fill the other places."""
+        assert origin.fitness is not None
+        search = driver.first_search(self, key, space, blank)
+        count, memory = min(len(origin.genomes), self.pop_size), search.memory
+        memory = memory.replace(
+            population=memory.population.at[:count].set(origin.genomes[:count]),
+            fitness=memory.fitness.put(slice(count), origin.fitness[:count]),
+        )
+        return search.replace(memory=memory)
 
     def origins(self, memory: ParetoMemory, points: Array) -> Array:
         return rows(memory.population, memory.parents)

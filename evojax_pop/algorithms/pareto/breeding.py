@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.genetic.by_parts import by_parts
+from evojax_pop.algorithms.genetic.ga import by_parts
 from evojax_pop.core.space import Space, along
 from evojax_pop.kernels import draws
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import joined_rows, positions, rows, stored_rows
 from evojax_pop.operators import crossover, mutation
-from evojax_pop.spaces.discrete import MIN_STEP
+from evojax_pop.spaces.integer import MIN_STEP
 
 USUAL_SBX = crossover.SBX()
 

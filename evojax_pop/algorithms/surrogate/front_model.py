@@ -7,20 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from evojax_pop.algorithms.surrogate.detour import Detour
+from evojax_pop.algorithms.surrogate.coding import MODEL_DTYPE, Variables
 from evojax_pop.algorithms.surrogate.model import (
     Belief,
+    Detour,
     Model,
     fitted_processes,
     on_the_front,
     usual_ranges,
 )
 from evojax_pop.algorithms.surrogate.process import Process, Shape
-from evojax_pop.algorithms.surrogate.variables import MODEL_DTYPE, Variables
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import draws, sorting
-from evojax_pop.kernels.fronts import volumes
+from evojax_pop.kernels import draws, hypervolume, sorting
 
 _RAYS = 48
 _DEPTHS = (0, 0.01, 0.04, 0.15, 0.5)  # beyond the front, in its ranges: the edges of the cells
@@ -138,11 +137,13 @@ def _cells(
     nearest = jnp.min(values, axis=0, where=values > low[None], initial=jnp.inf)
     high = jnp.where((high > low) | jnp.isinf(nearest), high, nearest)
     unit = trade_offs.scaled(values, low, high).astype(MODEL_DTYPE)
-    even = jnp.asarray(volumes.rays(_RAYS, count), MODEL_DTYPE)
+    even = jnp.asarray(hypervolume.rays(_RAYS, count), MODEL_DTYPE)
     rays = jnp.where(
         even < 1, jnp.maximum((even + draws.uniform(key, (1, count), MODEL_DTYPE)) % 1, 1e-4), 1
     )
-    reaches = volumes.reaches(jnp.where(leads[:, None], reference - unit, 0), 1 / rays).max(axis=1)
+    reaches = hypervolume.reaches(jnp.where(leads[:, None], reference - unit, 0), 1 / rays).max(
+        axis=1
+    )
     edges = reaches[:, None] + jnp.array(_DEPTHS, MODEL_DTYPE)[None]
     # Several trials at an objective's best value suggest a floor, such as an error of 0. The
     # batches that are meant to extend the front doubt that.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from evojax_pop.algorithms.surrogate.variables import Variables
+from evojax_pop.algorithms.surrogate.coding import Variables
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import inner, matmul, upper_cholesky
 from evojax_pop.support.structs import Struct

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.surrogate import breeding, screening, tried
+from evojax_pop.algorithms.surrogate import screening, tried
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.algorithms.surrogate.front_model import FrontModel
 from evojax_pop.algorithms.surrogate.model import Model, usual_shapes
@@ -15,6 +15,7 @@ from evojax_pop.algorithms.surrogate.tried import Tried
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
+from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
@@ -129,6 +130,14 @@ class Surrogate(Algorithm):
             return Search(memory, points[: self.pop_size])
         return Search(memory, self._batch(key, coding, memory, None))
 
+    def warm_start(self, key: Array, space: Space, blank: Fitness, origin: Origin) -> Search:
+        """The model knows the points, but the first batch is random, which spares a fit here."""
+        assert origin.fitness is not None
+        first = origin.genomes[:1]
+        memory = self.start_search(key, space, first, blank, self.pop_size).memory
+        memory = with_trials(space, memory, origin.genomes, origin.fitness)
+        return Search(memory, self._batch(key, Coding(space), memory, None))
+
     def evolve(
         self, key: Array, space: Space, memory: SurrogateMemory, points: Array, fitness: Fitness
     ) -> tuple[SurrogateMemory, Array]:
@@ -166,7 +175,7 @@ class Surrogate(Algorithm):
             settings = coding.settled(settings)
             return settings, ~memory.tried.has(tried.places(variables, settings)) | self.noisy
 
-        randoms = breeding.random_settings(random_key, variables, 2 * size + 30)
+        randoms = screening.random_settings(random_key, variables, 2 * size + 30)
         plain = jnp.concatenate(
             [coding.settings(queued), randoms, memory.tried.missing(variables, size)]
         )

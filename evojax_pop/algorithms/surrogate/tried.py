@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.algorithms.surrogate.variables import Variables
+from evojax_pop.algorithms.surrogate.coding import Variables
 from evojax_pop.core.space import along
 from evojax_pop.kernels import draws
 from evojax_pop.support.structs import Struct

@@ -11,12 +11,11 @@ from jax import Array
 from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.constraint_values import KINDS, ConstraintValues, passing, read
 from evojax_pop.core.evaluation.host import host_aux, host_calls
-from evojax_pop.core.evaluation.host.host_batch import HostCaller, for_state, has_values
-from evojax_pop.core.evaluation.low_rank import members
+from evojax_pop.core.evaluation.host.host_calls import HostCaller, for_state, has_values
+from evojax_pop.core.evaluation.low_rank import interpreter
 from evojax_pop.core.evaluation.objective import Objective, scalar_values
 from evojax_pop.core.evaluation.traced_calls import evaluate, of_aux
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.core.perturbations import Perturbations, formed
 from evojax_pop.core.state import State
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.support import jax_settings
@@ -44,9 +43,9 @@ def of_the_point(functions: Functions) -> Functions:
 
 def host_inputs(state: State, function: Objective) -> tuple[Any, ...]:
     """What a host function needs of the candidates."""
-    if isinstance(candidates := state.search.candidates, Perturbations):
-        members.warn_if_all_are_formed(function.fun, candidates, None)
-    genomes = formed(state.space, candidates)
+    if not (batch := state.search.batch).are_stored:
+        interpreter.warn_if_all_are_formed(function.fun, state.search.candidates, None)
+    genomes = batch.formed(state.space)
     return host_calls.host_inputs(function, state.space, genomes, state.keys()[1])
 
 
@@ -98,7 +97,7 @@ def _evaluated(state: State, function: Objective, with_gradient: bool, is_wanted
     space, key = state.space, state.keys()[1]
     if is_wanted is None:
         return evaluate(function, space, state.search.candidates, key, with_gradient)
-    genomes = formed(space, state.search.candidates)
+    genomes = state.search.batch.formed(space)
     stand_in = jnp.where(is_wanted.any(), genomes[jnp.argmax(is_wanted)], state.best_genome)
     genomes = select(is_wanted, genomes, stand_in[None])
     found = if_any(is_wanted, lambda: evaluate(function, space, genomes, key, with_gradient))
@@ -154,7 +153,8 @@ def _reading(state: State, kind: str, measured: dict[str, Any]) -> ConstraintVal
     return read(kind, measured[kind], state.constraints.tolerance, shape, dtype)
 
 
-def _without_constraints(state: State, values: Any, count: int) -> Fitness:
+def fitness_of(state: State, values: Any, count: int) -> Fitness:
+    """That of so many of the objective's values, without any constraints."""
     dtype = state.best.value.dtype
     if state.archive is None:
         return Fitness(state.sign * scalar_values(values, count).astype(dtype))
@@ -171,7 +171,7 @@ def _missing_like(values: Array) -> Array:
 def to_fitness(state: State, measured: dict[str, Any]) -> tuple[Fitness, Array | None]:
     """The `Fitness` and gradients to minimize, from what `measure` returned."""
     count, dtype = len(state.search.candidates), state.best.value.dtype
-    fitness = _without_constraints(state, measured["values"], count)
+    fitness = fitness_of(state, measured["values"], count)
     value = fitness.value
     gradients = measured.get("gradients")
     if gradients is not None:

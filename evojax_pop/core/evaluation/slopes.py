@@ -11,6 +11,7 @@ from evojax_pop.core.evaluation.constraint_values import passing, side_by_side
 from evojax_pop.core.evaluation.measure import Functions, if_any, in_order, of_the_point
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.traced_calls import at_one_point
+from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.state import State
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.support.structs import Struct
@@ -46,10 +47,10 @@ def _jacobian(state: State, name: str, function: Objective, width: int) -> Calla
 
 
 def slopes(
-    algorithm: Any, state: State, functions: Functions, measured: dict[str, Any]
+    algorithm: Hooks, state: State, functions: Functions, measured: dict[str, Any]
 ) -> dict[str, Slopes]:
-    """An entry for what was `measured`. It is computed only while the algorithm `wants_slopes`."""
-    is_wanted = algorithm.wants_slopes(state.search) if hasattr(algorithm, "wants_slopes") else None
+    """An entry for what was `measured`. It is computed only while the algorithm needs it."""
+    is_wanted = algorithm.needs_jacobian(state.search)
     kinds = ["values", *(state.constraints.kinds if state.constraints else [])]
     is_traceable = lambda function: function.host is None and not function.is_noisy
     if is_wanted is None or not all(k in functions and is_traceable(functions[k]) for k in kinds):

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_pop.core.candidates import as_candidates
 from evojax_pop.core.evaluation import combinations
-from evojax_pop.core.evaluation.low_rank import members
+from evojax_pop.core.evaluation.low_rank import interpreter
 from evojax_pop.core.evaluation.objective import Objective, checked_pair, noise_keys, scalar_values
-from evojax_pop.core.perturbations import Candidates, Perturbations
+from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.space import Space
 from evojax_pop.kernels import draws, meshes
 from evojax_pop.kernels.branching import rarely, select
@@ -33,7 +34,7 @@ def _call(objective: Objective, args: Any, x: Any, *key: Array) -> Any:
 
 
 def evaluate(
-    objective: Objective, space: Space, genomes: Candidates, key: Array, with_gradient: bool = False
+    objective: Objective, space: Space, genomes: Any, key: Array, with_gradient: bool = False
 ) -> tuple[Any, Array | None]:
     """The stacked outputs of a traceable objective and, on request, each genome's gradient."""
     if objective.source is not None:
@@ -41,7 +42,7 @@ def evaluate(
         return of_aux(objective, evaluate(source, space, genomes, key)[0][1]), None
     keys = noise_keys(objective, key, len(genomes))
     with explaining_failures(objective.fun):
-        if isinstance(genomes, Perturbations):
+        if not as_candidates(genomes).are_stored:
             return _of_perturbations(objective, space, genomes, keys), None
         return _of_genomes(objective, space, genomes, keys, with_gradient)
 
@@ -102,7 +103,7 @@ def _of_perturbations(
     def all_rows(shared: Any, inputs: tuple[Array, ...]) -> Any:
         space, args, population = shared
         if objective.is_batched:
-            members.warn_if_all_are_formed(objective.fun, population, objective.chunk_size)
+            interpreter.warn_if_all_are_formed(objective.fun, population, objective.chunk_size)
             formed, own = (
                 jax.vmap(lambda row: population.genome(space, row)),
                 alone.replace(args=args),
@@ -110,7 +111,7 @@ def _of_perturbations(
             chunk = lambda rows: _of_genomes(own, space, formed(rows[0]), rows[2:], False)[0]
             return in_chunks(chunk, inputs, objective.chunk_size)
         call = lambda x, *key: _call(objective, args, space.specialized(x, 0), *key)
-        one, size = members.for_one_member(call, objective.fun, space, population, *inputs)
+        one, size = interpreter.for_one_member(call, objective.fun, space, population, *inputs)
         size = min(size, objective.chunk_size or size)
         return in_chunks(lambda rows: jax.vmap(one)(*rows), inputs, size)
 

@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import loops, sorting
+from evojax_pop.kernels import dominance, loops, sorting
 from evojax_pop.kernels.branching import rarely
-from evojax_pop.kernels.fronts import dominance
 from evojax_pop.kernels.indexing import first_of, rows
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
@@ -128,6 +127,11 @@ class Archive(Struct):
         recent = jax.tree.map(write, self.recent, batch)
         kept = rarely(batches % turns == turns - 1, lambda kept: _merged(kept, recent), self.kept)
         return self.replace(kept=kept, recent=recent, ideal=ideal)
+
+    def taking_over(self, old: "Archive") -> "Archive":
+        """This empty archive with the points of one for batches of another size."""
+        kept = old.kept if old.recent is None else _merged(old.kept, old.recent)
+        return self.replace(kept=kept, ideal=old.ideal)
 
     def end(self, turn: Array) -> Array:
         """The genome that is best in one objective; they take turns."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.core.fronts import outliers
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.fronts.archive import Archive, Entries
 from evojax_pop.core.state import State, in_own_precision, presented
 from evojax_pop.kernels import meshes
@@ -67,7 +67,7 @@ class Front(Struct):
             raise ValueError("The front is empty, since no point has been evaluated yet.")
         weights = xp.asarray(_checked(weights, values.shape[-1]), values.dtype)
         values = xp.where(xp.isfinite(values), values / 2, 0)
-        low, high = outliers.usual_ends(values, self.mask, xp)
+        low, high = trade_offs.usual_ends(values, self.mask, xp)
         with np.errstate(over="ignore"):
             shares = xp.clip((values - low) / xp.where(high > low, high - low, 1), 0, _FURTHEST)
         shortfalls = shares * weights / weights.sum()

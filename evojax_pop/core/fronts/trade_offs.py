@@ -4,12 +4,13 @@ Points with a finite value in every objective come first. Among those the smalle
 and points of equal violation are compared by Pareto dominance.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.kernels import sorting
-from evojax_pop.kernels.fronts import dominance, thinning, volumes
+from evojax_pop.kernels import dominance, hypervolume, sorting
 from evojax_pop.kernels.indexing import first_of, rows
 
 MARGIN = 0.1  # of a front's range: how far the reference point lies beyond its worst values
@@ -127,8 +128,8 @@ def thinned(values: Array, is_present: Array, room: Array | int, *, roughly: boo
     floor = -1 - MARGIN
     gains = jnp.where(is_present[:, None], -normalized(values, is_present), floor)
     is_rough = roughly and values.shape[1] > 2
-    judge = volumes.by_nearness(gains) if is_rough else thinning.by_volume(gains, floor)
-    return thinning.thinned(judge, is_present, are_ends(values, is_present), room)
+    judge = hypervolume.by_nearness(gains) if is_rough else hypervolume.by_volume(gains, floor)
+    return hypervolume.thinned(judge, is_present, are_ends(values, is_present), room)
 
 
 def survivors(fitness: Fitness, count: int, rate: float = ROUNDING) -> tuple[Array, Array]:
@@ -138,3 +139,43 @@ def survivors(fitness: Fitness, count: int, rate: float = ROUNDING) -> tuple[Arr
     stays = thinned(objectives(fitness), is_last, count - is_ahead.sum())
     kept = first_of(is_ahead | stays, count)
     return kept, rows(ranks, kept)
+
+
+# Points of a front that lie so far from the rest that they must set no scale, as a penalty does.
+#
+# The functions take the arrays of NumPy or of JAX, as `xp` says, with any leading axes.
+
+
+_JUMP = 10  # times the range of all the values before it
+_MOST = 0.25  # of the points
+
+
+def _lies_far_above(values: Any, counts: Any, xp: Any) -> Any:
+    total = counts.sum(axis=-1)[..., None, None]
+    ordered = xp.sort(xp.where(counts[..., None], values, xp.inf), axis=-2)
+    ordered = xp.where(xp.isinf(ordered), 0, ordered / (4 * _JUMP))  # so that no gap overflows
+    below, above = ordered[..., :-1, :], ordered[..., 1:, :]
+    place = xp.arange(1, values.shape[-2]).reshape((1,) * (values.ndim - 2) + (-1, 1))
+    ranges = below - ordered[..., :1, :]
+    is_jump = (above - below > _JUMP * ranges) & (ranges > 0)
+    is_jump &= (place < total) & (total - place <= _MOST * total)
+    first = xp.min(above, axis=-2, keepdims=True, where=is_jump, initial=xp.inf)
+    return (values / (4 * _JUMP) >= first).any(axis=-1)
+
+
+def are_usual(values: Any, counts: Any, xp: Any) -> Any:
+    """Which of the rows that count are no outliers, in any column and to either side."""
+    counts = counts & xp.isfinite(values).all(axis=-1)
+    usual = counts & ~_lies_far_above(values, counts, xp) & ~_lies_far_above(-values, counts, xp)
+    return xp.where(usual.sum(axis=-1, keepdims=True) > 1, usual, counts)
+
+
+def usual_ends(values: Any, counts: Any, xp: Any) -> tuple[Any, Any]:
+    """The least and the greatest of each column without the outliers, each as one row."""
+    usual = are_usual(values, counts, xp)[..., None]
+    ends = (
+        end(values, axis=-2, keepdims=True, where=usual, initial=initial)
+        for end, initial in ((xp.min, xp.inf), (xp.max, -xp.inf))
+    )
+    low, high = (xp.where(xp.isfinite(end), end, 0) for end in ends)
+    return low, high

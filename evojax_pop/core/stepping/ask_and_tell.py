@@ -10,7 +10,7 @@ import numpy as np
 from evojax_pop.core.constraints import functions_of
 from evojax_pop.core.evaluation import several_objectives
 from evojax_pop.core.evaluation.host import parsing
-from evojax_pop.core.evaluation.host.host_batch import for_state
+from evojax_pop.core.evaluation.host.host_calls import for_state
 from evojax_pop.core.evaluation.measure import measure
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.state import (
@@ -22,7 +22,7 @@ from evojax_pop.core.state import (
     presented,
 )
 from evojax_pop.core.stepping import packed_state
-from evojax_pop.core.stepping.ownership import check_state, owner
+from evojax_pop.core.stepping.steering import checked_owner
 from evojax_pop.support import jax_settings
 from evojax_pop.support.tracing import is_traced, is_transformed
 
@@ -39,14 +39,13 @@ def tell(algorithm: Hooks, state: State, told: dict[str, Any]) -> State:
     """See `Algorithm.tell`."""
     # The fields of a packed state cost time to read, so an earlier one shows their shapes.
     packed = packed_state.packed_in(state)
+    like = state if packed is None else packed.teller.like
+    if packed is None or packed.teller.algorithm is not algorithm:
+        algorithm = checked_owner(algorithm, like)
     if packed is not None and packed.teller.algorithm is algorithm and state.constraints is None:
-        values = _ordinary_values(packed.teller.like, told)
+        values = _ordinary_values(like, told)
         if values is not None:
             return packed.teller.after(packed.buffers, packed.stage, {"values": values}, None)
-    like = state if packed is None else packed.teller.like
-    algorithm = owner(algorithm, like)
-    if packed is None or packed.teller.algorithm is not algorithm:
-        check_state(algorithm, like)
 
     def absorbed(state: State) -> State:
         given = {

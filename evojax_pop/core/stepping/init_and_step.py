@@ -11,19 +11,18 @@ from evojax_pop.core import generation
 from evojax_pop.core.constraints import Constraints, all_functions, detached
 from evojax_pop.core.evaluation.measure import Functions, measure
 from evojax_pop.core.evaluation.objective import as_objective, scalar_values
+from evojax_pop.core.evaluation.pitfalls import refuse_stateful, warn_of_unread
 from evojax_pop.core.evaluation.several_objectives import as_table
 from evojax_pop.core.evaluation.slopes import slopes
-from evojax_pop.core.evaluation.stateful_arguments import refuse_stateful
-from evojax_pop.core.evaluation.unread_variables import warn_of_unread
 from evojax_pop.core.fronts.archive import Goals
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.space import as_space
 from evojax_pop.core.start import Start, first_state, searched_space
 from evojax_pop.core.state import State, in_own_precision, objective_count
 from evojax_pop.core.stepping import packed_state
-from evojax_pop.core.stepping.ownership import check_state, for_constraints, owner
+from evojax_pop.core.stepping.steering import checked_owner
 from evojax_pop.kernels import meshes
-from evojax_pop.kernels.sums import finite_mean
+from evojax_pop.kernels.linalg import finite_mean
 from evojax_pop.support import checks, jax_settings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.tracing import under_tracing
@@ -62,8 +61,13 @@ def init(
     if goals is None:
         checks.flag("init", "maximize", maximize)
     space = searched_space(as_space(space), algorithm)
-    algorithm = algorithm if constraints is None else for_constraints(algorithm, space)
-    start = Start.checked(algorithm, key, space, x0, constraints, goals)
+    recipe = None
+    if (default := algorithm.default) is not None:
+        if constraints is not None:
+            checks.instance("init", "constraints", constraints, Constraints, "ep.Constraints(g)")
+        recipe = default.recipe_for(space, constraints)
+        algorithm = default.maker(algorithm, recipe, space)
+    start = Start.checked(algorithm, key, space, x0, constraints, goals, recipe)
     algorithm, sign = as_dtype(algorithm, start.space.dtype), -1 if not goals and maximize else 1
     state = _first_state(algorithm, start.detached(), sign=sign)
     return state.replace(constraints=start.constraints)
@@ -71,10 +75,9 @@ def init(
 
 def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...], has_aux: bool) -> State:
     """See `Algorithm.step`."""
-    algorithm = owner(algorithm, state)
-    check_state(algorithm, state)
+    algorithm = checked_owner(algorithm, state)
     checks.flag("step", "has_aux", has_aux)
-    has_aux = bool(has_aux) or getattr(state.constraints, "of", None) == "aux"
+    has_aux = bool(has_aux) or bool(state.constraints and state.constraints.of == "aux")
     objective = as_objective(fun).with_args(args)
     objective = objective.replace(width=objective_count(state), has_aux=has_aux)
     of_host: list[Any] = []  # each point's aux

@@ -11,11 +11,9 @@ from jax.sharding import get_abstract_mesh
 from evojax_pop.core import generation
 from evojax_pop.core.constraints import detached
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.state import State
-from evojax_pop.core.stepping import stages
 from evojax_pop.kernels import meshes
-from evojax_pop.kernels.packing import Packing, is_small, packed_step
+from evojax_pop.kernels.buffers import Packing, is_small, packed_step
 from evojax_pop.support import precision
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
@@ -40,7 +38,7 @@ def _absorbed_packed(own: _Packer, buffers: list[Array], measured: dict[str, Any
     true = own.packing.unpack(buffers).batches >= 0
     buffers, other, _ = packed_step(step, own.packing, buffers, true)
     search = (other or own.packing).unpack(buffers).search
-    return buffers, other, (search.candidates, stages.pending(own.algorithm, search))
+    return buffers, other, (search.candidates, own.algorithm.pending_stage(search))
 
 
 _absorb, _absorb_packed = Program(_absorbed), Program(_absorbed_packed)
@@ -71,9 +69,9 @@ class _PackedTell:
         return following
 
     def _program(self, stage: Array | None) -> Callable[..., Any]:
-        number = stages.number(stage)
+        number = None if stage is None else int(np.asarray(stage))
         if number not in self._programs:
-            own = stages.only(self.algorithm, number)
+            own = self.algorithm if number is None else self.algorithm.in_stage(number)
             packer = _Packer(as_dtype(own, self.like.space.dtype), self.packing)
             self._programs[number] = _absorb_packed.bound(packer)
         return self._programs[number]
@@ -117,14 +115,14 @@ def after(algorithm: Hooks, state: State, measured: dict[str, Any]) -> State:
     packed = packed_in(state)
     if packed is None or packed.teller.algorithm is not algorithm:
         bare = state.replace(constraints=detached(state.constraints))
-        is_plain = state.archive is None and not isinstance(state.search.candidates, Perturbations)
+        is_plain = state.archive is None and state.search.batch.are_stored
         if not is_plain or not _suits_packing((bare, measured)):
             following = _absorb(as_dtype(algorithm, state.space.dtype), bare, measured)
             return following.replace(constraints=state.constraints)
         teller = _PackedTell(algorithm, jax.device_put(bare))
         buffers, stage = (
             teller.packing.pack(teller.like, np),
-            stages.pending(algorithm, state.search),
+            algorithm.pending_stage(state.search),
         )
     else:
         teller, buffers, _, stage = packed

@@ -1,4 +1,4 @@
-"""Putting points into a running search, and seeing how wide it is."""
+"""Reaching into a running search: whose it is, how wide it is, and putting points into it."""
 
 from typing import Any
 
@@ -8,14 +8,37 @@ from jax import Array
 
 from evojax_pop.core import bounds, driver, generation
 from evojax_pop.core.hooks import Hooks
-from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.start import encoded
-from evojax_pop.core.state import Search, State, in_own_precision
-from evojax_pop.core.stepping.ownership import check_state, owner
+from evojax_pop.core.state import Recipe, Search, State, in_own_precision
 from evojax_pop.kernels import draws, meshes
+from evojax_pop.support import checks
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
 from evojax_pop.support.trees import as_dtype, map_leading
+
+
+def owner(algorithm: Hooks, state: State) -> Hooks:
+    """The algorithm that goes on with `state`: `algorithm`, or for a default that of its recipe."""
+    checks.instance(type(algorithm).__name__, "state", state, State, "the result of init")
+    if algorithm.default is None:
+        return algorithm
+    batch = state.search.candidates.shape[-2]
+    recipe = state.recipe or Recipe(state.algorithm_name, batch, state.constraints is not None)
+    return algorithm.default.maker(algorithm, recipe, state.space)
+
+
+def checked_owner(held: Hooks, state: State) -> Hooks:
+    """The `owner`, if the state is one run of it."""
+    name = type(algorithm := owner(held, state)).__name__
+    if state.batches.ndim:
+        raise ValueError(f"{name}: state holds several runs. Call it through jax.vmap.")
+    is_known = state.algorithm_name == name or (held.default and state.recipe)
+    if not is_known or len(state.search.candidates) != algorithm.batch_size(state.space):
+        raise ValueError(
+            f"{name}: state comes from {state.algorithm_name} with {len(state.search.candidates)} "
+            "candidates a step. Use the algorithm that made it, or call init again."
+        )
+    return algorithm
 
 
 def _injected(algorithm: Hooks, state: State, genomes: Array) -> Search:
@@ -27,9 +50,9 @@ def _injected(algorithm: Hooks, state: State, genomes: Array) -> Search:
 def with_last_rows(algorithm: Hooks, state: State, genomes: Array) -> Search:
     """The search with these genomes in place of its last candidates."""
     space, count = state.space, len(state.search.candidates)
-    if isinstance(candidates := state.search.candidates, Perturbations):
-        return state.search.replace(candidates=candidates.with_injected(genomes))
-    points = candidates.at[-len(genomes) :].set(genomes)
+    points = state.search.batch.with_last_rows(genomes)
+    if not state.search.batch.are_stored:
+        return state.search.replace(candidates=points)
     changed = jnp.arange(count) >= count - len(genomes)
     with generation.on_a_manual_mesh((algorithm, state, genomes), {}, space, algorithm):
         return meshes.varied(driver.substitute(algorithm, space, state.search, points, changed))
@@ -40,8 +63,7 @@ _inject = Program(_injected)
 
 def inject(algorithm: Hooks, state: State, xs: Any) -> State:
     """See `Algorithm.inject`."""
-    algorithm = owner(algorithm, state)
-    check_state(algorithm, state)
+    algorithm = checked_owner(algorithm, state)
 
     def injected(state: State) -> State:
         genomes, room = encoded(state.space, xs, "xs"), len(state.search.candidates)

@@ -9,7 +9,7 @@ import numpy as np
 from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial
 
-from evojax_pop.algorithms.surrogate.variables import Variables
+from evojax_pop.algorithms.surrogate.coding import Variables
 
 _MOST_LEVELS = 2**16  # a finer grid is searched as a real variable, and rounded here
 _RECENT = 10  # trials whose ranges a parameter's range covers

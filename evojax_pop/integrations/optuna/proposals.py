@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.algorithms.surrogate import breeding, screening
+from evojax_pop.algorithms.surrogate import screening
+from evojax_pop.algorithms.surrogate.coding import Variables
 from evojax_pop.algorithms.surrogate.front_model import FrontModel
 from evojax_pop.algorithms.surrogate.model import Model
 from evojax_pop.algorithms.surrogate.process import Shape
-from evojax_pop.algorithms.surrogate.variables import Variables
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels import draws
 
@@ -81,7 +81,7 @@ def shortlist(key: Any, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[
         return settings, (is_apart | ~evidence.is_used[None]).all(axis=1)
 
     breeding_key, random_key = draws.split(key)
-    randoms = breeding.random_settings(random_key, variables, _RANDOM)
+    randoms = screening.random_settings(random_key, variables, _RANDOM)
     given = jnp.concatenate([_settings(variables, evidence.pending), randoms])
     pool = screening.bred(breeding_key, model, given, screening.pool_size(1) + MOST_PENDING, judge)
     assert pool.belief is not None

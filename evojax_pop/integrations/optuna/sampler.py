@@ -16,11 +16,11 @@ from optuna.trial import FrozenTrial, TrialState
 from evojax_pop.algorithms.surrogate.model import usual_shapes
 from evojax_pop.algorithms.surrogate.surrogate import RANDOM_TRIALS
 from evojax_pop.integrations.optuna import columns as coding
-from evojax_pop.integrations.optuna import constraints
+from evojax_pop.integrations.optuna import evidence
 from evojax_pop.integrations.optuna.columns import Column
 from evojax_pop.integrations.optuna.evidence import Params, evidence_of
 from evojax_pop.integrations.optuna.proposals import shortlist
-from evojax_pop.support import checks, forks
+from evojax_pop.support import checks, programs
 
 _COLD_STEPS, _WARM_STEPS = 15, 2  # of learning the kernel's shape
 _RANDOM_TRIES, _MOST_LISTED = 100, 5000
@@ -137,7 +137,7 @@ class Sampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
         if self._constraints_func and state in (TrialState.COMPLETE, TrialState.PRUNED):
-            constraints.store(self._constraints_func, study, trial)
+            evidence.store(self._constraints_func, study, trial)
 
     def _promising(
         self,
@@ -151,7 +151,7 @@ class Sampler(BaseSampler):
         """The model's favorites, best first; none until it has enough to go by."""
         if len(finished) < self._random_trials:
             return
-        forks.before_using_jax()
+        programs.before_using_jax()
         evidence = evidence_of(study, columns, finished, expected, fixed)
         if evidence.is_used.sum() < 2:
             return

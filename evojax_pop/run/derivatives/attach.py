@@ -19,12 +19,35 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
 from evojax_pop.kernels import meshes
 from evojax_pop.run.derivatives import optimum
-from evojax_pop.run.derivatives.hoisting import hoisted, is_traced_float
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.run.results.result import Result
 from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.tracing import is_transformed
+
+
+def is_traced_float(leaf: Any) -> bool:
+    """Whether a derivative with respect to this leaf may be asked for."""
+    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`function` as `pure(closure, *args)`, and the arrays that it closes over.
+
+    `jax.closure_convert` would leave traced integers and keys behind.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    structure, closed = jax.tree.structure(shapes), traced.jaxpr
+    # From JAX 0.12 on, a jaxpr holds its constants, and `pure` would keep these tracers alive.
+    jaxpr = closed.replace(constvars=[], invars=[*closed.constvars, *closed.invars])
+
+    def pure(closure: list[Any], *args: Any) -> Any:
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, [], *closure, *jax.tree.leaves(args))
+        )
+
+    return pure, list(traced.consts)
+
 
 _MOST_REALS = 2048  # the Hessian is dense
 _NO_FRONT_GRADIENT = (

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_pop.algorithms.local import active_set
+from evojax_pop.algorithms.local import subproblem
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import matmul
 
@@ -103,7 +103,7 @@ def examined(problem: Problem, point: Array, parameters: Any, equalities: int) -
         most = jnp.clip(level - problem(here, parameters)[1:], -1e12, 1e12)
         least = jnp.where(is_equality, most, -jnp.inf)
         rows *= scales[None]
-        move, multipliers, exists = active_set.solve(convex, rows[0], rows[1:], least, most)
+        move, multipliers, exists = subproblem.solve(convex, rows[0], rows[1:], least, most)
         length = jnp.where(exists, jnp.abs(scales * move).max(), jnp.inf)
         # Only a short step is taken, so the functions are never asked far outside their space.
         here += jnp.where(length < _FURTHEST, scales * move, 0)

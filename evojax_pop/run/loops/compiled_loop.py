@@ -10,7 +10,6 @@ from jax import Array, lax
 from evojax_pop.core import generation
 from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
-from evojax_pop.core.state import count_evaluations
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.branching import any_lane, own_lane, select
 from evojax_pop.run.loops import steps
@@ -42,7 +41,7 @@ def run_while(
     advance = jax.jit(one_step, inline=True)
     shapes = advance.eval_shape(run)[1]
     # A step that is dropped must not have printed anything.
-    stride = 1 if plan.stride == 1 or advance.trace(run).jaxpr.effects else plan.stride
+    interval = 1 if plan.check_every == 1 or advance.trace(run).jaxpr.effects else plan.check_every
     empty = steps.blank_history(shapes, capacity)
     if trial_capacity:
         empty = empty.replace(trials=steps.blank_history(shapes.trials, trial_capacity))
@@ -55,7 +54,7 @@ def run_while(
         index, run, history = carry
         following, row = advance(run)
         place = {"index": index, "axis": 0, "allow_negative_indices": False}
-        if stride == 1:
+        if interval == 1:
             is_due, unchanged = own_lane(run.status == 0), jax.tree.map(jnp.zeros_like, row)
         else:  # a step past the end is taken too, and dropped
             read = lambda rows: lax.dynamic_index_in_dim(rows, keepdims=False, **place)
@@ -65,10 +64,12 @@ def run_while(
         return index + 1, run, jax.tree.map(write, history, row)
 
     first = jnp.zeros((), jnp.int32), run, empty
-    if stride == 1:
+    if interval == 1:
         return loops.while_loop(goes_on, body, first)[1:]
-    several = lambda carry: loops.fori_loop(0, min(stride, capacity), lambda _, c: body(c), carry)
-    return (several(first) if capacity <= stride else loops.while_loop(goes_on, several, first))[1:]
+    several = lambda carry: loops.fori_loop(0, min(interval, capacity), lambda _, c: body(c), carry)
+    return (several(first) if capacity <= interval else loops.while_loop(goes_on, several, first))[
+        1:
+    ]
 
 
 def run_in_space(
@@ -91,7 +92,7 @@ def _completed(plan: Plan, history: History, run: Run) -> History:
         best=ends[0],
         violation=ends[1],
         mean=select(is_past, jax_settings.missing(), history.mean),
-        nfev=count_evaluations(batches, len(state.search.candidates)),
+        nfev=state.evaluations_in(batches),
         is_noisy=plan.is_noisy,
     )
 

@@ -1,4 +1,4 @@
-"""Advancing a run of JAX functions from Python, in compiled stretches."""
+"""Advancing a run of JAX functions from Python, in compiled chunks."""
 
 import math
 import time
@@ -9,15 +9,14 @@ import jax
 import numpy as np
 
 from evojax_pop.core.space import Space
-from evojax_pop.core.stepping import stages
+from evojax_pop.run.driver import uninterrupted
 from evojax_pop.run.loops import compiled_loop
-from evojax_pop.run.loops.interrupts import uninterrupted
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.results.result import History
-from evojax_pop.run.sharding import to_host
+from evojax_pop.support.hosts import to_host
 from evojax_pop.support.programs import Program
 
-STRETCH_SECONDS = 0.4  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
+CHUNK_SECONDS = 0.4  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
 _MOST_STEPS, _MOST_HISTORY_BYTES = 16_384, 2**20
 
 _run_while = {
@@ -37,7 +36,7 @@ class DeviceStepper:
         donates: bool,
         space: Space | None,
     ) -> None:
-        """With `agree`, which gives all hosts one value, the stretches go by the clock."""
+        """With `agree`, which gives all hosts one value, the chunks go by the clock."""
         self.plan, self.agree, self.donates, self.space = plan, agree, donates, space
         self.keeps_trials = empty.trials is not None
         counted = empty.replace(trials=None) if plan.few_trials else empty
@@ -45,18 +44,18 @@ class DeviceStepper:
             math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in jax.tree.leaves(counted)
         )
         self.capacity = min(max(_MOST_HISTORY_BYTES // entry_bytes, 1), _MOST_STEPS)
-        self.capacity = self._in_strides(self.capacity, self.capacity)
-        self.length = self._in_strides(1, self.capacity) if agree else self.capacity
+        self.capacity = self._rounded(self.capacity, self.capacity)
+        self.length = self._rounded(1, self.capacity) if agree else self.capacity
 
-    def _in_strides(self, steps: int, most: int) -> int:
-        return min(max(steps // self.plan.stride, 1) * self.plan.stride, most)
+    def _rounded(self, steps: int, most: int) -> int:
+        return min(max(steps // self.plan.check_every, 1) * self.plan.check_every, most)
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` steps of one stage and pass the outcome to `keep`."""
         started, before = time.monotonic(), run.steps
         plan, count = self.plan.in_stage(self.plan.stage_of(run)), min(self.length, most)
         room = {"capacity": self.capacity, "trial_capacity": plan.few_trials}
-        program = stages.program_for(plan.stage, _run_while[self.donates])
+        program = plan.compiled(_run_while[self.donates])
         with uninterrupted(self.donates):
             run, history = program(
                 plan, without_space(run, self.space), self.space, np.int32(count), **room
@@ -66,5 +65,5 @@ class DeviceStepper:
             history = to_host(history if self.keeps_trials else history.replace(trials=None))
             keep(run, jax.tree.map(lambda rows: rows[:done].copy(), history))
         if self.agree:
-            fitting = int(done * STRETCH_SECONDS / (time.monotonic() - started + 1e-9))
-            self.length = int(self.agree(self._in_strides(min(fitting, 16 * count), self.capacity)))
+            fitting = int(done * CHUNK_SECONDS / (time.monotonic() - started + 1e-9))
+            self.length = int(self.agree(self._rounded(min(fitting, 16 * count), self.capacity)))

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core import generation
-from evojax_pop.core.evaluation import measure
-from evojax_pop.core.evaluation.host.host_batch import HostCaller
-from evojax_pop.core.stepping import stages
+from evojax_pop.core.evaluation import measure, several_objectives
+from evojax_pop.core.evaluation.host.evaluation_cache import EvaluationCache
+from evojax_pop.core.evaluation.host.host_calls import Called, HostCaller, call_host
+from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.packing import Packing, packed_step
+from evojax_pop.kernels.buffers import Packing, packed_step
 from evojax_pop.run.data import Loader
+from evojax_pop.run.driver import Restarting, uninterrupted
 from evojax_pop.run.loops import steps
-from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
-from evojax_pop.run.loops.interrupts import uninterrupted
+from evojax_pop.run.loops.device_steps import CHUNK_SECONDS
 from evojax_pop.run.loops.plan import Plan, Run
 from evojax_pop.run.results.result import History
 from evojax_pop.support import precision
@@ -60,7 +61,7 @@ def _absorbed(plan: Plan, run: Run, given: dict[str, Any]) -> tuple[Run, Any]:
     if "batch" in (given := dict(given)):  # of data, for a JAX objective with host constraints
         plan = plan.with_batch(given.pop("batch"))
     measured = measure.measure(run.state, plan.functions, given, plan.algorithm.needs_gradient)
-    state, fitness = generation.absorb(plan.algorithm, run.learner, measured)
+    state, fitness = generation.absorb(plan.algorithm, run.learner(plan.algorithm), measured)
     evaluated = generation.Evaluated(run.state.search.candidates, fitness, measured.get("aux"))
     observed, entry = steps.observe(plan, run, state, evaluated)
     index, is_record = run.state.record_in(fitness)
@@ -129,8 +130,8 @@ class HostStepper:
 
     def _teller(self, stage: int | None) -> Callable[..., Any]:
         if stage not in self._tellers:
-            program = stages.program_for(stage, _tell[self.donates])
-            self._tellers[stage] = program.bound(self._host_plan(stage))
+            own = self._host_plan(stage)
+            self._tellers[stage] = own.plan.compiled(_tell[self.donates]).bound(own)
         return self._tellers[stage]
 
     def _taken_up(self, run: Run) -> tuple[list[Any], Any]:
@@ -144,7 +145,7 @@ class HostStepper:
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` steps of one stage; those that finish go to `keep`, come what may."""
-        deadline, stage = time.monotonic() + STRETCH_SECONDS, self.plan.stage_of(run)
+        deadline, stage = time.monotonic() + CHUNK_SECONDS, self.plan.stage_of(run)
         (buffers, inputs), kept = self._taken_up(run), self._apart(run)[1]
         finished, batches = (self.packing, buffers, inputs, 0, kept), run.steps * self.rounds
         entries: list[Any] = []  # one for each batch, packed
@@ -206,7 +207,8 @@ class HostStepper:
                 given["batch"] = batch
         given |= self.caller.outputs(functions, inputs, batches)
         for row, text in self.caller.errors.items():
-            self.errors[batches * len(given[next(iter(functions))]) + row] = text
+            first = self.caller.offset + batches * len(given[next(iter(functions))])
+            self.errors[first + row] = text
         if "values" in functions and functions["values"].has_aux:
             self.latest_aux.extend(map(self.caller.aux.get, range(len(given["values"]))))
         return given, self.caller.aux
@@ -221,3 +223,31 @@ def _still_archived(by_origin: list[Any], run: Run) -> list[Any]:
 
 def _stacked(rows: tuple[Any, ...]) -> Any:
     return jnp.stack(rows) if precision.is_key(rows[0]) else np.array(list(map(np.asarray, rows)))
+
+
+class WrongCount(Restarting):
+    """The run began with the wrong number of objectives, and must begin again."""
+
+
+class ObjectiveCounter:
+    """Calls host functions until the first trial that does not fail has shown its number of values.
+
+    Until then the run assumes two, and the `cache` keeps all calls for a second beginning.
+    """
+
+    def __init__(self, cache: EvaluationCache) -> None:
+        self.count: int | None = None
+        self._cache = cache
+        cache.goes_by_points = cache.keeps_all = True
+
+    def __call__(self, name: str, function: Objective, *others: Any) -> Called:
+        """See `call_host`."""
+        if self.count or name != "values":
+            return call_host(name, function, *others)
+        found = call_host(name, function.replace(width=several_objectives.UNKNOWN), *others)
+        if found.outputs.shape[1] > 1:
+            self.count = found.outputs.shape[1]
+            self._cache.keeps_all = False
+            if self.count != function.width:
+                raise WrongCount
+        return found._replace(outputs=found.outputs * np.ones(function.width or 1))

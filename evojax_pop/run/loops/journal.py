@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.core.evaluation.host.host_batch import HostCaller
-from evojax_pop.core.state import State, count_evaluations
+from evojax_pop.core.evaluation.host.host_calls import HostCaller
+from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
 from evojax_pop.run.data import Loader
 from evojax_pop.run.loops import steps
@@ -30,6 +30,17 @@ _conclude = Program(_concluded, "needs_center").short_lived
 _finalists = Program(answers.finalists)
 
 
+def _joined(*blocks: Any) -> Any:
+    """Where the size of the batches has changed, the narrower ones are padded."""
+    if precision.is_key(blocks[0]):
+        return jnp.concatenate(blocks)
+    if len(shapes := {block.shape[1:] for block in blocks}) > 1:
+        widest, fill = np.max(list(shapes), axis=0), np.nan if blocks[0].dtype.kind == "f" else 0
+        room = lambda block: [(0, 0), *((0, spare) for spare in widest - block.shape[1:])]
+        blocks = tuple(np.pad(block, room(block), constant_values=fill) for block in blocks)
+    return np.concatenate(blocks)
+
+
 class Journal:
     """The run as far as it has got. One assignment updates it, so Ctrl-C cannot tear it."""
 
@@ -47,10 +58,13 @@ class Journal:
         self._blocks.append(block)
         self._latest = run, len(self._blocks)
 
+    def replace_run(self, run: Run) -> None:
+        """Take another run for the same steps."""
+        self._latest = run, self._latest[1]
+
     def history(self) -> History:
         """That of all steps."""
-        joined = lambda *parts: (jnp if precision.is_key(parts[0]) else np).concatenate(parts)
-        return jax.tree.map(joined, *self._blocks[: self._latest[1]])
+        return jax.tree.map(_joined, *self._blocks[: self._latest[1]])
 
     def result(self, plan: Plan, ending: Status, *, is_lent: bool) -> Result:
         """That of the search, which has this `ending` unless it has one of its own."""
@@ -63,7 +77,7 @@ class Journal:
         status, success, center = _conclude(bare, ended, needs_center=needs_center)
         state = for_user(run.state)
         batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
-        nfev = count_evaluations(batches, len(state.search.candidates))
+        nfev = state.evaluations_in(batches)
         state = state.replace(outputs=outputs and {k: freeze(own) for k, own in outputs.items()})
         history = history.replace(nfev=nfev, is_noisy=plan.is_noisy)
         return Result.of(state, status, success, history, center)

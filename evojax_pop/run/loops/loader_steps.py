@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojax_pop.core.space import Space
-from evojax_pop.kernels.packing import Packing, is_small
+from evojax_pop.kernels.buffers import Packing, is_small
 from evojax_pop.run.data import Loader, bytes_in
-from evojax_pop.run.loops import compiled_loop, donation
-from evojax_pop.run.loops.device_steps import STRETCH_SECONDS
-from evojax_pop.run.loops.interrupts import uninterrupted
+from evojax_pop.run.driver import is_used_up, uninterrupted
+from evojax_pop.run.loops import compiled_loop
+from evojax_pop.run.loops.device_steps import CHUNK_SECONDS
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
 from evojax_pop.run.results.result import History
-from evojax_pop.run.sharding import to_host
+from evojax_pop.support.hosts import to_host
 from evojax_pop.support.programs import Program
 
 _MANY_WEIGHTS = 2**22
@@ -60,7 +60,7 @@ class LoaderStepper:
 
     def _ahead(self, steps: int, batch: Any, seconds: float) -> int:
         """The steps until the next look, if those since the last one took `seconds`."""
-        fitting = int(self.loader.ahead * min(STRETCH_SECONDS / (seconds + 1e-9), 2))
+        fitting = int(self.loader.ahead * min(CHUNK_SECONDS / (seconds + 1e-9), 2))
         most = min(_MOST_AHEAD, _MOST_BYTES_AHEAD // max(bytes_in(batch), 1), fitting)
         if self.plan.target is not None or self.plan.stop is not None:
             most = min(most, steps // 4)  # or it would read far past the end
@@ -68,7 +68,7 @@ class LoaderStepper:
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` steps of one stage; those that finish go to `keep`, come what may."""
-        deadline, before = time.monotonic() + STRETCH_SECONDS, run.steps
+        deadline, before = time.monotonic() + CHUNK_SECONDS, run.steps
         step = _step[self.donates].bound((self.plan.in_stage(self.plan.stage_of(run)), self.space))
         flags: list[jax.Array] = []
         entries, next_look, looked = [], 0, time.monotonic()
@@ -97,7 +97,7 @@ class LoaderStepper:
                         break
             finally:
                 run = with_space(jax.tree.unflatten(structure, leaves), self.space)
-                if entries and not donation.is_used_up(run) and run.steps > before:
+                if entries and not is_used_up(run) and run.steps > before:
                     keep(run, _history(packing, entries[: run.steps - before]))
 
 

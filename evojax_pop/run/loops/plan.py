@@ -11,14 +11,14 @@ from evojax_pop.core.evaluation.measure import Functions
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
-from evojax_pop.core.stepping import stages
 from evojax_pop.run.data import Stacked
 from evojax_pop.run.noise.evidence import Evidence
 from evojax_pop.run.noise.mean_constraints import MeanConstraints
 from evojax_pop.run.noise.refreshing import Refreshing
 from evojax_pop.run.sharding import Devices
+from evojax_pop.run.stopping.convergence import ConvergenceCheck
 from evojax_pop.run.stopping.rules import Rule, Target
-from evojax_pop.run.stopping.settling import Settling
+from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
 
 
@@ -48,7 +48,7 @@ class Plan(Struct):
     glance: int = static(0)  # without a retest: the finalists whose aux or constraints are needed
     keeps_trials: bool = static(False)
     few_trials: int | None = static(None)  # the steps up to which a run keeps them unasked
-    stride: int = static(1)  # the steps after which a compiled loop looks whether to go on
+    check_every: int = static(1)  # the steps after which a compiled loop looks whether to go on
     stage: int | None = static(None)  # the only one that `algorithm` has the code for
 
     @property
@@ -79,17 +79,23 @@ class Plan(Struct):
 
     def stage_of(self, run: "Run") -> int | None:
         """The stage that a run whose values are known has got to."""
-        return stages.number(stages.pending(self.algorithm, run.state.search))
+        stage = self.algorithm.pending_stage(run.state.search)
+        return None if stage is None else int(stage)
 
     def in_stage(self, stage: int | None) -> "Plan":
         """The plan for a program that runs only this stage."""
-        return self.replace(algorithm=stages.only(self.algorithm, stage), stage=stage)
+        own = self.algorithm if stage is None else self.algorithm.in_stage(stage)
+        return self.replace(algorithm=own, stage=stage)
+
+    def compiled(self, program: Program) -> Program:
+        """The first stage is soon over, so the time to compile it counts more than its speed."""
+        return program.short_lived if self.stage == 0 else program
 
     def goes_on(self, run: "Run") -> Array:
         """Whether the run has a next step, and one that this plan can take."""
         if self.stage is None:
             return run.status == 0
-        return (run.status == 0) & (stages.pending(self.algorithm, run.state.search) == self.stage)
+        return (run.status == 0) & (self.algorithm.pending_stage(run.state.search) == self.stage)
 
 
 class Latest(NamedTuple):
@@ -106,18 +112,17 @@ class Run(Struct):
     state: State
     stop_memory: Any
     status: Array
-    settling: Settling | None = None
+    convergence_check: ConvergenceCheck | None = None
     evidence: Evidence | None = None
     refreshing: Refreshing | None = None
     mean_constraints: MeanConstraints | None = None
     latest: Latest | None = None
     estimate: Array | None = None  # with noise; see `State.estimate`
 
-    @property
-    def learner(self) -> State:
+    def learner(self, algorithm: Algorithm) -> State:
         """The state that is to learn from the pending batch."""
         state, means = self.state, self.mean_constraints
-        state = state if self.refreshing is None else self.refreshing.forgetting(state)
+        state = state if self.refreshing is None else self.refreshing.forgetting(algorithm, state)
         return state if means is None else state.replace(prices=means.prices(state))
 
     @property

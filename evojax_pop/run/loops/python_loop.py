@@ -1,47 +1,47 @@
-"""The Python loop of a run outside `jit`, which compiles nothing that depends on the limits."""
+"""A run of `minimize` or `pareto` outside `jit`, which compiles nothing for its limits."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
-from evojax_pop.core.evaluation.host.host_batch import HostCaller
-from evojax_pop.core.evaluation.host.host_calls import Called
-from evojax_pop.core.evaluation.host.ledger import Ledger
-from evojax_pop.core.perturbations import Perturbations
+from evojax_pop.core.evaluation.host.evaluation_cache import EvaluationCache
+from evojax_pop.core.evaluation.host.host_calls import Called, HostCaller
+from evojax_pop.core.hooks import Origin
 from evojax_pop.core.start import Start
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
-from evojax_pop.kernels.packing import is_small
-from evojax_pop.run.checkpoint.resume import Saver
+from evojax_pop.kernels.buffers import is_small
+from evojax_pop.run import handover
 from evojax_pop.run.data import Loader
-from evojax_pop.run.loops import donation, steps
+from evojax_pop.run.driver import Snapshot, Work, is_used_up
+from evojax_pop.run.loops import steps
 from evojax_pop.run.loops.device_steps import DeviceStepper
 from evojax_pop.run.loops.host_steps import HostStepper
-from evojax_pop.run.loops.interrupts import keeping_the_result, uninterrupted
 from evojax_pop.run.loops.journal import Journal, for_user
 from evojax_pop.run.loops.loader_steps import LoaderStepper
 from evojax_pop.run.loops.plan import Plan, Run, with_space, without_space
-from evojax_pop.run.loops.watching import asks_to_stop
-from evojax_pop.run.noise.budget import usual_retest
 from evojax_pop.run.noise.detection import RepeatCheck
-from evojax_pop.run.request import Request
+from evojax_pop.run.planning import Prepared
+from evojax_pop.run.request import Request, usual_retest
 from evojax_pop.run.results.pareto_result import ParetoResult
 from evojax_pop.run.results.result import History, Result
-from evojax_pop.run.sharding import to_host
+from evojax_pop.run.resuming import RunRecord, digests_of_args
+from evojax_pop.run.stale_values import require_same_values
 from evojax_pop.run.stopping.limits import MOST_BATCHES, is_far
+from evojax_pop.storage.files import Contents
 from evojax_pop.support import precision
+from evojax_pop.support.hosts import to_host
 from evojax_pop.support.programs import Program
 
 _SHORT_RUN = 200  # evaluations, whose retest even a run that ends sooner gets
 
 
-def _begun(plan: Plan, start: Start, may_lend: bool) -> tuple[Run, History]:
+def _begun(plan: Plan, start: Start, origin: Origin | None, may_lend: bool) -> tuple[Run, History]:
     """The space of a large model is left out, so that it can be lent and need not be copied."""
-    run = steps.begin(plan, start)
-    lends = may_lend and isinstance(run.state.search.candidates, Perturbations)
+    run = steps.begin(plan, start, origin)
+    lends = may_lend and not run.state.search.batch.are_stored
     empty = steps.empty_history(plan, run)
     return without_space(run, start.space if lends else None), empty
 
@@ -49,63 +49,47 @@ def _begun(plan: Plan, start: Start, may_lend: bool) -> tuple[Run, History]:
 _begin = Program(_begun, "may_lend").short_lived
 
 
-@contextlib.contextmanager
-def _progress_bar(is_shown: bool, plan: Plan, journal: Journal) -> Iterator[Callable[[], None]]:
-    if not is_shown:
-        yield lambda: None
-        return
-    from tqdm.auto import tqdm  # slow to import, and most runs show no bar
+class Optimization(Work[Result | None]):
+    """It ends with the status `RUNNING` if it is to go on under another plan."""
 
-    limit, state = plan.limit, journal.run.state
-    total = limit if limit < MOST_BATCHES // state.batches_per_generation else None
-    with tqdm(total=total, initial=int(state.generation), unit="step") as bar:
-
-        def show() -> None:
-            state = journal.run.shown
-            text = " ".join(f"{value:.6g}" for value in np.ravel(state.estimate))
-            bar.set_postfix_str(f"{'mean' if plan.is_noisy else 'best'}={text}", refresh=False)
-            bar.update(int(state.generation) - bar.n)
-
-        yield show
-
-
-def _taken_over(earlier: Journal, run: Run) -> Journal:
-    """The journal of a run that took its objective for exact, and goes on as the new `run`."""
-    state, history = earlier.run.state, earlier.history()
-    if state.algorithm_name != run.state.algorithm_name:
-        state = state.replace(search=run.state.search, algorithm_name=run.state.algorithm_name)
-    return Journal(run.replace(state=state), history.replace(best=history.mean), earlier.errors)
-
-
-class Driver:
-    """Takes a run to its end. After Ctrl-C, a watched or saved run returns what it has."""
+    unit = "step"
 
     def __init__(
         self,
         request: Request,
-        plan: Plan,
-        start: Start,
-        saver: Saver | None,
+        prepared: Prepared,
         loader: Loader | None,
-        calls: tuple[Ledger, Callable[..., Called]],
-        earlier: Journal | None,
+        calls: tuple[EvaluationCache, Callable[..., Called]],
+        earlier: "Contents | Optimization | None",
     ) -> None:
-        """`earlier` holds the steps before the run noticed that its objective is noisy."""
-        self.request, self.plan, self.start = request, plan, start
-        self.saver, self.loader, self.ledger = saver, loader, calls[0]
-        open_ended, hosts = plan.for_any_limit(), request.hosts
+        """It goes on from what is `earlier`: a checkpoint, or the same run under another plan."""
+        self.request, self.plan, self.start = request, prepared.plan, prepared.start
+        self.loader, self.cache, self.has_found_noise = loader, calls[0], False
+        plan, start, hosts = self.plan, self.start, request.hosts
+        self.record = None
+        if request.checkpoint:
+            self.record = RunRecord(request, prepared, loader and loader.first_batch)
+        origin, open_ended = None, plan.for_any_limit()
+        if isinstance(earlier, Optimization) and earlier.start.recipe != start.recipe:
+            origin = handover.origin_for(plan, earlier.journal, earlier.plan)
         may_lend = not (plan.calls_host or plan.devices or is_small(start.space))
         bare = open_ended.replace(functions={}, data=None)  # so that any functions share a program
-        run, empty = _begin(bare, start.detached(), may_lend=may_lend)
+        run, empty = _begin(bare, start.detached(), origin, may_lend=may_lend)
         self.space = space = jax.device_put(start.space) if run.state.space is None else None
         run = with_space(run, space)
         empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
-        if earlier is not None:
-            self.journal = _taken_over(earlier, run)
-        else:
-            self.journal = Journal(*(saver.resume(run, empty) if saver else (run, empty, {})))
-        self.caller = HostCaller(run.state, start.space, *calls)
-        self.check = RepeatCheck(plan, start, self.journal.run) if plan.checks_for_noise else None
+        self.journal: Journal = Journal(run, empty, {})
+        if isinstance(earlier, Optimization):
+            self.journal = handover.taken_over(plan, earlier.journal, earlier.plan, run)
+        elif earlier is not None:
+            self._resume(earlier, run, empty)
+        run, state = self.journal.run, self.journal.run.state
+        # A step whose trials have begun is finished first.
+        is_begun = self.cache.has_values(int(state.batches)) and run.steps < plan.limit
+        self._handover_at = None if prepared.successor is None else run.steps + is_begun
+        self.caller = HostCaller(state, start.space, *calls)
+        self.caller.offset = int(state.nfev) - int(state.batches) * len(state.search.candidates)
+        self.check = RepeatCheck(plan, start, run) if plan.checks_for_noise else None
         self.pending: Run | None = None  # the run with the candidates of the step under way
         # A callback may keep its state, and a small copy costs less than guarding against Ctrl-C.
         donates = request.callback is None and not is_small(run)
@@ -121,66 +105,58 @@ class Driver:
             agree = hosts.agreed if self.is_watched else None
             self.stepper = DeviceStepper(open_ended, empty, agree, donates, space)
 
-    def finish(self) -> Result | None:
-        """The result; or None if the objective has proved to be noisy, which needs another plan."""
-        with keeping_the_result(self._so_far):
-            ending = self._search()
-            return None if ending is None else self._result(ending)
+    def _resume(self, stored: Contents, run: Run, empty: History) -> None:
+        assert self.record is not None
+        self.journal, plan = self.record.resumed(stored, run, empty), self.plan
+        changed = self.record.identity.changed_function(stored.notes)
+        # Where the file does not tell, only a JAX function without noise is tried, which is cheap.
+        is_due = bool(changed) or (changed is None and not (plan.calls_host or plan.is_noisy))
+        if any(self.request.hosts.gathered(is_due)):
+            require_same_values(stored, plan, self.journal, self.loader, self.cache)
 
-    def _search(self) -> Status | None:
-        are_several = self.request.hosts.are_several
-        try:
-            ending = self._take_steps()
-        except KeyboardInterrupt:
-            if not (self.request.progress or self.saver):
-                raise
-            ending = Status.INTERRUPTED
-        finally:
-            # After a failure the other hosts may be gone, and a save would wait for them forever.
-            if not are_several and not donation.is_used_up(self.journal.run):
-                with uninterrupted(bool(self.saver)):
-                    self._save()
-        if ending != Status.INTERRUPTED:
-            self._save()
-        return ending
+    def ending(self) -> Status | None:
+        run = self.journal.run
+        if self.has_found_noise or run.steps == self._handover_at:
+            return Status.RUNNING
+        if run.steps >= self.plan.limit:
+            return self.plan.limit_reason
+        if np.asarray(run.status) and not (self.check and self.check.doubts_the_target(run)):
+            return self.plan.limit_reason  # but the run has a reason of its own
+        return Status.OUT_OF_DATA if self.loader and not self.loader.has(run.steps) else None
 
-    def _save(self) -> None:
-        if self.saver:
-            self.saver.save(self.journal.run, self.journal.history(), self.journal.errors)
-
-    def _take_steps(self) -> Status | None:
-        journal, callback, hosts = self.journal, self.request.callback, self.request.hosts
-        with _progress_bar(self.request.progress and hosts.is_first, self.plan, journal) as show:
-            while (left := self.plan.limit - journal.run.steps) > 0:
-                if np.asarray(journal.run.status) and not (
-                    self.check and self.check.doubts_the_target(journal.run)
-                ):
-                    break
-                if self.loader and not self.loader.has(journal.run.steps):
-                    return Status.OUT_OF_DATA
-                if self._has_found_noise_in(1 if callback else left):
-                    return None
-                show()
-                if self.saver and hosts.agreed(self.saver.is_due()):
-                    self._save()
-                if callback and asks_to_stop(callback, self._watched()):
-                    return Status.CALLBACK
-        return self.plan.limit_reason
-
-    def _has_found_noise_in(self, most: int) -> bool:
-        """Take at most so many steps."""
+    def advance(self) -> None:
         journal, check = self.journal, self.check
+        is_short = self.request.callback or self._handover_at is not None
+        most = 1 if is_short else self.plan.limit - journal.run.steps
         wait = most if check is None else check.steps_before_the_next(journal.run)
         if check and not wait:
             self.pending = check.repeating(journal.run)
         self.stepper.advance(self.pending or journal.run, min(most, wait or 1), journal.keep)
         self.pending = None
         if self.plan.calls_host:
-            self.ledger.forget(int(journal.run.state.batches))
-        return bool(check and not wait and check.has_found_noise(journal.run, journal.history()))
+            self.cache.forget(int(journal.run.state.batches))
+        if check and not wait:
+            self.has_found_noise = check.has_found_noise(journal.run, journal.history())
 
-    def _watched(self) -> State:
-        """The state for the callback."""
+    def progress(self) -> tuple[float, float | None, str]:
+        run, limit = self.journal.run, self.plan.limit
+        is_endless = limit >= MOST_BATCHES // run.state.batches_per_generation
+        text = " ".join(f"{value:.6g}" for value in np.ravel(run.shown.estimate))
+        label = "mean" if self.plan.is_noisy else "best"
+        return run.steps, None if is_endless else limit, f"{label}={text}"
+
+    def mark(self) -> Hashable | None:
+        if is_used_up(run := self.journal.run):
+            return None
+        self.cache.forget(int(run.state.batches))
+        args = digests_of_args(self.plan.functions) if self.plan.calls_host else {}
+        return run.steps, len(self.cache), *args.values()
+
+    def snapshot(self) -> Snapshot:
+        assert self.record is not None
+        return self.record.snapshot(self.journal, self.cache)
+
+    def shown(self) -> State:
         run = self.journal.run
         state = for_user(run.state.replace(outputs=None))
         assert run.latest is not None
@@ -188,6 +164,10 @@ class Driver:
         of_host = self.stepper.latest_aux if isinstance(self.stepper, HostStepper) else ()
         state = state.replace(constraints=self.start.constraints)
         return state.observing(estimate, values, list(of_host) or aux)
+
+    def result(self, ending: Status) -> Result | None:
+        """None if the run needs another plan."""
+        return None if ending == Status.RUNNING else self._result(ending)
 
     def _result(self, ending: Status) -> Result:
         plan, journal = self.plan, self.journal
@@ -199,12 +179,7 @@ class Driver:
             is_early = journal.run.steps < plan.limit
             plan = plan.replace(retest=min(plan.retest, usual)) if is_early else plan
         if plan.seeks_an_answer and journal.run.steps:
-            try:
-                result = journal.answered(plan, result, self.loader, self.caller)
-            finally:
-                if plan.calls_host and (plan.retest or plan.glance):  # to keep its draws
-                    with uninterrupted(bool(self.saver)):
-                        self._save()
+            result = journal.answered(plan, result, self.loader, self.caller)
         if not self.is_watched and journal.run.steps == plan.limit:  # as `jit` would return it
             history = jax.device_put(result.history.replace(nfev=None))  # which int32 may not hold
             result = result.replace(history=history.replace(nfev=result.history.nfev))
@@ -213,12 +188,12 @@ class Driver:
             result = result.replace(errors=tuple(errors))
         return result
 
-    def _so_far(self) -> Any:
-        """The result for an exception, with the trials that the broken step had finished."""
+    def so_far(self) -> Any:
+        """With the trials that the broken step had finished."""
         journal, unfinished = self.journal, []
-        if donation.is_used_up(journal.run) or self.request.hosts.are_several:
+        if is_used_up(journal.run) or self.request.hosts.are_several:
             return None
-        if self.ledger.has_values(int(journal.run.state.batches)):
+        if self.cache.has_values(int(journal.run.state.batches)):
             with self.caller.calling_nothing() as unfinished:
                 self.stepper.advance(self.pending or journal.run, 1, journal.keep)
         if not journal.run.steps:

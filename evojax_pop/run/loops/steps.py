@@ -7,30 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core import generation
+from evojax_pop.core.candidates import as_candidates
 from evojax_pop.core.evaluation.host import host_aux
 from evojax_pop.core.evaluation.measure import blank_constraint_values
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.generation import Evaluated
-from evojax_pop.core.perturbations import Perturbations, formed
+from evojax_pop.core.hooks import Origin
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
-from evojax_pop.kernels.callbacks import in_every_lane
-from evojax_pop.kernels.sums import finite_mean
+from evojax_pop.kernels.branching import in_every_lane
+from evojax_pop.kernels.linalg import finite_mean
 from evojax_pop.run.loops.plan import Latest, Plan, Run
 from evojax_pop.run.noise.evidence import Evidence
 from evojax_pop.run.noise.mean_constraints import MeanConstraints
 from evojax_pop.run.noise.refreshing import Refreshing
 from evojax_pop.run.noise.retest import has_finalists
 from evojax_pop.run.results.result import History, Result
-from evojax_pop.run.stopping.rules import (
-    Rule,
-    Target,
-    parts_of,
-    reads_genomes,
-    without_luck,
-)
-from evojax_pop.run.stopping.settling import Settling
+from evojax_pop.run.stopping.convergence import ConvergenceCheck
+from evojax_pop.run.stopping.rules import Rule, Target, parts_of, reads_genomes, without_luck
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.trees import is_numeric
 
@@ -39,12 +34,12 @@ def _placed(plan: Plan, state: State) -> State:
     return state if plan.devices is None else plan.devices.place(plan.algorithm, state)
 
 
-def begin(plan: Plan, start: Start) -> Run:
-    """The run before its first generation."""
+def begin(plan: Plan, start: Start, origin: Origin | None = None) -> Run:
+    """The run before its first generation, which may take over from an `origin`."""
     if (objective := plan.functions.get("values")) and objective.host and objective.has_aux:
         aux = jax.tree.map(jnp.asarray, host_aux.blank(objective))
         start = start._replace(outputs=(start.outputs or {}) | {"aux": aux})
-    state = first_state(plan.algorithm, start, sign=plan.sign)
+    state = first_state(plan.algorithm, start, plan.sign, origin=origin)
     called_back = [name for name, each in plan.functions.items() if each.host and name != "values"]
     outputs = (start.outputs or {}) | {
         kind: blank_constraint_values(state, kind) for kind in called_back
@@ -53,7 +48,7 @@ def begin(plan: Plan, start: Start) -> Run:
         outputs.pop("aux", None)
     state = _placed(plan, state.replace(outputs=outputs or None))
     memory = None if plan.stop is None else plan.stop.start(state)
-    settling = Settling.start(state) if plan.checks_verdict else None
+    check = ConvergenceCheck.start(state) if plan.checks_verdict else None
     evidence, latest = _first_evidence(plan, start, state), None
     if plan.keeps_latest:
         count = len(state.search.candidates) * state.batches_per_generation
@@ -64,12 +59,14 @@ def begin(plan: Plan, start: Start) -> Run:
         latest = Latest(state.in_users_sign(blank), aux, blank.violation)
     estimate = state.best_fun if plan.is_noisy else None
     # With data, `Reevaluating` draws all members again, since they must share a batch.
-    refreshing = Refreshing.start(state) if plan.retest and not plan.takes_data else None
+    refreshing = (
+        None if plan.takes_data or not plan.retest else Refreshing.start(plan.algorithm, state)
+    )
     status = jnp.zeros((), jnp.int32)
     means = None
     if plan.averages_constraints and state.archive is None:  # a front has no one mean to adjust
         means = MeanConstraints.start(state, plan.shares_noise)
-    return Run(state, memory, status, settling, evidence, refreshing, means, latest, estimate)
+    return Run(state, memory, status, check, evidence, refreshing, means, latest, estimate)
 
 
 def _first_evidence(plan: Plan, start: Start, state: State) -> Evidence | None:
@@ -77,7 +74,7 @@ def _first_evidence(plan: Plan, start: Start, state: State) -> Evidence | None:
         return None
     has_a_center = plan.algorithm.center(state.space, state.search) is not None
     keeps_a_point = bool(plan.retest) or state.constraints is not None or not has_a_center
-    has_rows = not isinstance(state.search.candidates, Perturbations)  # to compare, or to replace
+    has_rows = state.search.batch.are_stored  # to compare, or to replace
     evidence = Evidence.start(
         state,
         keeps_a_point=has_rows and keeps_a_point,
@@ -107,7 +104,10 @@ def _reasons(plan: Plan, run: Run, points: Array, fitness: Fitness) -> tuple[Any
     if plan.stop is not None:
         members = plan.algorithm.members(state.search)
         if members is None or len(members[0]) == 1:
-            members = formed(state.space, points) if reads_genomes(plan.stop) else points, fitness
+            members = (
+                as_candidates(points).formed(state.space) if reads_genomes(plan.stop) else points,
+                fitness,
+            )
         memory, reason = _as_judged(plan.stop, run).update(memory, state, *members)
         reasons.append(reason)
     if plan.target is not None:
@@ -121,11 +121,11 @@ def _after_verdict(plan: Plan, run: Run, fitness: Fitness) -> Run:
     verdict = plan.algorithm.verdict(state.space, state.search) if plan.heeds_verdict else None
     if verdict is None:
         return run
-    if run.settling is not None:
-        settling, state, verdict = run.settling.judged(
+    if run.convergence_check is not None:
+        check, state, verdict = run.convergence_check.judged(
             plan.algorithm, state, fitness, verdict, run.status == 0
         )
-        run = run.replace(state=state, settling=settling)
+        run = run.replace(state=state, convergence_check=check)
     return run.replace(status=jnp.where(run.status != 0, run.status, verdict).astype(jnp.int32))
 
 
@@ -139,7 +139,7 @@ def entry(plan: Plan, run: Run, points: Array, fitness: Fitness) -> History:
     state, trials = run.shown, None
     if plan.keeps_trials:
         trials = {
-            "genomes": formed(state.space, points),
+            "genomes": as_candidates(points).formed(state.space),
             "values": state.in_users_sign(fitness),
             "violation": fitness.violation,
         }
@@ -148,7 +148,7 @@ def entry(plan: Plan, run: Run, points: Array, fitness: Fitness) -> History:
         lambda a: a if is_numeric(a) and not is_key(a) else None, tree
     )
     makers = {
-        "population": lambda: arrays_of(state.decode(formed(state.space, points))),
+        "population": lambda: arrays_of(state.decode(as_candidates(points).formed(state.space))),
         "values": lambda: state.in_users_sign(fitness),
         "best_x": lambda: arrays_of(state.best_x),
     }
@@ -205,7 +205,7 @@ def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
         active = in_every_lane(active, plan)
     keeps_all = plan.keeps_trials or plan.keeps_latest
     stepped = generation.run_generation(
-        plan.algorithm, run.learner, functions, active, keeps_all=keeps_all
+        plan.algorithm, run.learner(plan.algorithm), functions, active, keeps_all=keeps_all
     )
     return observe(plan, run, *stepped)
 
@@ -245,8 +245,8 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
         state = state.replace(best=state.best.replace(value=run.evidence.proven))
     if plan.target is not None:
         success &= plan.target.is_reached(state)
-    if run.settling is not None:
-        center = jnp.where(run.settling.is_checking, state.best_genome, center)
+    if run.convergence_check is not None:
+        center = jnp.where(run.convergence_check.is_checking, state.best_genome, center)
     return status.astype(jnp.int32), success, center
 
 

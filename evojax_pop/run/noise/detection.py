@@ -41,25 +41,26 @@ class RepeatCheck:
         self.cost = self.batch * plan.algorithm.batches_per_generation
         starts = 0 if start.x0 is None else len(start.x0)  # which must not lose their rows
         self.first = -(-max(_FIRST_REPEAT, starts) // self.cost)
-        self._confirms_target, self._earlier = False, np.array(np.nan)
+        self._doubted_at: int | None = None  # the steps after which the target seemed reached
+        self._earlier = np.array(np.nan)
         self._violation: Array | None = None
         self._had_ended = bool(np.asarray(run.status))  # in the checkpoint that it resumes
 
     def steps_before_the_next(self, run: Run) -> int:
         """0 if the pending step is one that repeats a point."""
-        if self._confirms_target:
+        if self._doubted_at is not None:
             return 0
         doublings = (max(run.steps - 1, 0) // self.first).bit_length()
         return (self.first << doublings) - run.steps
 
     def doubts_the_target(self, run: Run) -> bool:
         """Whether a long run has reached its target before any check, and takes one more step."""
-        is_unchecked = 1 < run.steps <= self.first and not (
-            self._confirms_target or self._had_ended
-        )
+        is_unchecked = 1 < run.steps <= self.first and not self._had_ended
+        is_unchecked &= self._doubted_at in (None, run.steps)
         is_long = run.steps < self.limit and self.limit * self.cost >= 2 * _FIRST_REPEAT
         has_reached = int(np.asarray(run.status)) == Status.TARGET
-        self._confirms_target |= (doubts := has_reached and is_unchecked and is_long)
+        if doubts := has_reached and is_unchecked and is_long:
+            self._doubted_at = run.steps
         return doubts
 
     def repeating(self, run: Run) -> Run:

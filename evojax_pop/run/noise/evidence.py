@@ -11,7 +11,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import along
 from evojax_pop.core.state import State
 from evojax_pop.kernels.branching import in_place, select
-from evojax_pop.kernels.sums import mean_where
+from evojax_pop.kernels.linalg import mean_where
 from evojax_pop.support.structs import Struct
 
 _LEAST_DRAWS, _MOST_DRAWS = 10, 100

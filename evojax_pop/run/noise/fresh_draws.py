@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_pop.core.evaluation import measure
-from evojax_pop.core.evaluation.host.host_batch import HostCaller
+from evojax_pop.core.evaluation.host.host_calls import HostCaller
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.state import Search, State
 from evojax_pop.kernels import draws, loops

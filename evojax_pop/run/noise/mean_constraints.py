@@ -10,14 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.algorithm import Algorithm
-from evojax_pop.core.evaluation.constraint_values import Ranges
-from evojax_pop.core.evaluation.prices import Prices
+from evojax_pop.core.evaluation.constraint_values import Prices, Ranges
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.state import State
 from evojax_pop.core.stepping.steering import with_last_rows
 from evojax_pop.kernels.branching import in_place, select
-from evojax_pop.kernels.sums import finite_mean, finite_spread
+from evojax_pop.kernels.linalg import finite_mean, finite_spread
 from evojax_pop.run.noise.evidence import nearest_to_the_middle
 from evojax_pop.support.structs import Struct, static
 
@@ -62,7 +60,7 @@ class MeanConstraints(Struct):
     def start(cls, state: State, shares_noise: bool) -> "MeanConstraints":
         """Members that are not stored cannot be repeated, so all their constraints may vary."""
         zeros, rows = jnp.zeros(sum(state.widths), state.best.value.dtype), state.search.candidates
-        is_stored = not isinstance(rows, Perturbations)
+        is_stored = state.search.batch.are_stored
         has_room = is_stored and len(rows) >= _LEAST_ROWS and state.batches_per_generation == 1
         books = dict.fromkeys(("shared", "jitter", "level", "deviation", "bulge", "price"), zeros)
         books |= {"varies": zeros + (not is_stored), "earlier": zeros + jnp.inf}

@@ -4,45 +4,26 @@ Some rows of a batch go to old members, whose stored values are forgotten just b
 arrive. The more the two differ, the more rows go to them: from a sixteenth up to a half.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.core.state import Search, State
+from evojax_pop.core.state import State
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.sums import finite_mean, finite_spread
+from evojax_pop.kernels.linalg import finite_mean, finite_spread
 from evojax_pop.support import jax_settings
 from evojax_pop.support.structs import Struct
 
 _RAREST, _MOST_LUCK = 16, 0.5  # steps between two draws of a member; the luck at which they are 2
 
 
-def _keeper(search: Search) -> Any:
-    """The memory that has members with values, also inside wrappers; None if there is none."""
-    memory = search.memory
-    if hasattr(memory, "population") and hasattr(memory, "fitness"):
-        return memory
-    return _keeper(memory.inner) if isinstance(getattr(memory, "inner", None), Search) else None
-
-
-def _with_fitness(search: Search, change: Callable[[Fitness], Fitness]) -> Search:
-    memory = search.memory
-    if memory is _keeper(search):
-        return search.replace(memory=memory.replace(fitness=change(memory.fitness)))
-    return search.replace(memory=memory.replace(inner=_with_fitness(memory.inner, change)))
-
-
-def kept_members(search: Search) -> tuple[Array, Fitness]:
-    """In one list, even if they live on islands."""
-    memory = _keeper(search)
-    flat = lambda leaf: leaf.reshape(-1, *leaf.shape[memory.fitness.value.ndim :])
-    return flat(memory.population), jax.tree.map(flat, memory.fitness)
+def kept_members(algorithm: Algorithm, state: State) -> tuple[Array, Fitness]:
+    """Those of an algorithm that has any."""
+    members = algorithm.members(state.search)
+    assert members is not None
+    return members
 
 
 def _hashes(genomes: Array) -> Array:
@@ -66,11 +47,12 @@ class Refreshing(Struct):
     luck: Array
 
     @classmethod
-    def start(cls, state: State) -> "Refreshing | None":
+    def start(cls, algorithm: Algorithm, state: State) -> "Refreshing | None":
         """None if the algorithm keeps no values. A lone member's new one would pass for a gain."""
-        if _keeper(state.search) is None or state.batches_per_generation > 1:
+        is_fixed = algorithm.with_member_fitness(state.search, lambda own: own) is None
+        if is_fixed or state.batches_per_generation > 1:
             return None
-        if len(kept_members(state.search)[0]) == 1:
+        if len(kept_members(algorithm, state)[0]) == 1:
             return None
         places = jnp.full(len(state.search.candidates), -1, jnp.int32)
         return cls(places, jnp.zeros_like(state.best.value))
@@ -80,15 +62,15 @@ class Refreshing(Struct):
         """Whether the best draws are no guide to the best points."""
         return self.luck > _MOST_LUCK / 2
 
-    def _is_pending(self, state: State) -> Array:
+    def _is_pending(self, algorithm: Algorithm, state: State) -> Array:
         """For each row, unless something else has taken it since."""
-        members = kept_members(state.search)[0]
+        members = kept_members(algorithm, state)[0]
         return (self.places >= 0) & (members[self.places] == state.search.candidates).all(axis=1)
 
-    def forgetting(self, state: State) -> State:
+    def forgetting(self, algorithm: Algorithm, state: State) -> State:
         """The state in which any new value beats the old ones of the pending members."""
-        count = len(kept_members(state.search)[0])
-        places = jnp.where(self._is_pending(state), self.places, count)
+        count = len(kept_members(algorithm, state)[0])
+        places = jnp.where(self._is_pending(algorithm, state), self.places, count)
         is_pending = jnp.zeros(count, bool).at[places].set(True, mode="drop")
 
         def forgotten(fitness: Fitness) -> Fitness:
@@ -96,14 +78,16 @@ class Refreshing(Struct):
             worst = fitness.unevaluated(*shape).replace(value=jnp.full_like(fitness.value, jnp.inf))
             return select(is_pending.reshape(shape), worst, fitness)
 
-        return state.replace(search=_with_fitness(state.search, forgotten))
+        return state.replace(search=algorithm.with_member_fitness(state.search, forgotten))
 
     def after(
         self, algorithm: Algorithm, before: State, state: State, fitness: Fitness
     ) -> tuple["Refreshing", State]:
         """Once the candidates of `before` had `fitness`: with members among those of `state`."""
-        old, new = _columns(kept_members(before.search)[1]), _columns(fitness)
-        gaps = jnp.where(self._is_pending(before)[:, None], abs(new - old[self.places]), jnp.inf)
+        old, new = _columns(kept_members(algorithm, before)[1]), _columns(fitness)
+        gaps = jnp.where(
+            self._is_pending(algorithm, before)[:, None], abs(new - old[self.places]), jnp.inf
+        )
         spread = finite_spread(jnp.concatenate([new, old]))
         seen = jnp.nanmax(jnp.minimum(finite_mean(gaps) / spread, 2))
         luck = jnp.where(jnp.isnan(seen), self.luck, self.luck + 0.2 * (seen - self.luck))
@@ -111,7 +95,10 @@ class Refreshing(Struct):
         period = 2 ** jnp.clip(jnp.log2(2 * _MOST_LUCK / luck), 1, _RAREST.bit_length() - 1).astype(
             jnp.int32
         )
-        (members, stored), rows = kept_members(state.search), jnp.arange(len(new), dtype=jnp.int32)
+        (members, stored), rows = (
+            kept_members(algorithm, state),
+            jnp.arange(len(new), dtype=jnp.int32),
+        )
         # Where there are as many members as rows, each may compete only with its own row.
         places = (rows + len(rows) * (state.batches // period)) % len(members)
         is_due = ((rows + state.batches) % period == 0) & (rows < len(members))

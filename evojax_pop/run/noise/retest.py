@@ -10,7 +10,6 @@ from jax import Array
 
 from evojax_pop.core.evaluation.constraint_values import Ranges, with_columns, with_values
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.kernels.branching import select
@@ -59,9 +58,7 @@ def has_finalists(plan: Plan, state: State) -> bool:
 
     Genomes of a large model would take more time and memory than its whole search.
     """
-    is_large = (
-        isinstance(state.search.candidates, Perturbations) and state.space.size > _LARGE_MODEL
-    )
+    is_large = not state.search.batch.are_stored and state.space.size > _LARGE_MODEL
     spares_them = is_large and state.constraints is None and not plan.keeps_trials
     return not spares_them if plan.retest else bool(plan.glance)
 
@@ -164,9 +161,12 @@ def _recent_mean(means: Array, steps: Array, sign: int) -> Array:
 
 def _running_value(plan: Plan, result: Result) -> Array:
     """The answer's value without a retest. An algorithm that evaluates its center knows it best."""
-    state, own = result.state, getattr(plan.algorithm, "_value_at_center", None)
-    if own is not None and state.constraints is None:
-        return own(state.search)
+    state = result.state
+    if (
+        state.constraints is None
+        and (own := plan.algorithm.value_at_center(state.search)) is not None
+    ):
+        return own
     return _recent_mean(result.history.mean, state.generation, state.sign)
 
 
@@ -203,8 +203,9 @@ def answered(
         answer = Answer(genome, value, None, state.best.violation, jnp.int32(0), None)
         return _concluded(plan, result.replace(answer=answer, outputs=None))
     candidates: Any = state.search.candidates
-    is_formed_anew = genomes is not None and isinstance(candidates, Perturbations)
-    batch = candidates.rows_that_fit(state.space.size) if is_formed_anew else len(candidates)
+    batch = (
+        len(candidates) if genomes is None else state.search.batch.rows_that_fit(state.space.size)
+    )
     shares = Shares.of(plan, 1 if genomes is None else len(genomes), batch)
     index, first, second = 0, NOTHING, NOTHING
     if genomes is None:

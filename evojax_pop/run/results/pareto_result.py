@@ -9,9 +9,8 @@ from jax import Array
 from evojax_pop.core.fronts.front import Front, front_of, real_rows
 from evojax_pop.core.status import Status
 from evojax_pop.run.results import python_values
-from evojax_pop.run.results.named_status import shown_by_name
-from evojax_pop.run.results.result import LUCKIEST, FrontAnswer, History, Result
-from evojax_pop.support.structs import added, static
+from evojax_pop.run.results.result import LUCKIEST, FrontAnswer, History, Result, shown_by_name
+from evojax_pop.support.structs import optional, static
 from evojax_pop.support.trees import freeze, thaw
 
 
@@ -31,7 +30,7 @@ class ParetoResult(Front):
     success: Array
     history: History
     errors: tuple[tuple[int, str], ...] = static(())
-    answer: FrontAnswer | None = added()  # of a retest, without its entries
+    answer: FrontAnswer | None = optional()  # of a retest, without its entries
     unfinished: tuple[int, ...] = static((), kw_only=True)
 
     @classmethod

@@ -10,9 +10,9 @@ import numpy as np
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State, for_python
 from evojax_pop.spaces.choice import Choice
-from evojax_pop.spaces.fixed import Fixed
-from evojax_pop.spaces.plain_integer import PlainInteger
+from evojax_pop.spaces.integer import PlainInteger
 from evojax_pop.spaces.product import Product
+from evojax_pop.spaces.unpinned import Fixed
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import thaw

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,68 @@ from evojax_pop.core.fronts.archive import Entries
 from evojax_pop.core.state import State, mean_point, presented
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
-from evojax_pop.run.results.named_status import shown_by_name
 from evojax_pop.support import printing
-from evojax_pop.support.structs import Struct, added, arrays, static
+from evojax_pop.support.structs import Struct, arrays, optional, static
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import thaw
+
+T = TypeVar("T", bound=type)
+
+
+class NamedStatus(np.ndarray):
+    """Whatever is computed from it is a plain array."""
+
+    stored: Any
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __getattr__(self, name: str) -> Any:
+        """What only JAX's arrays have, such as `block_until_ready`."""
+        if name.startswith("__") or "stored" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self.stored, name)
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
+
+    def __repr__(self) -> str:
+        numbers = np.asarray(self)
+        if "stored" not in vars(self):  # a slice or a cast
+            return repr(numbers)
+        if numbers.ndim == 0:
+            return f"Status.{Status(numbers.item()).name}"
+        return np.array2string(numbers, formatter={"int": lambda own: Status(int(own)).name})
+
+    __str__ = __repr__
+
+    def __format__(self, specification: str) -> str:
+        return format(np.asarray(self), specification) if specification else str(self)
+
+
+def _shown(result: Any) -> Any:
+    status = vars(result)["status"]
+    is_known = isinstance(status, jax.Array | np.ndarray) and not is_traced(status)
+    if not (
+        is_known and status.dtype.kind == "i" and getattr(status, "is_fully_addressable", True)
+    ):
+        return status
+    if not np.isin(numbers := np.asarray(status), list(Status)).all():
+        return status
+    named = numbers.view(NamedStatus)
+    named.stored = status
+    return named
+
+
+def _store(result: Any, status: Any) -> None:
+    vars(result)["status"] = getattr(status, "stored", status)
+
+
+def shown_by_name(cls: T) -> T:
+    """Let the field `status` of a struct read as a `NamedStatus`. Its leaf stays a plain array."""
+    cls.status = property(_shown, _store)  # type: ignore[attr-defined]
+    return cls
+
 
 LUCKIEST = "With no retest, x and fun are the luckiest draws of a noisy objective."
 _AVERAGED = "With no retest, fun is an estimate from the last steps' values."
@@ -41,6 +98,9 @@ class History(Struct):
         recorded: What a function given as `record` returned for the state.
         trials: What `Result.trials` reads.
         is_noisy: Whether the objective was noisy.
+
+    If the default has changed the size of its batches, as a resumed run may, the narrower rows of
+    `population` and `values` are padded with NaN, or with 0 for integers.
     """
 
     best: Any
@@ -53,6 +113,14 @@ class History(Struct):
     recorded: Any = arrays()
     trials: Any = None
     is_noisy: bool = static(False)
+
+
+def flat_trials(state: State, trials: dict[str, Any]) -> dict[str, Any]:
+    """Those of a run's history, with a row for each evaluation."""
+    rounds = state.batches_per_generation
+    ends = state.evaluations_in(rounds * np.arange(int(state.generation) + 1))
+    is_real = np.arange(trials["values"].shape[1]) < np.diff(ends)[:, None]
+    return jax.tree.map(lambda rows: np.asarray(rows)[: len(is_real)][is_real], trials)
 
 
 class Answer(Struct):
@@ -95,8 +163,8 @@ class Result(Struct):
     history: History
     center_genome: Array | None  # None where it would only be a copy of the candidates' mean
     errors: tuple[tuple[int, str], ...] = static(())
-    outputs: dict[str, Any] | None = added()
-    answer: Any = added()
+    outputs: dict[str, Any] | None = optional()
+    answer: Any = optional()
     unfinished: tuple[int, ...] = static((), kw_only=True)  # evaluations that an exception cut off
 
     @classmethod
@@ -215,8 +283,7 @@ class Result(Struct):
         python_values.require_one_run(self, "trials")
         if self.history.trials is None:
             raise ValueError('This run did not keep its trials. Pass record="trials" to minimize.')
-        flat = lambda rows: np.asarray(rows).reshape(-1, *rows.shape[2:])[: self.state.nfev]
-        trials = jax.tree.map(flat, self.history.trials)
+        trials = flat_trials(self.state, self.history.trials)
         if self.answer is not None and self.answer.trials is not None:
             trials = jax.tree.map(lambda *own: np.concatenate(own), trials, self.answer.trials)
         table = python_values.rows(self.state, trials, dict(self.errors))

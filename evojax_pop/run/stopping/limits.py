@@ -16,19 +16,17 @@ MOST_BATCHES = 2**31 - 1  # what the state's counter holds
 _FEW_NUMBERS, _MOST_STEPS_IN_JIT = 2**20, 2**24
 
 
-def step_limit(request: Request, algorithm: Algorithm) -> tuple[int, Status]:
-    """The most steps that may run, and the status for having run them."""
+def step_limit(request: Request, algorithm: Algorithm, offset: int = 0) -> tuple[int, Status]:
+    """The most steps that may run, and the status for having run them; see `Past.offset`."""
     cost = algorithm.batch_size(request.space) * algorithm.batches_per_generation
     limits = [] if request.generations is None else [(request.generations, Status.GENERATIONS)]
     if request.max_evals is not None:
-        limits.append((request.max_evals // cost, Status.MAX_EVALS))
+        limits.append(((request.max_evals - offset) // cost, Status.MAX_EVALS))
     if request.stop is not None and (ruled := request.stop.limit(cost)) is not None:
         limits.append((ruled, Status.STOP_RULE))
     parallel = request.at_once() if request.algorithm is None else None
-    usual = (
-        max(default_budget(request.space, parallel, request.goals is not None) // cost, 1),
-        Status.MAX_EVALS,
-    )
+    budget = default_budget(request.space, parallel, request.goals is not None)
+    usual = max((budget - offset) // cost, 1), Status.MAX_EVALS
     limit, reason = min(limits, default=usual)
     if limit == 0:
         raise ValueError(

@@ -13,11 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import along
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
+from evojax_pop.kernels import hypervolume
 from evojax_pop.kernels.branching import select
-from evojax_pop.kernels.sums import finite_mean
+from evojax_pop.kernels.linalg import finite_mean
 from evojax_pop.support import checks, jax_settings
 from evojax_pop.support.structs import Struct, static
 
@@ -107,6 +109,11 @@ def without_luck(rule: Rule, proven: Array, recent_mean: Array) -> Rule:
         return part
 
     return with_parts(rule, shown)
+
+
+def is_a_limit(rule: Rule | None) -> bool:
+    """Whether any part of the rule holds after a number of steps that is known beforehand."""
+    return any(part.limit(1) is not None for part in parts_of(rule))
 
 
 def counts_steps(rule: Rule | None) -> bool:
@@ -216,6 +223,8 @@ class Evaluations(Generations):
 
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
         cost = len(state.search.candidates) * state.batches_per_generation
+        if state.earlier is not None:
+            return _status(state.nfev > _countable(self.count) - cost, Status.MAX_EVALS)
         return _status(state.generation >= _countable(self.limit(cost)), Status.MAX_EVALS)
 
 
@@ -331,3 +340,53 @@ class FlatValues(_Windowed):
         held = jnp.where(is_flat(widened), memory[2] + 1, is_flat(own))
         ends = select(is_flat(widened), widened, own)
         return (*ends, held), _status(held >= _countable(self.window), Status.FLAT_VALUES)
+
+
+_RAYS = 4096
+_OF_ONE_VALUE = Target | NoMeanImprovement | SpreadStalled | FlatValues
+
+
+class NoGrowth(NoImprovement):
+    """`NoImprovement` of the hypervolume of the `members` that an algorithm keeps."""
+
+    members: int = static(1)
+
+    def start(self, state: State) -> Any:
+        return state.blank(self.members).replace(unrelaxed=None), jnp.zeros((), jnp.int32)
+
+    def update(
+        self, memory: Any, state: State, genomes: Array, fitness: Fitness
+    ) -> tuple[Any, Array]:
+        record, waited = memory
+        violation = fitness.violation if fitness.unrelaxed is None else fitness.unrelaxed
+        current = Fitness(fitness.value, violation, objectives=fitness.objectives)
+        leads = jnp.stack([trade_offs.is_leading(each) for each in (record, current)]).ravel()
+        contends, values = trade_offs.contenders(record.join(current))
+        leads = trade_offs.are_usual(values, leads & contends, jnp)
+        gains = jnp.where(
+            leads[:, None], 1 + trade_offs.MARGIN - trade_offs.normalized(values, leads), 0
+        )
+        before, now = map(_volume, jnp.split(gains, 2))
+        is_gain = now > before + self.tolerance
+        waited = jnp.where(is_gain, 0, waited + 1)
+        status = jnp.where(waited >= min(self.window, 2**31 - 1), Status.NO_IMPROVEMENT.value, 0)
+        return (select(is_gain, current, record), waited), status.astype(jnp.int32)
+
+
+def _volume(gains: Array) -> Array:
+    return hypervolume.exact(gains) if gains.shape[1] <= 3 else hypervolume.estimated(gains, _RAYS)
+
+
+def for_a_front(rule: Rule | None, members: int) -> Rule | None:
+    """The rule as it applies to an algorithm that keeps so many `members`."""
+
+    def adapted(part: Rule) -> Rule:
+        if isinstance(part, _OF_ONE_VALUE):
+            raise TypeError(
+                f"pareto: stop.{type(part).__name__} reads one value for each point. With several "
+                "objectives, use NoImprovement, Collapsed or a function of the state."
+            )
+        is_usual = type(part) is NoImprovement
+        return NoGrowth(part.window, part.tolerance, members) if is_usual else part  # type: ignore[attr-defined]
+
+    return None if rule is None else with_parts(rule, adapted)

@@ -29,14 +29,14 @@ def _plugin(token: Any, content: bytes) -> Any:
     """Unlike scattered data, a plugin also reaches workers that start later or start again."""
     from distributed import WorkerPlugin
 
-    shelf = remote.shelf
+    worker_cache = remote.worker_cache
 
     class Shelver(WorkerPlugin):
         def setup(self, worker: Any) -> None:
-            shelf().shipments.setdefault(token, vars(self).pop("content"))
+            worker_cache().payloads.setdefault(token, vars(self).pop("content"))
 
         def teardown(self, worker: Any) -> None:
-            shelf().shipments.pop(token, None)
+            worker_cache().payloads.pop(token, None)
 
     plugin: Any = Shelver()
     plugin.content = content
@@ -108,13 +108,13 @@ class Cluster(executors.Pool):
             )
 
     def spread(self, job: Job, workers: int) -> int:
-        shipment = job.shipment
-        if not shipment.is_small:
-            name = "evojax_pop-{}-{}".format(*shipment.token)
-            recall = weakref.finalize(shipment, _unregister, self.client, name)
-            shipment.recalls.append(recall)
+        payload = job.payload
+        if not payload.is_small:
+            name = "evojax_pop-{}-{}".format(*payload.token)
+            recall = weakref.finalize(payload, _unregister, self.client, name)
+            payload.recalls.append(recall)
             with contextlib.suppress(OSError):  # a worker has died; any that lacks it will ask
-                self.client.register_plugin(_plugin(shipment.token, shipment.content), name=name)
+                self.client.register_plugin(_plugin(payload.token, payload.content), name=name)
         return 0
 
     def submit(self, job: Job, orders: Sequence[tuple[int, bool]]) -> list[Any]:

@@ -73,11 +73,11 @@ class Pool:
         return max(size, workers) if size else calls
 
     def spread(self, job: Job, workers: int) -> int:
-        """Offer a new shipment to the workers; returns how many of the calls must carry it."""
+        """Offer a new payload to the workers; returns how many of the calls must carry it."""
         return workers
 
     def submit(self, job: Job, orders: Sequence[tuple[int, bool]]) -> list[Any]:
-        """A future for each index, whose call may have to carry the shipment."""
+        """A future for each index, whose call may have to carry the payload."""
         futures: list[Any] = []
         try:
             # As an argument, since some executors want a function with a name.
@@ -111,8 +111,8 @@ class _Batch:
         self.pool, self.job, size = pool, job, pool.size()
         self.room = pool.room(len(job.calls), workers, size)
         self.failures = [0] * len(job.calls)
-        carriers = 0 if job.shipment.is_spread else pool.spread(job, size or workers)
-        job.shipment.is_spread = True
+        carriers = 0 if job.payload.is_spread else pool.spread(job, size or workers)
+        job.payload.is_spread = True
         self.waiting = collections.deque((i, i < carriers) for i in range(len(job.calls)))
         self.suspects: list[int] = []
         self.running: dict[Any, int] = {}

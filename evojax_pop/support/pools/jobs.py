@@ -17,7 +17,7 @@ from evojax_pop.support.pools import remote
 Outcome = Callable[[], Any]  # returns or raises what a call did
 _SMALL = 2**16  # bytes, which cost less to send with each call than to ask for
 _CALLER, _numbers = uuid.uuid4().hex, itertools.count()
-_wanted: "weakref.WeakValueDictionary[int, Shipment]" = weakref.WeakValueDictionary()
+_wanted: "weakref.WeakValueDictionary[int, Payload]" = weakref.WeakValueDictionary()
 cloudpickle.register_pickle_by_value(remote)
 
 
@@ -48,7 +48,7 @@ def packed(what: str, value: Any) -> bytes:
         ) from error
 
 
-class Shipment:
+class Payload:
     """A function and the arguments that all its calls share. Each worker unpacks it only once."""
 
     def __init__(self, fun: Callable[..., Any], shared: tuple[Any, ...]) -> None:
@@ -72,12 +72,12 @@ class Shipment:
         """Whether it goes with every call."""
         return len(self.content) <= _SMALL
 
-    def renewed(self, fun: Any, shared: tuple[Any, ...], may_have_changed: bool) -> "Shipment":
+    def renewed(self, fun: Any, shared: tuple[Any, ...], may_have_changed: bool) -> "Payload":
         """This if the workers' copies still stand for these objects, and else a new one."""
         is_same = list(map(id, (fun, *shared))) == list(map(id, (self.fun, *self.shared)))
         if is_same and not (may_have_changed and self.was_sent):
             return self
-        new = Shipment(fun, shared)
+        new = Payload(fun, shared)
         if self.was_sent and new.content == self.content:
             self.fun, self.shared = fun, shared
             return self
@@ -94,7 +94,7 @@ class Shipment:
 class Job(NamedTuple):
     """`read(index, outcome)` is to be called for each of `calls`, as soon as that has ended."""
 
-    shipment: Shipment
+    payload: Payload
     calls: Sequence[tuple[Any, ...]]
     read: Callable[[int, Outcome], None]
     settings: dict[str, Any]  # of JAX
@@ -102,20 +102,20 @@ class Job(NamedTuple):
 
     def call_here(self, index: int) -> None:
         """Make a call with the user's very objects, and read it before they can be reused."""
-        call = lambda: self.shipment.fun(*self.calls[index], *self.shipment.shared)
+        call = lambda: self.payload.fun(*self.calls[index], *self.payload.shared)
         kind, content = remote.attempt(call, self.settings, self.timeout)
         self.read(index, lambda: self._outcome(kind, content))
 
     def order(self, index: int, *, carries: bool, only_loads: bool = False) -> tuple[Any, ...]:
-        """The arguments of `remote.serve`, which hold the shipment if it `carries` that."""
-        shipment = self.shipment
-        content = shipment.content if shipment.is_small or carries else None
+        """The arguments of `remote.serve`, which hold the payload if it `carries` that."""
+        payload = self.payload
+        content = payload.content if payload.is_small or carries else None
         call = packed("points and batches", self.calls[index])
-        own = shipment.token, list(_wanted), content
+        own = payload.token, list(_wanted), content
         return own, call, self.settings, self.timeout, only_loads
 
     def received(self, index: int, reply: remote.Reply) -> None:
-        """Read the reply of a worker that had the shipment."""
+        """Read the reply of a worker that had the payload."""
         kind, content = reply
         if kind == remote.UNLOADABLE:
             raise SendingError(

@@ -18,17 +18,17 @@ from evojax_pop.support.pools.jobs import Job, SendingError, Server, WorkerCrash
 
 _IDLE_SECONDS = 300  # after which a process ends
 _KEPT_KINDS = 3  # of idle processes; an objective and its constraints may each need another
-_LOADING_AT_ONCE = 4  # since each takes a copy of a large shipment in the caller's memory
+_LOADING_AT_ONCE = 4  # since each takes a copy of a large payload in the caller's memory
 
 
 class _Process:
     """loky sends functions by value, needs no `__main__` guard, and never forks JAX's threads."""
 
     def __init__(self, environment: dict[str, str]) -> None:
-        # loky would take a large shipment or a cache for a leak, and replace the process.
+        # loky would take a large payload or a cache for a leak, and replace the process.
         environment = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"} | environment
         self.pool = loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=environment)
-        self.token: Any = None  # of the shipment that it has
+        self.token: Any = None  # of the payload that it has
         self.last_used = time.monotonic()
 
     def kill(self) -> None:
@@ -71,12 +71,12 @@ class _Batch:
         self.running: dict[concurrent.futures.Future[Any], _Call] = {}
 
     def start_calls(self) -> None:
-        token = self.job.shipment.token
+        token = self.job.payload.token
         self.idle.sort(key=lambda each: each.token == token)
         while self.waiting and len(self.running) < self.count:
             is_loading = not self.idle or self.idle[-1].token != token
             loads = sum(call.is_loading for call in self.running.values())
-            if is_loading and loads >= _LOADING_AT_ONCE and not self.job.shipment.is_small:
+            if is_loading and loads >= _LOADING_AT_ONCE and not self.job.payload.is_small:
                 return
             # Loading is a call of its own, so that no timeout counts it.
             order = self.job.order(self.waiting[0], carries=is_loading, only_loads=is_loading)
@@ -113,7 +113,7 @@ class _Batch:
             self.job.failed(place, WorkerCrash(text))
             return
         kind, _ = reply = future.result()
-        token = self.job.shipment.token
+        token = self.job.payload.token
         process.token = None if kind in (remote.MISSING, remote.UNLOADABLE) else token
         process.last_used = time.monotonic()
         self.idle.append(process)

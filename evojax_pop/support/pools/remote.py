@@ -21,11 +21,11 @@ RETURNED, RAISED, LATE, LOADED, MISSING, UNLOADABLE, UNSENDABLE = range(7)
 Reply = tuple[int, Any]
 
 
-def shelf() -> Any:
+def worker_cache() -> Any:
     """What a process keeps between calls. These functions are themselves made anew for each."""
     own = sys.modules.setdefault("_evojax_pop_shelf", types.ModuleType("_evojax_pop_shelf"))
     vars(own).setdefault("lock", threading.Lock())
-    vars(own).setdefault("shipments", {})
+    vars(own).setdefault("payloads", {})
     return own
 
 
@@ -67,8 +67,8 @@ def attempt(call: Callable[[], Any], settings: dict[str, Any], timeout: float | 
 
 def _unpacked(token: tuple[str, int], wanted: list[int], packed: bytes | None) -> Any:
     """The function and its shared arguments. Those that the caller no longer wants are dropped."""
-    with shelf().lock:
-        kept = shelf().shipments
+    with worker_cache().lock:
+        kept = worker_cache().payloads
         for caller, number in list(kept):
             if caller == token[0] and number < token[1] and number not in wanted:
                 kept.pop((caller, number), None)
@@ -104,7 +104,7 @@ def _packed_error(error: BaseException) -> bytes:
 
 
 def serve(
-    shipment: tuple[Any, ...],
+    payload: tuple[Any, ...],
     call: bytes,
     settings: dict[str, Any],
     timeout: float | None,
@@ -113,7 +113,7 @@ def serve(
     """The reply to one call, in types that any executor can send back."""
     try:
         with configured(settings):
-            found, own = _unpacked(*shipment), pickle.loads(call)
+            found, own = _unpacked(*payload), pickle.loads(call)
     except Exception:  # whatever the objects raise as they are rebuilt
         return UNLOADABLE, traceback.format_exc()
     if found is None or only_loads:

@@ -1,8 +1,11 @@
 """The models of plain Python functions: any objects, which `train` may change in place."""
 
 import copy
+import inspect
+import io
 import math
 import pickle
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +16,21 @@ from jax import Array
 
 from evojax_pop.core.evaluation.host import parsing
 from evojax_pop.core.evaluation.host.workers import failure_of
-from evojax_pop.run.checkpoint.files import Contents
+from evojax_pop.storage.files import Contents
 from evojax_pop.support import jax_settings, precision
+from evojax_pop.support.digests import held_in
 from evojax_pop.support.pools.jobs import WorkerCrash
 from evojax_pop.support.programs import Program
 from evojax_pop.support.trees import freeze, map_leading, thaw
 from evojax_pop.tuning.models.training import Training, checked_pair
 from evojax_pop.tuning.trials import Stage, Trials
+
+# The module and the name of what each of cloudpickle's makers is about to make.
+_NAMES_IN: dict[str, Callable[..., tuple[Any, str]]] = {
+    "_make_skeleton_class": lambda _, name, __, own, *rest: (own.get("__module__"), name),
+    "_make_skeleton_enum": lambda _, name, __, ___, module, *rest: (module, name),
+    "_make_function": lambda code, names, *rest: (names.get("__name__"), code.co_qualname),
+}
 
 
 @jax.tree_util.register_static
@@ -132,20 +143,20 @@ class HostModels:
             self.errors += [(int(trials.holders[slots[row]]), error)] if error else []
 
     def salvaged(self, trials: Trials, stage: Stage, sign: int) -> Trials:
-        """The books with the calls that had ended when an exception broke this stage."""
+        """The trial table with the calls that had ended when an exception broke this stage."""
         if self._under_way is None:
             return trials
         self._absorb(trials, self.finished)
         scores, counts = self._under_way[:2]
         names = "curves", "reached", "calls", "has_failed"
-        books = {name: np.array(getattr(trials, name)) for name in names}
+        table = {name: np.array(getattr(trials, name)) for name in names}
         active, end = np.asarray(trials.active), stage.first + counts
         for row in np.flatnonzero(counts):
             trial, own = active[row], scores[row, stage.first : end[row]]
-            books["curves"][trial, stage.first : end[row]] = sign * own
-            books["reached"][trial], books["has_failed"][trial] = end[row], np.isnan(own).any()
-            books["calls"][trial] += counts[row]
-        return trials.replace(**books)
+            table["curves"][trial, stage.first : end[row]] = sign * own
+            table["reached"][trial], table["has_failed"][trial] = end[row], np.isnan(own).any()
+            table["calls"][trial] += counts[row]
+        return trials.replace(**table)
 
     def _called(self, calls: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
         train, slots = self.training.train, [slot for slot in calls if slot not in self.finished]
@@ -186,8 +197,40 @@ class HostModels:
 
     def restore(self, contents: Contents, trials: Trials) -> None:
         """Undo `stored`."""
+        if not contents.is_private:
+            raise contents.refusal(
+                "holds pickled models, which can run code, and another user owns it or may write "
+                "to it",
+                "if you trust it, make a copy that only you can change (chmod go-w)",
+            )
+        data = io.BytesIO(contents.arrays["models/pickle"].tobytes())
         with precision.users_own():
-            self.store, self.finished = pickle.loads(contents.arrays["models/pickle"].tobytes())
+            reader = _WithTodaysCode(data, self.training.init, self.training.train.fun)
+            self.store, self.finished = reader.load()
+
+
+class _WithTodaysCode(pickle.Unpickler):
+    """cloudpickle stores the classes and functions of a script whole. Today's take their place."""
+
+    def __init__(self, file: Any, *functions: Any) -> None:
+        super().__init__(file)
+        cells = (c for own in functions if inspect.isfunction(own) for c in own.__closure__ or ())
+        self._local = {own.__name__: own for own in map(held_in, cells) if isinstance(own, type)}
+        self._todays: dict[int, Any] = {}
+
+    def find_class(self, module: str, name: str) -> Any:
+        usual = super().find_class(module, name)
+        if module.startswith("cloudpickle") and name in ("_class_setstate", "_function_setstate"):
+            return lambda own, state: None if id(own) in self._todays else usual(own, state)
+        if module.startswith("cloudpickle") and name in _NAMES_IN:
+            return lambda *parts: self._today(*_NAMES_IN[name](*parts)) or usual(*parts)
+        return usual
+
+    def _today(self, module: str | None, name: str) -> Any:
+        found = self._local.get(name) or vars(sys.modules.get(module or "", object)).get(name)
+        if not (isinstance(found, type) or inspect.isfunction(found)):
+            return None
+        return self._todays.setdefault(id(found), found)
 
 
 def _copied(model: Any) -> Any:

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evojax_pop as ep
-from evojax_pop.algorithms.annealing import teams
+from evojax_pop.algorithms.annealing import annealing
 from tests.helpers import over_seeds
 
 RNG = np.random.default_rng(0)
@@ -115,7 +115,7 @@ def test_moves_that_are_combined_give_an_order_with_the_best_move_in_it(seed):
     rng = np.random.default_rng(seed)
     origin, scores = rng.permutation(12), rng.random(4)
     points = np.stack([moved(rng.choice(["swap", "reverse"]), origin, rng) for _ in scores])
-    combination, _ = teams.combined(*map(jnp.asarray, (origin, points, scores, scores < 1)))
+    combination, _ = annealing.combined(*map(jnp.asarray, (origin, points, scores, scores < 1)))
     best = points[scores.argmin()]
     assert sorted(combination) == list(range(12))
     np.testing.assert_array_equal(combination[best != origin], best[best != origin])

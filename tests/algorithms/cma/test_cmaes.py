@@ -4,7 +4,7 @@ import pytest
 
 import evojax_pop as ep
 from bench.quality import efficiency
-from evojax_pop.algorithms.cma.cma_rates import rates
+from evojax_pop.algorithms.cma.cmaes import learning_rates
 from evojax_pop.algorithms.cma.growing_cmaes import GrowingCMAES
 from tests.algorithms import references
 from tests.algorithms.references import close
@@ -18,7 +18,10 @@ def covariance(memory):
 
 @pytest.mark.parametrize(("n", "size"), [(2, 6), (10, 10), (5, 101), (200, 8)])
 def test_cmaes_follows_the_tutorial_update_by_update(x64, n, size):
-    reference, interval = references.CMA(np.zeros(n), 0.3, size), rates(n, size).refactor_interval
+    reference, interval = (
+        references.CMA(np.zeros(n), 0.3, size),
+        learning_rates(n, size).refactor_interval,
+    )
     assert (interval > 1) == (n == 200)
     for _, xs, values, state in transitions(ep.CMAES(size), Drawn(np.zeros(n)), 30):
         reference.tell(xs, values, refactor=state.generation % interval == 0)

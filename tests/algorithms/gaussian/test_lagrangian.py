@@ -4,7 +4,7 @@ import pytest
 
 import evojax_pop as ep
 from bench.quality.constrained import covariance, portfolio_gaps
-from evojax_pop.algorithms.gaussian.lagrangian import _Ledger
+from evojax_pop.algorithms.gaussian.lagrangian import _State
 from tests.helpers import over_seeds, sphere
 
 
@@ -17,7 +17,7 @@ def test_the_multipliers_become_those_of_the_optimum(x64, algorithm):
         sphere, space, algorithm, key=key, constraints=limits, generations=900, target=5.00001
     )
     result = over_seeds(run, 9)
-    ledger = _Ledger(*np.swapaxes(result.state.search.ledger, 0, 1))
+    ledger = _State(*np.swapaxes(result.state.search.lagrangian_state, 0, 1))
     multipliers = np.median(ledger.multiplier * ledger.value_unit / ledger.unit, axis=0)
     np.testing.assert_allclose(multipliers, [2, 0, -4e-3], rtol=0.15, atol=2e-4)
     assert result.success.mean() > 0.5

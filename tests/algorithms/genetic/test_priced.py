@@ -6,7 +6,7 @@ import pytest
 
 import evojax_pop as ep
 from bench.quality.constrained import bit_gaps, bit_problems
-from evojax_pop.algorithms.genetic import bit_effects, count_keeping
+from evojax_pop.algorithms.genetic import ga, priced
 
 
 @pytest.mark.parametrize(
@@ -47,9 +47,9 @@ def test_a_schedule_with_deadlines_is_as_good_as_the_best_of_all_orders():
 
 def test_mutations_stay_valid_and_half_keep_a_small_count():
     bits = jnp.zeros((4000, 500), jnp.int8).at[:, :3].set(1)
-    mutants = np.asarray(count_keeping.exchanged(0, bits))
+    mutants = np.asarray(ga.exchanged(0, bits))
     assert 0.45 < np.mean((mutants.sum(axis=1) == 3) & (mutants != bits).any(axis=1)) < 0.56
-    orders = np.asarray(count_keeping.rearranged(0, jnp.tile(jnp.arange(9), (4000, 1))))
+    orders = np.asarray(ga.rearranged(0, jnp.tile(jnp.arange(9), (4000, 1))))
     assert (np.sort(orders) == np.arange(9)).all() and len(np.unique(orders, axis=0)) > 140
 
 
@@ -58,7 +58,7 @@ def test_children_that_flip_the_same_bits_never_make_the_effects_worse(rows):
     rng = np.random.default_rng(0)
     true = rng.normal(size=(200, 1))
     flips = rng.choice([-1, 1], 200) * (rng.random((rows, 200)) < 0.9)
-    effects = bit_effects.learnt(jnp.zeros((200, 1)), flips, flips @ true)
+    effects = priced.learnt(jnp.zeros((200, 1)), flips, flips @ true)
     assert np.linalg.norm(effects - true) <= np.linalg.norm(true)
 
 
@@ -67,7 +67,7 @@ def test_the_effects_of_linear_functions_become_exact():
     true = rng.normal(size=(20, 3))
     for _ in range(150):
         flips = rng.choice([-1, 0, 1], (16, 20), p=[0.07, 0.86, 0.07])
-        effects = bit_effects.learnt(
+        effects = priced.learnt(
             effects, flips, np.where(rng.random((16, 1)) < 0.1, np.nan, flips @ true)
         )
     np.testing.assert_allclose(effects, true, atol=1e-4)

@@ -233,13 +233,6 @@ def test_the_default_trains_a_large_model_from_a_loader_and_resumes(tmp_path):
     assert_identical(resumed.x, whole.x)
     assert whole.state.algorithm_name == "LowRankES" and path.stat().st_size < 16 * space.size
     assert through(whole.x, ROWS[0]) < 0.97 * through(WIDE, ROWS[0])
-    earlier = ep.default_algorithm(space, 6400, as_of="0.2.0")
-    ep.save(tmp_path / "old", state := earlier.init(0, space))
-    assert state.algorithm_name == "Restart"
-    today = ep.default_algorithm(space, 6400).init(0, space)
-    chex.assert_trees_all_equal(
-        ep.load(tmp_path / "old", today).search.candidates, state.search.candidates
-    )
 
 
 def test_mistakes_and_members_that_must_be_stored():

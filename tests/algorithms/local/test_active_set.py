@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from evojax_pop.algorithms.local import active_set
+from evojax_pop.algorithms.local import subproblem
 
-solve = jax.jit(active_set.solve)
+solve = jax.jit(subproblem.solve)
 
 
 def random_problem(rng, shift):

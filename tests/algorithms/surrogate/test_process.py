@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import evojax_pop as ep
-from evojax_pop.algorithms.surrogate import breeding, model, process
+from evojax_pop.algorithms.surrogate import model, process, screening
 from evojax_pop.algorithms.surrogate.coding import Coding
 
 USED = 20
@@ -41,7 +41,7 @@ def textbook(offsets, xs, ys, new):
 def seen():
     space = ep.GA().init(0, [ep.Box(0, 1), ep.Integer(0, 9), ep.Choice(list("abcd"))]).space
     variables = Coding(space).variables
-    xs, new = np.split(np.asarray(breeding.random_settings(0, variables, 40)), [32])
+    xs, new = np.split(np.asarray(screening.random_settings(0, variables, 40)), [32])
     ys = np.float32(np.sin(5 * xs[:, 0]) + (xs[:, 2] > 0.5))
     trials = process.Trials(variables, xs, np.arange(32) < USED, np.ones(3, np.float32))
     return trials, ys, new

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import evojax_pop as ep
-from evojax_pop.algorithms.swarm.cuckoo import levy
+from evojax_pop.algorithms.swarms import levy
 from evojax_pop.kernels import draws
 from tests.helpers import best_values, sphere, transitions
 

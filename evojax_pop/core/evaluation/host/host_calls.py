@@ -1,20 +1,24 @@
 """Calling one function of ordinary Python, with NumPy values, for a batch of points."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.evaluation import several_objectives
+from evojax_pop.core.evaluation.constraint_values import passing
 from evojax_pop.core.evaluation.host import host_aux, parsing
-from evojax_pop.core.evaluation.host.ledger import Piece
+from evojax_pop.core.evaluation.host.evaluation_cache import EvaluationCache, Piece
 from evojax_pop.core.evaluation.host.workers import failure_of
 from evojax_pop.core.evaluation.objective import Objective, checked_pair, noise_keys
 from evojax_pop.core.space import Space
-from evojax_pop.kernels.callbacks import counted_callback
+from evojax_pop.core.state import State
+from evojax_pop.kernels.branching import counted_callback
 from evojax_pop.support import jax_settings, precision
 from evojax_pop.support.trees import freeze, map_leading, thaw
 
@@ -197,3 +201,90 @@ def call_back(
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), blank)
     call = functools.partial(_on_the_host, name, reduce, blank)
     return counted_callback(call, shapes, active, setting, function, space, *rows)
+
+
+def for_state(name: str, outputs: np.ndarray, dtype: Any, batches: Any) -> np.ndarray:
+    """Outputs from Python in the precision of a state's values, after so many `batches`."""
+    if outputs.dtype == dtype:
+        return outputs
+    if name == "values":
+        return parsing.narrowed(outputs, dtype, int(batches) == 0)
+    with np.errstate(over="ignore"):
+        return outputs.astype(dtype)
+
+
+class HostCaller:
+    """Calls straight from Python, for states like one.
+
+    Attributes:
+        errors: Why rows of the latest batch failed.
+        aux: That of its other rows.
+        offset: What earlier batches of another size add to the number of an evaluation.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        space: Space,
+        cache: EvaluationCache | None = None,
+        call: Callable[..., Called] = call_host,
+    ) -> None:
+        self._constraints: Constraints | None = state.constraints
+        self._space, self._dtype = space, state.best.value.dtype
+        self._cache, self._call, self.offset = cache, call, 0
+        self.errors: dict[int, str] = {}
+        self.aux: dict[int, Any] = {}
+        self._unfinished: list[int] | None = None
+
+    @contextlib.contextmanager
+    def calling_nothing(self) -> Iterator[list[int]]:
+        """Give only what the cache has. Yields a list for the evaluations that lack a value."""
+        self._unfinished = []
+        try:
+            yield self._unfinished
+        finally:
+            self._unfinished = None
+
+    def outputs(
+        self, functions: dict[str, Objective], inputs: dict[str, Any], batches: int, label: str = ""
+    ) -> dict[str, Any]:
+        """Those of the host `functions`, in turn. Any other `inputs` are outputs of JAX already."""
+        self.errors, self.aux = {}, {}
+        found = {name: own for name, own in inputs.items() if name not in functions}
+        for name, function in functions.items():
+            found[name] = self.of_one(name, function, inputs[name], found, batches, label)
+        return found
+
+    def of_one(
+        self,
+        name: str,
+        function: Objective,
+        inputs: Any,
+        earlier: dict[str, Any],
+        batches: Any,
+        label: str = "",
+    ) -> np.ndarray:
+        """The outputs of one function, which comes after the `earlier` outputs of this batch."""
+        cache, is_wanted = self._cache, None
+        page = None if cache is None else cache.page(batches, f"{label}{name}", inputs)
+        if function.reads_aux:
+            is_wanted = has_values(earlier["values"], np)
+            inputs = [self.aux.get(row) for row in range(len(is_wanted))]
+        elif name == "values":
+            is_wanted = passing(self._constraints, earlier, self._dtype, np)
+        if self._unfinished is not None and not function.reads_aux:
+            count, done = len(jax.tree.leaves(inputs)[0]), [r for p in page or () for r in p.rows]
+            due = np.arange(count) if is_wanted is None else np.flatnonzero(is_wanted)
+            if name == "values":
+                self._unfinished += (
+                    self.offset + batches * count + np.setdiff1d(due, done)
+                ).tolist()
+            is_wanted = np.zeros(count, bool)
+        outputs, errors, aux = self._call(name, function, self._space, inputs, is_wanted, page)
+        self.errors, self.aux = errors | self.errors, self.aux | aux
+        return for_state(name, outputs, self._dtype, batches)
+
+
+def has_values(values: Any, xp: Any) -> Any:
+    """Which trials did not fail. The aux of the others may hold anything."""
+    return ~xp.isnan(values).reshape(len(values), -1).any(axis=1)

@@ -7,10 +7,13 @@ import numbers
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
 from typing import Any, Self
 
+import jax
 import loky
 
+from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.support import checks
 from evojax_pop.support.pools import dask_clients, executors, inheritance, jobs, processes
 
@@ -22,7 +25,7 @@ class Workers:
     timeout: float | None = None
     _executor: executors.Pool | None = None
     _threads: executors.Pool | None = None
-    _shipment: jobs.Shipment | None = None
+    _payload: jobs.Payload | None = None
     _is_steady = False  # whether the function and its arguments cannot change between batches
 
     def __init__(
@@ -72,7 +75,7 @@ class Workers:
     @property
     def has_copies(self) -> bool:
         """Whether the calls are known to get copies, so that they change nothing here."""
-        return self._shipment is not None and self._shipment.was_sent
+        return self._payload is not None and self._payload.was_sent
 
     def check(self, fun: Callable[..., Any]) -> None:
         """Refuse a function that cannot be sent to the workers."""
@@ -81,14 +84,14 @@ class Workers:
 
     @contextlib.contextmanager
     def for_one_run(self, *, is_steady: bool) -> Iterator[Self]:
-        """These workers with a shipment and threads of their own, which end with the run."""
+        """These workers with a payload and threads of their own, which end with the run."""
         own = object.__new__(type(self))
-        vars(own).update(vars(self), _shipment=None, _threads=None, _is_steady=is_steady)
+        vars(own).update(vars(self), _payload=None, _threads=None, _is_steady=is_steady)
         try:
             yield own
         finally:
-            if own._shipment is not None:
-                own._shipment.release()
+            if own._payload is not None:
+                own._payload.release()
             if own._threads is not None:
                 own._threads.executor.shutdown(wait=False)
 
@@ -108,11 +111,11 @@ class Workers:
             for index, call in enumerate(calls):
                 read(index, lambda call=call: fun(*call, *shared))  # type: ignore[misc]
             return
-        last = self._shipment
-        shipment = self._shipment = (
-            last.renewed(fun, shared, not self._is_steady) if last else jobs.Shipment(fun, shared)
+        last = self._payload
+        payload = self._payload = (
+            last.renewed(fun, shared, not self._is_steady) if last else jobs.Payload(fun, shared)
         )
-        job = jobs.Job(shipment, calls, read, inheritance.unusual_settings(), self.timeout)
+        job = jobs.Job(payload, calls, read, inheritance.unusual_settings(), self.timeout)
         if self.processes:
             processes.run(job, self.at_once())
         else:
@@ -167,3 +170,62 @@ def _seconds(timeout: Any) -> float | None:
     if timeout is not None and not (is_number and timeout > 0):
         raise ValueError(f"on_host: timeout must be a positive number of seconds, got {timeout!r}.")
     return None if timeout in (None, math.inf) else float(timeout)
+
+
+class _Unsaid(int):
+    """A default that can be told from the same number, given by the caller."""
+
+
+_ONE = _Unsaid(1)
+
+
+def on_host(
+    fun: Callable[..., Any],
+    workers: int = _ONE,
+    *,
+    processes: bool = False,
+    executor: Any = None,
+    timeout: float | timedelta | None = None,
+    catch: Any = (),
+    aux_like: Any = None,
+) -> Objective:
+    """Mark `fun` as ordinary Python: it gets NumPy values and is called once per evaluation.
+
+    Outside `jit`, `minimize` searches in float64 and returns NumPy values, unless the space was
+    given float32 arrays. The function gets your very `args`, and its exceptions reach you
+    unchanged. Inside `jit` or `vmap` it runs as a host callback in JAX's own precision: JAX wraps
+    its exceptions, and it must not run JAX code itself.
+
+    Outside `jit`, a run evaluates its best point again after 100 evaluations, and each time that
+    count has doubled. If the values differ, it goes on as for a `stochastic` function.
+
+    Args:
+        fun: Any function of one point, or of a batch if it is also `batched`.
+        workers: How many calls run at once; -1 for as many as there are cores. An `executor`
+            is asked for its own number, unless you give one.
+        processes: Use processes rather than threads. Each gets one copy of `fun` and of `args`.
+        executor: A `concurrent.futures` executor or a Dask `Client` that makes the calls. It is
+            never shut down.
+        timeout: The seconds that a call may take from its start. A later one is a failed trial.
+            With `processes=True` it is killed. Anywhere else it cannot be stopped, and runs on.
+        catch: An exception class, or several. They mark a trial as failed, with the value NaN,
+            instead of ending the run. `result.trials()` shows them. A process that crashes counts
+            as a `RuntimeError`.
+        aux_like: An example of one point's aux. `has_aux` needs it inside `jit` or `vmap`.
+
+    Example:
+        >>> import math
+        >>> f = ep.on_host(lambda x: math.hypot(x[0] - 1, x[1]))
+        >>> bool(ep.minimize(f, [(-2, 2), (-2, 2)], ep.CMAES(), max_evals=600).fun < 1e-3)
+        True
+    """
+    count = None if workers is _ONE else workers
+    objective, pool = as_objective(fun), Workers(count, processes, executor, timeout)
+    pool.check(objective.fun)
+    kinds = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"on_host: catch must be like (ValueError, MemoryError), got {catch!r}.")
+    if aux_like is not None:
+        leaves, structure = jax.tree.flatten(jax.eval_shape(lambda aux: aux, aux_like))
+        objective = objective.replace(aux_like=(structure, tuple(leaves)))
+    return objective.replace(host=pool, catch=kinds)

@@ -8,8 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from evojax_pop.core.evaluation.low_rank.factored import Factored, Rule, applied, joined
-from evojax_pop.core.evaluation.low_rank.outer_products import Term, contracted, multiplied, rank_of
+from evojax_pop.core.evaluation.low_rank.factored import (
+    Factored,
+    Rule,
+    Term,
+    applied,
+    contracted,
+    joined,
+    multiplied,
+    rank_of,
+)
 
 _HIGHEST_RANK = 64  # of a product of two arrays that both have factors
 

@@ -13,9 +13,11 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from evojax_pop.core.evaluation.low_rank.arithmetic import precision_of
-from evojax_pop.core.evaluation.low_rank.factored import Factored, Rule, applied
-from evojax_pop.core.evaluation.low_rank.outer_products import (
+from evojax_pop.core.evaluation.low_rank.factored import (
+    Factored,
+    Rule,
     Term,
+    applied,
     contracted,
     product,
     rank_of,

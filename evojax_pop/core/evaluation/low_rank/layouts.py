@@ -11,8 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from evojax_pop.core.evaluation.low_rank.factored import Factored, Rule, applied, joined
-from evojax_pop.core.evaluation.low_rank.outer_products import Term, spanned
+from evojax_pop.core.evaluation.low_rank.factored import (
+    Factored,
+    Rule,
+    Term,
+    applied,
+    joined,
+    spanned,
+)
 
 _LARGEST_MERGED = 2**16  # numbers in a factor whose axis a reshape has merged with others
 

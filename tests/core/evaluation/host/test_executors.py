@@ -20,7 +20,7 @@ import pytest
 import submitit
 
 import evojax_pop as ep
-from evojax_pop.run.checkpoint import files
+from evojax_pop.storage import files
 from evojax_pop.support.pools import dask_clients
 
 BOX = ep.Box(-1, 1, shape=2)
@@ -372,7 +372,7 @@ def test_ctrl_c_loses_no_finished_trial(where, tmp_path, count, objectives):
 
 @needs_signals
 def test_a_second_ctrl_c_waits_for_the_checkpoint(tmp_path, monkeypatch):
-    seen, write = [], files.write_trees
+    seen, write = [], files.write
 
     def impatient(*arguments):
         signal.raise_signal(signal.SIGINT)
@@ -381,7 +381,7 @@ def test_a_second_ctrl_c_waits_for_the_checkpoint(tmp_path, monkeypatch):
     def f(x):
         seen.append(x)
         if len(seen) == 12:
-            monkeypatch.setattr(files, "write_trees", impatient)
+            monkeypatch.setattr(files, "write", impatient)
             signal.raise_signal(signal.SIGINT)
         return bowl(x)
 

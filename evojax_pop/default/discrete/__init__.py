@@ -1,1 +1,0 @@
-"""The default for orders, bits and many small integers."""

@@ -1,1 +1,0 @@
-"""The defaults for a noisy objective of real or mixed variables."""

@@ -1,1 +1,0 @@
-"""The default for real and mixed spaces."""

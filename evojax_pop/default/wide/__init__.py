@@ -1,1 +1,0 @@
-"""The default for many points at once."""

@@ -1,1 +1,0 @@
-"""Ranks, volumes and thinning for several objectives."""

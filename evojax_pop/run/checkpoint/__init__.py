@@ -1,1 +1,0 @@
-"""Checkpoints: the file, and the run that keeps one."""

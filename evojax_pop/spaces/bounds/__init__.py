@@ -1,1 +1,0 @@
-"""How spaces read their bounds, round them, and look at those that are open."""

@@ -1,0 +1,1 @@
+"""What earlier releases stored, turned into what today's would have, as it is read."""

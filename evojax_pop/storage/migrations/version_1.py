@@ -1,0 +1,113 @@
+"""From format version 1, which releases 0.1.0 to 0.3.0 wrote, to version 2."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from evojax_pop.algorithms.gaussian import lagrangian
+from evojax_pop.storage.migrations import old_defaults
+from evojax_pop.storage.migrations.old_defaults import RENAMED
+
+Arrays = dict[str, np.ndarray]
+
+# Arrays stood under the names of older fields that were empty.
+_PATHS = (
+    (r"^state/best/unrelaxed$", "state/best/units"),
+    (r"^(state/search.*)/(warmup|ledger)$", r"\1/lagrangian_state"),
+    (r"^settling/", "convergence_check/"),
+)
+_NOTES = {"run": "minimize", "tuning": "tune", "study": "compare", "state": "save"}
+_INNER = "state/search/memory/inner/candidates"
+_FOR_SMALL_BUDGETS = "Surrogate", "SurrogateAndPortfolio", "AdaptiveSMSEMOA"
+_SMALL_BUDGET = 1333  # which a budget of more than 2,000, their limit, has outgrown
+
+
+def migrated(arrays: Arrays, notes: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """The arrays and the notes of a file."""
+    topic = next((topic for topic in _NOTES if topic in notes), "state")
+    notes = notes | {"writer": _NOTES[topic]}
+    if topic == "study":
+        return {"runs/stderr": np.nan * arrays["runs/value"]} | arrays, _of_a_study(notes)
+    if topic == "tuning":
+        return arrays, _of_tuning(notes)
+    settings = {"has_aux": "False"} | notes.pop("run", {})
+    own = dict(notes.get("state", {}))
+    names = settings | {"algorithm": own.get("algorithm")}
+    wrapped = [key.count(".") for key, text in names.items() if text == "Parallel"]
+    arrays = _with_todays_paths(arrays, ["state/search" + "/memory/inner" * n for n in wrapped])
+    if any(re.match("state/search/memory/(policy|own/ways)", name) for name in arrays):
+        own["algorithm"] = RENAMED.get(own["algorithm"], own["algorithm"])
+    settings = {key: RENAMED.get(text, text) for key, text in settings.items()}
+    settings["algorithm"] = own.get("algorithm")
+    notes |= {"state": own, "settings": settings}
+    return arrays, notes | _of_a_default(arrays, settings)
+
+
+def migrated_tree(arrays: Arrays, is_a_default: bool) -> Arrays:
+    """The arrays of a state without notes. Those of version 2 stay as they are."""
+    fields = {name.split("/")[3] for name in arrays if name.startswith("state/search/memory/")}
+    return _with_todays_paths(arrays, ["state/search"] * (is_a_default and fields == {"inner"}))
+
+
+def _with_todays_paths(arrays: Arrays, parallels: list[str]) -> Arrays:
+    """`parallels` are the paths of searches that only held another, which takes their place."""
+    for name in arrays:
+        found = re.fullmatch(r"(.*/memory/(usual|partner))/memory/inner/candidates", name)
+        if found and f"{found[1]}/memory/turns/is_local" not in arrays:
+            parallels = [*parallels, found[1]]
+    holders = [(f"^{re.escape(own)}/memory/inner/", f"{own}/") for own in sorted(parallels)[::-1]]
+    for old, new in *holders, *_PATHS:
+        arrays = {re.sub(old, new, name): array for name, array in arrays.items()}
+    return old_defaults.converted_arrays(arrays)
+
+
+def _of_a_default(arrays: Arrays, settings: dict[str, str]) -> dict[str, Any]:
+    """The notes that were not kept, as far as the arrays tell them."""
+    method, candidates = settings["algorithm"], arrays.get("state/search/candidates")
+    if candidates is None:
+        return {}
+    notes: dict[str, Any] = {}
+    if method == "Reevaluating":
+        method, candidates = settings["algorithm.inner"], arrays[_INNER]
+    is_own = method in old_defaults.COMPOSITES or settings["algorithm"] == "Reevaluating"
+    if is_own and method in (*old_defaults.COMPOSITES, "GA", "OnePlusOneES"):
+        is_constrained = "state/best/violation" in arrays
+        batch = candidates.shape[-2]
+        notes["recipe"] = {"method": method, "batch": batch, "is_constrained": is_constrained}
+    if method == "OnePlusOneES":
+        notes["picked_for"] = int(arrays["state/batches"].max())
+    elif method in _FOR_SMALL_BUDGETS or candidates.shape[-2] == 1:
+        notes["picked_for"] = _SMALL_BUDGET
+    return notes
+
+
+def _of_tuning(notes: dict[str, Any]) -> dict[str, Any]:
+    settings, (first, budget) = dict(notes["tuning"]), notes["budgets"]
+    rounds = int(settings.pop("rounds"))
+    layout = {"rounds": rounds, "budget": budget, "first_rounds": rounds, "first_budget": first}
+    place = [*notes["place"], notes["place"][1] > 0]
+    return notes | {"settings": settings, "layout": layout | {"past": []}, "place": place}
+
+
+def _of_a_study(notes: dict[str, Any]) -> dict[str, Any]:
+    def cell(problem: str, algorithm: str, settings: dict[str, str], seeds: list[int]) -> Any:
+        return {"names": [problem, algorithm], "settings": settings, "seeds": seeds}
+
+    return {"writer": "compare", "cells": [cell(*row) for row in notes["study"]]}
+
+
+def with_constraints_unlearnt(arrays: Arrays, like: dict[str, Any]) -> Arrays:
+    """A constrained state of 0.1.0 knows only sums of violations. The rest begins as in `init`."""
+    if "state/best/units" in arrays or "state/best/violation" not in arrays:
+        return arrays
+    found = {}
+    for name, leaf in ((name, leaf) for name, leaf in like.items() if name not in arrays):
+        if name == "state/best/units":
+            found[name] = np.zeros(leaf.shape, leaf.dtype)
+        elif name.endswith("/lagrangian_state"):
+            fresh = lagrangian.wiped(np.zeros(leaf.shape[-2:], leaf.dtype))  # type: ignore[arg-type]
+            found[name] = np.broadcast_to(np.asarray(fresh, leaf.dtype), leaf.shape)
+        elif re.match(r"state/search/.*/(inequality|equality|tolerance)$", name):
+            found[name] = np.full(leaf.shape, np.inf, leaf.dtype)
+    return arrays | found

@@ -1,1 +1,0 @@
-"""Several algorithms on several problems, over many seeds: `compare`."""

@@ -1,1 +1,0 @@
-"""The methods that decide which settings are trained, and for how long."""

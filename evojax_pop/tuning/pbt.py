@@ -1,0 +1,141 @@
+"""Population-based training, with members that selection spares."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from evojax_pop.algorithms.surrogate.coding import Coding
+from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.space import along
+from evojax_pop.kernels import draws, loops
+from evojax_pop.support import checks
+from evojax_pop.support.structs import Struct, static
+from evojax_pop.tuning.trials import Job, Method, Plan, Stage, Trials
+
+_PATIENT, _WINNERS, _LOSERS = 1 / 3, 0.1, 0.8  # a share of all members, and two of the others
+_GLIDE = 0.7, 0.85  # the shares of the rounds between which patient members come around
+_JUMP = 0.2  # the chance that a choice is drawn anew, or that an integer moves at least one step
+
+
+class Lineage(Struct):
+    """For each round and member: its genome, and the member whose model it went on with."""
+
+    genomes: Array
+    parents: Array
+
+
+class PBT(Method):
+    """Population-based training: good models replace bad ones, and settings change on the way.
+
+        after each round, the worst 80% take the model of one of the best, and mutate its settings
+        but a third of the members are patient: they keep their models and their first settings,
+        glide to the leader's settings from 70% to 85% of the rounds, and only then compete
+
+    Selection alone is greedy: it lowers a learning rate as soon as that pays, and learning then
+    stalls. A patient member has kept on learning, and wins once it has cooled down. One that fails
+    is replaced at once. A static choice or a branch goes with its model, and never mutates.
+
+    Args:
+        pop_size: The members; by default as many as the budget can train for all rounds.
+
+    Example:
+        >>> def train(weight, settings, key):  # noisy descent, for which the rate must fall
+        ...     weight -= settings["rate"] * (weight + jax.random.normal(key))
+        ...     return weight, weight**2
+        >>> space = {"rate": ep.Box(1e-3, 1.0, log=True)}
+        >>> result = ep.tune(lambda *_: 10.0, train, space, ep.PBT(16), rounds=30, budget=480)
+        >>> result.schedule["rate"].shape, bool(result.fun < 0.01)
+        ((30,), True)
+
+    Reference: Jaderberg and others (2017), arXiv:1711.09846; Wu and others (2018),
+    arXiv:1803.02021, on the bias of short horizons.
+    """
+
+    pop_size: int | None = static(None)
+
+    uses_any_budget = False
+
+    def __post_init__(self) -> None:
+        checks.count(self, "pop_size", self.pop_size, 2, most=10**6, optional=True)
+
+    def plan(self, job: Job) -> Plan:
+        size = self.pop_size or max(job.first_budget // job.first_rounds, 2)
+        if size * job.rounds > job.budget:
+            raise ValueError(
+                f"PBT trains {size} members for rounds={job.rounds}, which takes a budget of "
+                f"{size * job.rounds}; got budget={job.budget}. Raise it, or lower pop_size."
+            )
+        return Plan(tuple(Stage(size, first, 1) for first in range(job.rounds)), size, size)
+
+    def start(self, job: Job) -> Trials:
+        size = job.plan.width
+        genomes = job.first_genomes(int(_PATIENT * size), size)
+        each_round = lambda rows: jnp.repeat(rows[None], job.rounds, axis=0)
+        lineage = Lineage(each_round(genomes), each_round(jnp.arange(size, dtype=jnp.int32)))
+        return Trials.opening(job.plan, job.rounds, genomes, lineage)
+
+    def assign(self, job: Job, key: Array, trials: Trials, stage: Stage) -> Trials:
+        coding, now, scores = Coding(job.space), stage.first, trials.last_scores
+        (pick_key, mutation_key), members = draws.split(key), trials.slots
+        start, end = (share * job.rounds for share in _GLIDE)
+        is_patient = (members < int(_PATIENT * len(members))) & (now < end)
+        is_sound = jnp.isfinite(scores)
+        judged = jnp.where(is_sound, scores, jnp.inf)
+        order, rivals = Fitness(judged).order(), (~is_patient).sum()
+        places = Fitness(judged, is_patient.astype(judged.dtype)).ranks()
+        winners = jnp.clip((_WINNERS * rivals).astype(jnp.int32), 1, jnp.maximum(is_sound.sum(), 1))
+        parents = order[draws.integers(pick_key, members.shape, winners)]
+        loses = ~is_patient & (places >= rivals - (_LOSERS * rivals).astype(jnp.int32))
+        loses = (loses | ~is_sound) & is_sound.any()
+        parents = jnp.where(loses, parents, members).astype(jnp.int32)
+
+        settings, glides = coding.settings(trials.genomes), is_patient & (now >= start)
+        leader = settings[order[0]]
+        glided = _toward(coding, settings, leader, 1 / jnp.maximum(end - now, 1))
+        mutated = _mutated(mutation_key, coding, settings[parents], job.rounds)
+        changed = jnp.where(loses[:, None], mutated, glided)
+        changed = jnp.where(along(coding.is_static, changed), settings[parents], changed)
+        genomes = coding.genomes(coding.settled(coding.variables.snapped(changed)))
+        genomes = jnp.where((loses | glides)[:, None], genomes, trials.genomes)
+        old = trials.memory
+        return trials.replace(
+            genomes=genomes,
+            has_failed=trials.has_failed[parents],
+            sources=parents,
+            memory=Lineage(old.genomes.at[now].set(genomes), old.parents.at[now].set(parents)),
+        )
+
+    def schedule(self, trials: Trials, trial: Array) -> Array:
+        def back(member: Array, row: Any) -> tuple[Array, Array]:
+            return row.parents[member], row.genomes[member]
+
+        rows = loops.scan(back, trial.astype(jnp.int32), trials.memory, reverse=True)[1]
+        is_reached = jnp.arange(len(rows)) < trials.reached[trial]
+        return jnp.where(is_reached[:, None], rows, trials.genomes[trial][None])
+
+
+def _toward(coding: Coding, settings: Array, goal: Array, share: Array) -> Array:
+    """Moved by a `share` of the way, in the variables that the goal has. Choices go last."""
+    variables, share = coding.variables, share.astype(settings.dtype)
+    shares = (
+        jnp.where(variables.is_unordered, share >= 1, share) * variables.is_active(goal[None])[0]
+    )
+    return settings + shares[None] * (goal[None] - settings)
+
+
+def _mutated(key: Array, coding: Coding, settings: Array, rounds: int) -> Array:
+    """With steps of many sizes, which are longer if there are few rounds to cross the space in."""
+    variables, shape, dtype = coding.variables, settings.shape, settings.dtype
+    size_key, step_key, jump_key, other_key = draws.split(key, 4)
+    widest = min(max(0.5 / math.sqrt(rounds), 0.05), 0.25)
+    steps = (
+        draws.normal(step_key, shape, dtype)
+        * widest
+        * 0.1 ** draws.uniform(size_key, (shape[0], 1), dtype)
+    )
+    jumps = draws.bernoulli(jump_key, _JUMP, shape)
+    steps = jnp.sign(steps) * jnp.maximum(abs(steps), jumps * variables.cells(settings))
+    others = jnp.where(jumps, draws.uniform(other_key, shape, dtype), settings)
+    return jnp.where(along(variables.is_unordered, settings), others, settings + steps)
