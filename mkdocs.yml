@@ -23,7 +23,6 @@ nav:
   - extending.md
   - architecture.md
   - migrating.md
-  - upgrading.md
   - limits.md
   - Benchmarks:
       - benchmarks/index.md

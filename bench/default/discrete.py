@@ -68,15 +68,11 @@ def _over_seeds(run, seeds):
 
 
 def compared(problem, budget, seeds):
-    """The default's and the GA's share of the chain's gain in percent, and the three times."""
+    """The default's share of the chain's gain in percent, and the two times."""
     chain, chain_seconds = _over_seeds(lambda key: told_chain(problem, budget, key), seeds)
     start, reached = chain.mean(axis=0)
-    shares, times = [], []
-    for algorithm in None, ep.default_algorithm(problem.space, budget, as_of="0.2.0"):
-        values, seconds = _over_seeds(lambda k, a=algorithm: solved(problem, a, budget, k), seeds)
-        shares.append(100 * (start - values.mean()) / (start - reached))
-        times.append(seconds)
-    return *shares, *times, chain_seconds
+    values, seconds = _over_seeds(lambda key: solved(problem, None, budget, key), seeds)
+    return 100 * (start - values.mean()) / (start - reached), seconds, chain_seconds
 
 
 def main():
@@ -88,14 +84,14 @@ def main():
     print(machine())
     for budget in options.budgets:
         print_header(
-            f"{budget:,} evaluations", "Default, %", "0.2.0, %", "s", "0.2.0, s", "Chain, s"
+            f"{budget:,} evaluations", "Default, %", "s", "Chain, s"
         )
         rows = []
         for name, problem in problems(options.instance).items():
             rows.append(compared(problem, budget, options.seeds))
-            print_row(name, *(f"{share:.1f}" for share in rows[-1][:2]), *rows[-1][2:])
+            print_row(name, f"{rows[-1][0]:.1f}", *rows[-1][1:])
         means = np.mean(rows, axis=0)
-        print_row("Mean", *(f"{share:.1f}" for share in means[:2]), *means[2:])
+        print_row("Mean", f"{means[0]:.1f}", *means[1:])
 
 
 if __name__ == "__main__":
