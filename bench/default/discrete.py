@@ -83,9 +83,7 @@ def main():
     options = parser.parse_args()
     print(machine())
     for budget in options.budgets:
-        print_header(
-            f"{budget:,} evaluations", "Default, %", "s", "Chain, s"
-        )
+        print_header(f"{budget:,} evaluations", "Default, %", "s", "Chain, s")
         rows = []
         for name, problem in problems(options.instance).items():
             rows.append(compared(problem, budget, options.seeds))

@@ -119,6 +119,8 @@ def _rows_of_the_default():
     mixed = {"reals": BOX, "whole": ep.Integer(0, 99, shape=2)}
     wide, one = ep.Box(-2, 3, shape=600), {"parallel": 1}
     in_numpy = ep.on_host(lambda x: float(np.sum(np.cumsum(x - 1) ** 2)))
+    limited = {"constraints": ep.Constraints(lambda x: 0.5 - x[1])}
+    until_stalled = {"stop": ep.stop.NoImprovement(30), **one}
     return {
         "Few points": (_count, ep.Bits(5), {"max_evals": 32}),
         "An order": (tour, ep.Permutation(20), {"max_evals": 5000}),
@@ -136,10 +138,12 @@ def _rows_of_the_default():
         ),
         "Many discrete variables": (_count, ep.Bits(60), {"max_evals": 3000}),
         "Wide steps": (_valley, BOX, {"max_evals": 100_000, "parallel": 512}),
-        "Bits or order": (_count, ep.Bits(60), {"stop": ep.stop.NoImprovement(30), **one}),
+        "Constrained bits or order": (_count, ep.Bits(60), limited | until_stalled),
+        "Bits or order": (_count, ep.Bits(60), until_stalled),
         "A handful of evaluations": (_valley, BOX, {"max_evals": 10}),
+        "Constraints": (_valley, BOX, {**limited, "max_evals": 2500}),
         "Many variables": (bowls, wide, {"max_evals": 3000}),
-        "Mixed space": (_mixed, mixed, {"max_evals": 3000}),
+        "No descent": (_mixed, mixed, {"max_evals": 3000}),
         "Long budget": (_valley, BOX, {"max_evals": 20_000, **one}),
         "Real variables": (_valley, BOX, {"max_evals": 2500}),
     }

@@ -78,7 +78,8 @@ class Reader:
             yield b"sequence"
         else:
             yield of(type(value).__name__)
-            yield of(_inside(value))
+            # One that shows nothing, such as a handle, is told by its identity where that holds.
+            yield of(_inside(value, id(value) if self.with_code else None))
 
 
 def held_in(cell: types.CellType) -> Any:
@@ -100,14 +101,14 @@ def _array_parts(value: Any, of: Any) -> Iterator[Any]:
         yield of(np.ma.getmaskarray(value))
 
 
-def _inside(value: Any) -> Any:
-    """What an object of unknown kind holds. Whatever cannot be read counts as nothing."""
+def _inside(value: Any, otherwise: Any) -> Any:
+    """What an object of unknown kind holds."""
     for read in (_table, _reduced, vars):
         try:
             return read(value)
         except Exception:  # foreign code may refuse in any way
             continue
-    return None
+    return otherwise
 
 
 def _table(value: Any) -> Any:

@@ -30,9 +30,10 @@ def before_using_jax() -> None:
 
 
 _MOST_PROGRAMS = 256
-# The CPU's older code generator gives the same results, and compiles small kernels twice as fast.
-_SHORT_LIVED = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 4)
-_BRIEF = ("xla_backend_optimization_level", 0), *_SHORT_LIVED
+_SHORT_LIVED: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 4}
+if jax.__version_info__ < (0, 11):  # the older code generator compiles small kernels twice as fast
+    _SHORT_LIVED["xla_cpu_use_fusion_emitters"] = False
+_BRIEF = _SHORT_LIVED | {"xla_backend_optimization_level": 0}
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
@@ -54,7 +55,7 @@ class Program:
         A `brief` program runs for less time than it would take to optimize it. It cannot be called
         under a transformation.
         """
-        self._options: tuple[tuple[str, Any], ...] = _BRIEF if brief else ()
+        self._cpu_options = _BRIEF if brief else None
         self._function, self._static, self._donated = function, static, (2,) * donates
         self._cache: dict[_Outline, tuple[Any, list[Any]]] = {}
         _programs.add(self)
@@ -63,7 +64,7 @@ class Program:
     def short_lived(self) -> "Program":
         """The program for a small part of a run. It cannot be called under a transformation."""
         twin = Program(self._function, *self._static, donates=bool(self._donated))
-        twin._options = _SHORT_LIVED
+        twin._cpu_options = _SHORT_LIVED
         return twin
 
     def __call__(self, holder: Any, *args: Any, **options: Any) -> Any:
@@ -118,21 +119,9 @@ class Program:
             static_argnums=0,
             static_argnames=self._static,
             donate_argnums=self._donated,
-            compiler_options=dict(filter(_is_offered, self._options)) or None,
+            compiler_options=self._cpu_options if jax.default_backend() == "cpu" else None,
         )
         return compiled, [weakref.ref(own, drop) for each in watched for own in holders(each)]
-
-
-@functools.cache
-def _is_offered(option: tuple[str, Any]) -> bool:
-    """Whether the device is a CPU, and this JAX still has the option for it."""
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda x: x).lower(0).compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 class _Outline:

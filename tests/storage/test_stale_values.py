@@ -105,7 +105,8 @@ UNCHANGED = """
             return sum((x - self.center) ** 2) if "b" in {"a", "b"} else 0
 
     steps, path = int(sys.argv[1]), sys.argv[2]
-    ep.minimize(ep.on_host(Model()), ep.Box(-5, 5, 3), ep.DE(10), generations=steps, checkpoint=path)
+    fun = ep.on_host(Model())
+    ep.minimize(fun, ep.Box(-5, 5, 3), ep.DE(10), generations=steps, checkpoint=path)
     print(len(calls))
 """
 

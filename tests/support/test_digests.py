@@ -203,6 +203,12 @@ def test_unlike_data_has_unlike_digests():
     assert digest(np.float32(ones)) == digest(jnp.ones(4))
 
 
+def test_a_handle_that_shows_nothing_is_told_from_another():
+    first, second = {"rows": (row for row in range(3))}, {"rows": (row for row in range(4))}
+    assert digest(first, with_code=True) == digest(dict(first), with_code=True)
+    assert digest(first, with_code=True) != digest(second, with_code=True)
+
+
 @pytest.mark.slow
 def test_a_digest_is_the_same_in_another_process():
     thing = (

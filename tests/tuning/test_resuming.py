@@ -62,7 +62,7 @@ def test_another_train_is_refused_and_one_that_scores_alike_is_not(kind, path):
         return ep.tune(init, own, SPACE, ep.PBT(6), rounds=10, budget=60, checkpoint=path)
 
     first = run(None)
-    with pytest.raises(ep.CheckpointError, match="another init or train.*x0"):
+    with pytest.raises(ep.CheckpointError, match=r"another init or train.*x0"):
         run(1.0)
     assert run(0.0).fun == first.fun
 

@@ -31,14 +31,14 @@ def _plugin(token: Any, content: bytes) -> Any:
 
     worker_cache = remote.worker_cache
 
-    class Shelver(WorkerPlugin):
+    class Preloader(WorkerPlugin):
         def setup(self, worker: Any) -> None:
             worker_cache().payloads.setdefault(token, vars(self).pop("content"))
 
         def teardown(self, worker: Any) -> None:
             worker_cache().payloads.pop(token, None)
 
-    plugin: Any = Shelver()
+    plugin: Any = Preloader()
     plugin.content = content
     return plugin
 

@@ -1,9 +1,10 @@
-"""Calls on an executor that may be shared, and whose workers we can neither address nor stop."""
+"""The scheduler of a batch of calls, and what it needs of a pool."""
 
 import collections
 import concurrent.futures
 import contextlib
 import functools
+import itertools
 import operator
 import queue
 import threading
@@ -11,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from evojax_pop.support.pools import remote
-from evojax_pop.support.pools.jobs import Job, SendingError, Server, WorkerCrash
+from evojax_pop.support.pools.jobs import Job, Late, SendingError, Server, WorkerCrash
 
 _SIZES = "_max_workers", "max_workers", "num_workers"
 _READ_HERE = -1  # a further kind of reply, with any exception that reading has let through
@@ -55,7 +56,7 @@ def _as_a_future(handle: Any) -> Any:
 
 
 class Pool:
-    """A `concurrent.futures` executor."""
+    """A `concurrent.futures` executor, whose workers we can neither address nor stop."""
 
     lull = 0.0  # seconds without a further reply before replies are fetched, if no call is waiting
     retries = 0  # of a call that raises
@@ -77,7 +78,7 @@ class Pool:
         return workers
 
     def submit(self, job: Job, orders: Sequence[tuple[int, bool]]) -> list[Any]:
-        """A future for each index, whose call may have to carry the payload."""
+        """Futures for the first calls, or for all. Each order says if it carries the payload."""
         futures: list[Any] = []
         try:
             # As an argument, since some executors want a function with a name.
@@ -122,11 +123,9 @@ class _Batch:
         if not (self.waiting or self.running):
             self.waiting.append((self.suspects.pop(0), False))
             self.room = 1
-        count = min(len(self.waiting), self.room - len(self.running))
-        orders = [self.waiting.popleft() for _ in range(count)]
-        futures = self.pool.submit(self.job, orders) if orders else []
-        self.running |= {future: index for future, (index, _) in zip(futures, orders, strict=True)}
-        for future in futures:
+        orders = list(itertools.islice(self.waiting, self.room - len(self.running)))
+        for future in self.pool.submit(self.job, orders) if orders else ():
+            self.running[future], _ = self.waiting.popleft()
             future.add_done_callback(self.done.put)
 
     def await_some(self) -> None:
@@ -155,6 +154,9 @@ class _Batch:
     def collect(self, index: int, reply: Callable[[], remote.Reply]) -> None:
         try:
             kind, content = reply()
+        except (WorkerCrash, Late) as error:
+            self.job.failed(index, error)
+            return
         except (SendingError, concurrent.futures.CancelledError):
             raise
         except concurrent.futures.BrokenExecutor as error:
@@ -166,7 +168,7 @@ class _Batch:
         except Exception as error:
             self.crashed(index, error)
             return
-        if kind == remote.MISSING:
+        if kind in (remote.MISSING, remote.LOADED):
             self.waiting.appendleft((index, True))
         elif kind == remote.RAISED and self.failures[index] < self.pool.retries:
             self.failures[index] += 1

@@ -1,19 +1,18 @@
 """Processes of our own. Each is a pool of one, so a crash or a kill touches no other call."""
 
-import collections
-import concurrent.futures
 import contextlib
-import math
+import functools
 import os
-import re
 import sys
 import threading
 import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future
 from typing import Any, NamedTuple
 
 import loky
 
-from evojax_pop.support.pools import inheritance, remote
+from evojax_pop.support.pools import executors, inheritance, remote
 from evojax_pop.support.pools.jobs import Job, SendingError, Server, WorkerCrash
 
 _IDLE_SECONDS = 300  # after which a process ends
@@ -29,11 +28,20 @@ class _Process:
         environment = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"} | environment
         self.pool = loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=environment)
         self.token: Any = None  # of the payload that it has
-        self.last_used = time.monotonic()
+        self.last_used, self.is_killed = time.monotonic(), False
 
     def kill(self) -> None:
         """With any programs that it has started."""
+        self.is_killed = True
         self.pool.shutdown(kill_workers=True)
+
+    def kill_if_late(self, future: Future[Any], seconds: float | None) -> threading.Timer | None:
+        if seconds is None:
+            return None
+        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self.kill)
+        timer.start()
+        future.add_done_callback(lambda _: timer.cancel())
+        return timer
 
 
 _idle: dict[Any, list[_Process]] = {}
@@ -55,99 +63,79 @@ def _taken(kind: Any, count: int) -> list[_Process]:
 
 class _Call(NamedTuple):
     process: _Process
-    place: int
+    job: Job
     is_loading: bool
-    deadline: float
+    timer: threading.Timer | None
 
 
-class _Batch:
-    def __init__(self, job: Job, count: int) -> None:
-        self.job, self.timeout = job._replace(settings={}, timeout=None), job.timeout
-        self.late = lambda: job.late(" Its process was killed.")
+class _Processes(executors.Pool):
+    def __init__(self, count: int) -> None:
         self.count, self.environment = count, inheritance.environment(count)
         self.kind = os.getpid(), os.getcwd(), *sys.path, *sorted(self.environment.items())
         self.idle = _taken(self.kind, count)
-        self.waiting = collections.deque(range(len(job.calls)))
-        self.running: dict[concurrent.futures.Future[Any], _Call] = {}
+        self.running: dict[Future[remote.Reply], _Call] = {}
 
-    def start_calls(self) -> None:
-        token = self.job.payload.token
+    def size(self) -> int:
+        return self.count
+
+    def submit(self, job: Job, orders: Sequence[tuple[int, bool]]) -> list[Any]:
+        token, futures = job.payload.token, list[Any]()
+        plain = job._replace(settings={}, timeout=None)  # the environment and a timer stand in
         self.idle.sort(key=lambda each: each.token == token)
-        while self.waiting and len(self.running) < self.count:
+        while len(futures) < len(orders):
             is_loading = not self.idle or self.idle[-1].token != token
             loads = sum(call.is_loading for call in self.running.values())
-            if is_loading and loads >= _LOADING_AT_ONCE and not self.job.payload.is_small:
-                return
+            if is_loading and loads >= _LOADING_AT_ONCE and not job.payload.is_small:
+                break
             # Loading is a call of its own, so that no timeout counts it.
-            order = self.job.order(self.waiting[0], carries=is_loading, only_loads=is_loading)
+            order = plain.order(orders[len(futures)][0], carries=is_loading, only_loads=is_loading)
             process = self.idle.pop() if self.idle else _Process(self.environment)
             try:
-                future = process.pool.submit(Server(), *order)
-            except concurrent.futures.BrokenExecutor:  # it died while it was idle
+                futures.append(future := process.pool.submit(Server(), *order))
+            except BrokenExecutor:  # it died while it was idle
                 continue
-            limit = math.inf if is_loading or self.timeout is None else self.timeout
-            place = self.waiting.popleft()
-            self.running[future] = _Call(process, place, is_loading, time.monotonic() + limit)
+            timer = None if is_loading else process.kill_if_late(future, job.timeout)
+            self.running[future] = _Call(process, job, is_loading, timer)
+        return futures
 
-    def await_one(self) -> None:
-        left = min(call.deadline for call in self.running.values()) - time.monotonic()
-        concurrent.futures.wait(self.running, min(max(left, 0), 1), "FIRST_COMPLETED")
-        for future, call in list(self.running.items()):
-            if future.done():
-                self.collect(future)
-            elif time.monotonic() > call.deadline:
-                call.process.kill()
-                del self.running[future]
-                self.job.failed(call.place, self.late())
+    def replies(self, futures: list[Any]) -> list[Callable[[], remote.Reply]]:
+        return [functools.partial(self._reply, future) for future in futures]
 
-    def collect(self, future: concurrent.futures.Future[Any]) -> None:
-        process, place, is_loading, _ = self.running.pop(future)
+    def _reply(self, future: Future[remote.Reply]) -> remote.Reply:
+        process, job, is_loading, timer = self.running.pop(future)
+        if timer is not None:
+            timer.join()
         if error := future.exception():
+            if process.is_killed:
+                raise job.late(" Its process was killed.")
             process.kill()
-            if not isinstance(error, concurrent.futures.BrokenExecutor):
-                raise error
-            code = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
-            text = f"A worker process died with {code[1] if code else 'an unknown cause'}"
+            text = f"A worker process died ({' '.join(str(error).split())})"
             if is_loading:
                 raise SendingError(f"on_host: {text} while it loaded fun and args.") from error
-            self.job.failed(place, WorkerCrash(text))
-            return
+            raise WorkerCrash(text)
         kind, _ = reply = future.result()
-        token = self.job.payload.token
-        process.token = None if kind in (remote.MISSING, remote.UNLOADABLE) else token
+        process.token = None if kind in (remote.MISSING, remote.UNLOADABLE) else job.payload.token
         process.last_used = time.monotonic()
-        self.idle.append(process)
-        if kind in (remote.LOADED, remote.MISSING):
-            self.waiting.appendleft(place)
-        else:
-            self.job.received(place, reply)
+        self.idle += [] if process.is_killed else [process]
+        return reply
 
-    def close(self) -> None:
-        """Keep what has ended well. The next run must not wait for the rest."""
-        try:
-            for future in [each for each in self.running if each.done() and not each.exception()]:
-                with contextlib.suppress(Exception, KeyboardInterrupt):  # one is on its way already
-                    self.collect(future)
-        finally:
-            for call in self.running.values():
-                call.process.kill()
+    def cancel(self, futures: list[Any]) -> None:
+        """The next run must not wait for them."""
+        for future in futures:
+            self.running.pop(future).process.kill()
 
 
-def run(job: Job, count: int) -> None:
-    """Make the calls on at most `count` processes."""
-    batch = _Batch(job, count)
+@contextlib.contextmanager
+def borrowed(count: int) -> Iterator[executors.Pool]:
+    """A pool of at most `count` processes, which wait for another batch afterwards."""
+    pool = _Processes(count)
     try:
-        while batch.waiting or batch.running:
-            batch.start_calls()
-            batch.await_one()
+        yield pool
     except KeyboardInterrupt:
-        batch.close()
-        while batch.idle:  # which Ctrl-C in a terminal is ending too
-            batch.idle.pop().kill()
-        raise
-    except BaseException:
-        batch.close()
+        while pool.idle:  # which Ctrl-C in a terminal is ending too
+            pool.idle.pop().kill()
         raise
     finally:
+        pool.cancel(list(pool.running))
         with _lock:
-            _idle.setdefault(batch.kind, []).extend(batch.idle)
+            _idle.setdefault(pool.kind, []).extend(pool.idle)

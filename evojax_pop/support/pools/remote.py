@@ -23,7 +23,7 @@ Reply = tuple[int, Any]
 
 def worker_cache() -> Any:
     """What a process keeps between calls. These functions are themselves made anew for each."""
-    own = sys.modules.setdefault("_evojax_pop_shelf", types.ModuleType("_evojax_pop_shelf"))
+    own = sys.modules.setdefault("_evojax_pop_cache", types.ModuleType("_evojax_pop_cache"))
     vars(own).setdefault("lock", threading.Lock())
     vars(own).setdefault("payloads", {})
     return own

@@ -117,7 +117,8 @@ class Workers:
         )
         job = jobs.Job(payload, calls, read, inheritance.unusual_settings(), self.timeout)
         if self.processes:
-            processes.run(job, self.at_once())
+            with processes.borrowed(self.at_once()) as pool:
+                executors.run(pool, job, 1)
         else:
             executors.run(self._executor or self._own_threads(), job, self.count or 1)
 

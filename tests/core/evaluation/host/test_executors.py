@@ -188,7 +188,7 @@ def test_a_crash_costs_only_its_own_trial():
     assert has_failed == (xs_of(result)[:, 0] > 0.3).tolist()
     assert 0 < sum(has_failed) < 16
     starts = np.linspace([0.5, 0], [-1, 0], 8)[[0, 2, 3, 4, 5, 6, 7, 7]]
-    with pytest.raises(RuntimeError, match=r"died with EXIT\(1\) at x = array\(\[0.5, 0. \]"):
+    with pytest.raises(RuntimeError, match=r"died .*EXIT\(1\).* at x = array\(\[0.5, 0. \]"):
         solve(ep.on_host(f, 2, processes=True), x0=starts)
 
 
