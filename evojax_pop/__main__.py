@@ -34,7 +34,10 @@ def _loss(model: Any, batch: Batch) -> jax.Array:
 
 def _epoch(model: Any, settings: Any, key: jax.Array) -> tuple[Any, jax.Array]:
     move = lambda weight, slope: weight - settings["rate"] * (slope + settings["decay"] * weight)
-    step = lambda own, batch: (jax.tree.map(move, own, jax.grad(_loss)(own, batch)), None)
+    step = lambda weights, batch: (
+        jax.tree.map(move, weights, jax.grad(_loss)(weights, batch)),
+        None,
+    )
     model = jax.lax.scan(step, model, TRAINING)[0]
     return model, _loss(model, HELD_OUT)
 

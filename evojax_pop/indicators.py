@@ -88,8 +88,8 @@ def ranks(values: ArrayLike, *, maximize: Any = False) -> Array:
 
 @jax.jit
 def _crowding(values: Array) -> Array:
-    own, has_nan = _without_nan(values)
-    return jnp.where(has_nan, 0, dominance.crowding(own, _ranks(values)))
+    clean, has_nan = _without_nan(values)
+    return jnp.where(has_nan, 0, dominance.crowding(clean, _ranks(values)))
 
 
 @_in_the_precision_of_values

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 
 RUNS, GENERATIONS_PER_BLOCK, SHAPE = 16, 64, (32, 10)
 
 
 def generation(key, index):
-    streams = [leaf for branch in draws.split(key) for leaf in draws.split(branch)]
-    return draws.fold(key, index), jnp.stack([draws.bits(stream, SHAPE) for stream in streams])
+    streams = [leaf for branch in random.split(key) for leaf in random.split(branch)]
+    return random.fold(key, index), jnp.stack([random.bits(stream, SHAPE) for stream in streams])
 
 
 @jax.jit
@@ -30,7 +30,7 @@ def block(keys, first):
 
 
 def main():
-    keys = jax.vmap(lambda seed: draws.fold(seed, 0))(jnp.arange(RUNS))
+    keys = jax.vmap(lambda seed: random.fold(seed, 0))(jnp.arange(RUNS))
     with contextlib.suppress(BrokenPipeError):
         for first in range(0, 2**31 - GENERATIONS_PER_BLOCK, GENERATIONS_PER_BLOCK):
             keys, words = block(keys, first)

@@ -179,8 +179,8 @@ def laid_out(
     if isinstance(space, OneOf) and space.parts[0].size:
         taking = lambda name: (*within, (first, space.names.index(name)))
         parts[1:] = [(space._branch(name), taking(name)) for name in sorted(space.names)]
-    for part, own in parts:
-        for found in laid_out(part, first, own):
+    for part, inside in parts:
+        for found in laid_out(part, first, inside):
             first += found[0].width
             yield found
 

@@ -12,7 +12,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.kernels.linalg import matmul
@@ -117,7 +117,7 @@ class ES(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: ESMemory, points: Array, fitness: Fitness
     ) -> tuple[ESMemory, Array]:
-        family_key, strategy_key, step_key = draws.split(key, 3)
+        family_key, strategy_key, step_key = random.split(key, 3)
         pool = points, fitness, memory.child_strategies
         if self.selection == "plus":
             old = memory.population, memory.fitness, memory.strategies
@@ -126,7 +126,7 @@ class ES(Algorithm):
         parents, fitness, strategies = jax.tree.map(lambda leaf: rows(leaf, best), pool)
         centers, inherited = self._recombine(family_key, parents, strategies, len(points))
         mutated = self._mutate(strategy_key, space, inherited)
-        noise = draws.normal(step_key, points.shape, space.dtype)
+        noise = random.normal(step_key, points.shape, space.dtype)
         if self.mutation == "correlated":
             steps = matmul(mutated, noise[..., None])[..., 0]
         else:
@@ -137,34 +137,38 @@ class ES(Algorithm):
     def _recombine(
         self, key: Array, parents: Array, strategies: Array, count: int
     ) -> tuple[Array, Array]:
-        family_key, gene_key = draws.split(key)
+        family_key, gene_key = random.split(key)
         mu, size = parents.shape
         rho = self.rho or mu
         if rho == mu:
             families = jnp.arange(mu)[None]
         elif rho <= 4:
             before_all = jnp.zeros(count, jnp.int32)
-            families = jnp.stack(draws.distinct(family_key, [before_all], [mu + 1] * rho), 1) - 1
+            families = jnp.stack(random.distinct(family_key, [before_all], [mu + 1] * rho), 1) - 1
         else:
-            families = draws.permutation(family_key, (count, mu))[:, :rho]
+            families = random.permutation(family_key, (count, mu))[:, :rho]
         inherited = rows(strategies, families).mean(axis=1)
         inherited = jnp.broadcast_to(inherited, (count, *strategies.shape[1:]))
         if self.recombination == "intermediate":
             first = parents[:1]  # the mean of equal parents must be exactly that point
             return first + rows(parents - first, families).mean(axis=1), inherited
-        donors = jnp.take_along_axis(families, draws.integers(gene_key, (count, size), rho), axis=1)
+        donors = jnp.take_along_axis(
+            families, random.integers(gene_key, (count, size), rho), axis=1
+        )
         return jnp.take_along_axis(parents, donors, axis=0), inherited
 
     def _mutate(self, key: Array, space: Space, strategies: Array) -> Array:
-        common_key, own_key = draws.split(key)
+        common_key, own_key = random.split(key)
         size, (least, greatest) = space.size, step_limits(space)
-        common = draws.normal(common_key, (len(strategies), 1), space.dtype) / math.sqrt(2 * size)
+        common = random.normal(common_key, (len(strategies), 1), space.dtype) / math.sqrt(2 * size)
         if self.mutation == "isotropic":
             return jnp.clip(strategies * jnp.exp(common), least.min(), greatest.max())
-        own = draws.normal(own_key, strategies.shape, space.dtype) / math.sqrt(2 * math.sqrt(size))
+        local = random.normal(own_key, strategies.shape, space.dtype) / math.sqrt(
+            2 * math.sqrt(size)
+        )
         if self.mutation == "diagonal":
-            return jnp.clip(strategies * jnp.exp(common + own), least[None], greatest[None])
-        exponent = (own + own.mT) / math.sqrt(2 * size)
+            return jnp.clip(strategies * jnp.exp(common + local), least[None], greatest[None])
+        exponent = (local + local.mT) / math.sqrt(2 * size)
         linear = matmul(strategies, exponent)
         roots = strategies + linear + matmul(linear, exponent) / 2
         deviations = jnp.linalg.norm(roots, axis=-1)
@@ -241,4 +245,4 @@ class OnePlusOneES(Algorithm):
         sigma = jnp.clip(memory.sigma * self.factor**power, least.min(), greatest.max())
         memory = OnePlusOneMemory(parent, fitness, sigma, trials * ~is_due, successes * ~is_due)
         deviations = jnp.maximum(sigma, least) * space.geometry.scale
-        return memory, parent + deviations[None] * draws.normal(key, points.shape, space.dtype)
+        return memory, parent + deviations[None] * random.normal(key, points.shape, space.dtype)

@@ -16,7 +16,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import in_blocks, rows
 from evojax_pop.kernels.linalg import matmul
@@ -92,7 +92,7 @@ class PSO(Algorithm):
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> PSOMemory:
         velocity = jnp.zeros_like(points)
         if self.initial_velocity != "zero":
-            draw = draws.normal if self.initial_velocity == "normal" else draws.symmetric
+            draw = random.normal if self.initial_velocity == "normal" else random.symmetric
             speed = along(self.initial_speed * space.geometry.scale, points)
             velocity = speed * draw(key, points.shape, space.dtype)
         return PSOMemory(points, fitness, velocity, jnp.zeros((), jnp.int32))
@@ -103,8 +103,8 @@ class PSO(Algorithm):
         improved = fitness.no_worse_than(memory.fitness)
         bests, fitness = select(improved, (points, fitness), (memory.population, memory.fitness))
         shape = (len(points), 1) if self.shared_draws else points.shape
-        pull_key, bounds_key = draws.split(key)
-        r1, r2 = draws.uniform_pair(pull_key, shape, space.dtype)
+        pull_key, bounds_key = random.split(key)
+        r1, r2 = random.uniform_pair(pull_key, shape, space.dtype)
         inertia = self.inertia(memory.generation) if callable(self.inertia) else self.inertia
         velocity = (
             jnp.asarray(inertia, space.dtype) * memory.velocity
@@ -219,7 +219,7 @@ class Firefly(Algorithm):
 
         moves = in_blocks(move, (offsets, squares, fitness), len(points), len(points))
         alpha = along(jnp.maximum(memory.alpha, step_limits(space)[0]), points)
-        moves = moves + alpha * draws.normal(key, points.shape, space.dtype)
+        moves = moves + alpha * random.normal(key, points.shape, space.dtype)
         memory = FireflyMemory(points, fitness, memory.alpha * self.decay)
         return memory, points + along(space.geometry.scale, points) * moves
 
@@ -236,7 +236,7 @@ def levy(key: Array, shape: tuple[int, ...], index: Number, dtype: jnp.dtype) ->
     index = jnp.asarray(index, dtype)
     log_ratio = gammaln(1 + index) - gammaln((1 + index) / 2) - (index - 1) / 2 * math.log(2)
     variance = jnp.exp(log_ratio) * jnp.sin(math.pi * index / 2) / index
-    u, v = (draws.normal(part, shape, dtype) for part in draws.split(key))
+    u, v = (random.normal(part, shape, dtype) for part in random.split(key))
     return u * jnp.exp(jnp.log(variance / jnp.abs(v)) / index)
 
 
@@ -300,8 +300,8 @@ class Cuckoo(Algorithm):
 
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> CuckooMemory:
         nests = self._counts[0]
-        own = jnp.arange(self.batch_size(space), dtype=jnp.int32) % nests
-        return CuckooMemory(points[:nests], fitness[:nests], own, own)
+        members = jnp.arange(self.batch_size(space), dtype=jnp.int32) % nests
+        return CuckooMemory(points[:nests], fitness[:nests], members, members)
 
     def origins(self, memory: CuckooMemory, points: Array) -> Array:
         return rows(memory.population, memory.sources)
@@ -309,7 +309,7 @@ class Cuckoo(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: CuckooMemory, points: Array, fitness: Fitness
     ) -> tuple[CuckooMemory, Array]:
-        layer_key, survivor_key, target_key, pair_key, flight_key = draws.split(key, 5)
+        layer_key, survivor_key, target_key, pair_key, flight_key = random.split(key, 5)
         count, eggs, abandoned = self._counts
         # An abandoned nest counts as empty, so whatever lands there is better.
         vacated = memory.fitness.put(memory.targets[eggs:], fitness.unevaluated(abandoned))
@@ -317,17 +317,17 @@ class Cuckoo(Algorithm):
         nests, fitness = brood.challenge(memory.targets, only_if_better=True)
 
         order, kept = fitness.order(), count - abandoned
-        layers = draws.permutation(layer_key, (count,))[:eggs]
-        survivors = rows(order, draws.integers(survivor_key, (abandoned,), kept))
+        layers = random.permutation(layer_key, (count,))[:eggs]
+        survivors = rows(order, random.integers(survivor_key, (abandoned,), kept))
         sources = jnp.concatenate([layers, survivors])
-        targets = jnp.concatenate([draws.integers(target_key, (eggs,), count), order[kept:]])
-        first = draws.integers(draws.split(pair_key)[0], sources.shape, count)
-        (second,) = draws.distinct(draws.split(pair_key)[1], [first], [count])
+        targets = jnp.concatenate([random.integers(target_key, (eggs,), count), order[kept:]])
+        first = random.integers(random.split(pair_key)[0], sources.shape, count)
+        (second,) = random.distinct(random.split(pair_key)[1], [first], [count])
         reach = jnp.abs(rows(nests, first) - rows(nests, second))
         reach = jnp.maximum(reach, along(space.geometry.min_step, reach))
         if self.flight == "levy":
             lengths = levy(flight_key, points.shape, self.index, space.dtype)
         else:
-            lengths = draws.cauchy(flight_key, points.shape, space.dtype)
+            lengths = random.cauchy(flight_key, points.shape, space.dtype)
         memory = CuckooMemory(nests, fitness, sources, targets)
         return memory, rows(nests, sources) + self.step_size * lengths * reach

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.space import Space, along
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 
 
 def clip(space: Space, points: Array) -> Array:
@@ -60,7 +60,7 @@ def repair_steps(method: str, key: Any, space: Space, origins: Array, steps: Arr
 
 def near(key: Array, space: Space, point: Array, sigma: Array | float) -> Array:
     """A random genome near `point`, in which a few discrete values change too."""
-    noise_key, bounds_key = draws.split(key)
+    noise_key, bounds_key = random.split(key)
     spread = sigma * space.geometry.scale + 2 * space.geometry.min_step
-    moved = point + spread * draws.normal(noise_key, point.shape, space.dtype)
+    moved = point + spread * random.normal(noise_key, point.shape, space.dtype)
     return space.settled(repair("reflect", bounds_key, space, moved[None], point[None]))[0]

@@ -66,8 +66,8 @@ class _Stored(Candidates):
         unless: tuple[Array, Array] | None = None,
         is_split: bool = False,
     ) -> Array:
-        own = one_row(self.genomes, row, is_split)
-        return own if unless is None else jnp.where(*unless, own)
+        genome = one_row(self.genomes, row, is_split)
+        return genome if unless is None else jnp.where(*unless, genome)
 
     def with_last_rows(self, genomes: Array) -> Array:
         return self.genomes.at[-len(genomes) :].set(genomes)

@@ -90,8 +90,8 @@ def functions_of(constraints: Constraints | None) -> dict[str, Objective]:
             # Constraints that went through JAX have only the copies in `args`.
             name = "_given_args" if function.host and "_given_args" in vars(constraints) else "args"
             reads_aux = constraints is not None and constraints.of == "aux"
-            own = function.with_args(getattr(constraints, name))
-            functions[kind] = own.replace(reads_aux=True) if reads_aux else own
+            bound = function.with_args(getattr(constraints, name))
+            functions[kind] = bound.replace(reads_aux=True) if reads_aux else bound
     return functions
 
 

@@ -10,7 +10,7 @@ from evojax_pop.core.hooks import Hooks, Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.warmup import Initializer, Warmup
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import loops, random
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.support.trees import map_leading
 
@@ -24,7 +24,7 @@ def first_search(
     algorithm: Hooks, key: Array, space: Space, blank: Fitness, x0: Array | None = None
 ) -> Search:
     """A search from the genomes `x0`, if any; `blank` shows the kind of `Fitness`."""
-    sample_key, start_key = draws.split(key)
+    sample_key, start_key = random.split(key)
     initializer, blank = algorithm.initializer or Initializer(), as_read(algorithm, blank)
     batch, size = algorithm.batch_size(space), algorithm.population_size(space)
     given = 0 if x0 is None else len(x0)
@@ -72,7 +72,7 @@ def next_search(
     gradients: Array | None,
 ) -> Search:
     """The search once its candidates have `fitness`, with new candidates inside the space."""
-    own_key, warmup_key = draws.split(key)
+    own_key, warmup_key = random.split(key)
     fitness = as_read(algorithm, fitness)
     evolve = lambda search, fitness: algorithm.evolve_search(
         own_key, space, search, fitness, gradients
@@ -115,7 +115,7 @@ def _warm_up(
 ) -> tuple[Search, Fitness]:
     """One batch of the pool. After the last, the best points stand as just evaluated."""
     assert search.warmup is not None
-    advance_key, start_key = draws.split(key)
+    advance_key, start_key = random.split(key)
     initializer = algorithm.initializer or Initializer()
     batch, size = len(fitness), algorithm.population_size(space)
     warmup, points = search.warmup.advance(

@@ -1,4 +1,4 @@
-"""One step of any algorithm: measure the candidates, learn from them, and keep the books."""
+"""One step of any algorithm: measure the candidates, learn from them, and count them."""
 
 import contextlib
 import functools
@@ -20,7 +20,7 @@ from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.warmup import Initializer
-from evojax_pop.kernels import draws, loops, meshes
+from evojax_pop.kernels import loops, meshes, random
 from evojax_pop.kernels.branching import in_every_lane, rarely
 from evojax_pop.support.trees import map_leading, merge_leading
 
@@ -58,7 +58,7 @@ def absorb(
         search, compared = relax((search, compared), slack)
     found, fitness = fitness.plain() if state.prices is None else fitness, fitness.plain()
     compared, gradients = driver.as_read(algorithm, compared), measured.get("slopes", gradients)
-    advance_key, relocate_key = draws.split(state.keys()[0])
+    advance_key, relocate_key = random.split(state.keys()[0])
     is_lost = ~(state.best.value < jnp.inf) & ~(fitness.value < jnp.inf).any()
     if fitness.violation is not None:  # a violation is something to go by too
         is_lost &= ~(fitness.violation < jnp.inf).any()

@@ -14,7 +14,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Recipe, Search
 from evojax_pop.core.warmup import Initializer
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, Struct
@@ -235,7 +235,7 @@ class Hooks(Struct):
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
         """`evolve` and `keep_inside`, with the candidates' gradients if they were asked for."""
-        evolve_key, bounds_key = draws.split(key)
+        evolve_key, bounds_key = random.split(key)
         memory, points = self.evolve(evolve_key, space, search.memory, search.candidates, fitness)
         return self.keep_inside(bounds_key, space, search.replace(memory=memory), points)
 

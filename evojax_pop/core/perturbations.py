@@ -12,7 +12,7 @@ from jax import Array
 from evojax_pop.core.candidates import Candidates
 from evojax_pop.core.evaluation.low_rank.factored import Term, summed
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import loops, random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import computed_once
 from evojax_pop.support.structs import Struct, static
@@ -59,7 +59,7 @@ def _factor_shapes(shape: tuple[int, ...], rank: int | None) -> list[tuple[int, 
 def _with_signs(factors: list[Array]) -> Term:
     """The two longest factors stay normal. Any others keep their signs, for shorter tails."""
     others = sorted(range(len(factors)), key=lambda at: factors[at].size)[:-2]
-    return tuple(jnp.sign(own) if at in others else own for at, own in enumerate(factors))
+    return tuple(jnp.sign(factor) if at in others else factor for at, factor in enumerate(factors))
 
 
 def _scaled(term: Term, gain: Array) -> Term:
@@ -113,19 +113,21 @@ class Perturbations(Struct, Candidates):
 
     def table(self) -> Array:
         """For each pair, the normal numbers of all its factors. One draw is one kernel."""
-        width = sum(math.prod(shape) for own in self._shapes for shape in own)
-        return draws.normal(self.key, ((len(self) + 1) // 2, width), self.signs.dtype)
+        width = sum(math.prod(shape) for shapes in self._shapes for shape in shapes)
+        return random.normal(self.key, ((len(self) + 1) // 2, width), self.signs.dtype)
 
     def _factors(self, table: Array) -> list[Term]:
         """For each leaf, those of these rows of the table, one after another."""
-        ends = list(itertools.accumulate(math.prod(own) for each in self._shapes for own in each))
+        ends = list(
+            itertools.accumulate(math.prod(shape) for each in self._shapes for shape in each)
+        )
         parts = iter(jnp.split(table, ends[:-1], axis=1))
         shaped = lambda shape: next(parts).reshape(len(table) * shape[0], *shape[1:])
-        return [_with_signs(list(map(shaped, own))) for own in self._shapes]
+        return [_with_signs(list(map(shaped, shapes))) for shapes in self._shapes]
 
     def _whole(self, pair: Array, at: int) -> Array:
-        key = draws.fold(draws.fold(self.key, at), pair)
-        return draws.normal(key, self.mean[at].shape, self.signs.dtype)
+        key = random.fold(random.fold(self.key, at), pair)
+        return random.normal(key, self.mean[at].shape, self.signs.dtype)
 
     def _norm(self, at: int) -> float:
         return self.rank**-0.5 if self.rank and is_matrix(self.mean[at].shape) else 1
@@ -196,7 +198,7 @@ class Perturbations(Struct, Candidates):
         """For each leaf, the weighted sum of the rows' noise, in units of the deviations."""
         of_pairs = jnp.pad(weights * self.signs, (0, len(self) % 2)).reshape(-1, 2).sum(axis=1)
         factors = enumerate(self._factors(self.table()))
-        sums = [self._weighted_leaf(of_pairs, own, at) for at, own in factors]
+        sums = [self._weighted_leaf(of_pairs, of_leaf, at) for at, of_leaf in factors]
         weights = jnp.where(self.is_given, weights, 0)
         for first, genomes in self.given():
             rows = slice(first, first + len(genomes))

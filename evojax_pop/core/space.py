@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import freeze, thaw
 
@@ -259,7 +259,7 @@ class Space(Struct):
 
     def sample(self, key: Any, count: int) -> Array:
         """`count` random genomes."""
-        return self.from_unit(draws.uniform(key, (count, self.size), self.dtype))
+        return self.from_unit(random.uniform(key, (count, self.size), self.dtype))
 
     def distance(self, a: Array, b: Array) -> Array:
         """Distances between genomes along the last axis: Euclidean for reals, else Hamming."""

@@ -17,7 +17,7 @@ from evojax_pop.core.fronts.archive import Archive, Goals
 from evojax_pop.core.hooks import Hooks, Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Recipe, State
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import freeze
@@ -67,7 +67,7 @@ class Start(NamedTuple):
         functions = {k: f for k, f in functions_of(constraints).items() if not f.reads_aux}
         outputs = blank_outputs(functions, space, batch)
         return cls(
-            draws.key_words(key), freeze(space), genomes, constraints, outputs, goals, recipe
+            random.key_words(key), freeze(space), genomes, constraints, outputs, goals, recipe
         )
 
     def detached(self) -> "Start":
@@ -152,7 +152,7 @@ def first_state(
     An earlier state may tell the constraints' `widths`, and an `origin` to use in place of `x0`.
     """
     key, space, x0, constraints, outputs, goals, recipe = start
-    root, space = draws.fold(key, 0), space.around(x0)
+    root, space = random.fold(key, 0), space.around(x0)
     infinity = jnp.full((), jnp.inf, jnp.result_type(float))
     best = Fitness(infinity, None if constraints is None else infinity)
     has_slack = (
@@ -161,11 +161,11 @@ def first_state(
     slack = infinity if has_slack else None
     if x0 is not None and space.kind == "real":
         # A traced x0 could not be checked.
-        x0 = space.loosened(draws.fold(root, -2), bounds.clip(space, x0))
+        x0 = space.loosened(random.fold(root, -2), bounds.clip(space, x0))
     if x0 is None and (is_given := space.has_given_center).any():
         x0 = space.geometry.center[None]
         if not is_given.all():
-            x0 = jnp.where(is_given[None], x0, space.sample(draws.fold(root, -3), 1))
+            x0 = jnp.where(is_given[None], x0, space.sample(random.fold(root, -3), 1))
     blank = best.replace(unrelaxed=slack)
     if constraints is not None:
         if not any(widths):
@@ -178,10 +178,10 @@ def first_state(
         blank = blank.replace(objectives=jnp.full(len(goals.signs), infinity))
     blank = driver.as_read(algorithm, blank)
     origin = origin or (None if x0 is None else Origin(x0))
-    search = driver.outermost_search(algorithm, draws.split(root)[0], space, blank, origin)
+    search = driver.outermost_search(algorithm, random.split(root)[0], space, blank, origin)
     aux = (outputs or {}).get("aux")
     return State(
-        key=draws.key_words(draws.fold(root, -1)),
+        key=random.key_words(random.fold(root, -1)),
         space=space,
         search=search,
         best_genome=search.batch.first(space),

@@ -16,7 +16,7 @@ from evojax_pop.core.fronts.archive import Archive
 from evojax_pop.core.perturbations import tree_of
 from evojax_pop.core.space import Space
 from evojax_pop.core.warmup import Warmup
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import written_after
 from evojax_pop.support import jax_settings, precision, printing
@@ -136,8 +136,8 @@ class State(Struct):
     @property
     def estimate(self) -> Array:
         """The best value if the objective is exact; with noise, the search's present mean value."""
-        own = vars(self).get("_estimate")
-        return self.best_fun if own is None else own
+        estimate = vars(self).get("_estimate")
+        return self.best_fun if estimate is None else estimate
 
     @property
     def values(self) -> Array:
@@ -184,8 +184,8 @@ class State(Struct):
             return count_evaluations(batches, holder.candidates.shape[-2])
         xp, total = jnp if is_traced(batches, self.earlier) else np, 0
         for count, size in xp.moveaxis(xp.asarray(self.earlier), (-2, -1), (0, 1)):
-            own = xp.minimum(xp.asarray(batches), count)
-            total, batches = total + count_evaluations(own, size), xp.asarray(batches) - own
+            taken = xp.minimum(xp.asarray(batches), count)
+            total, batches = total + count_evaluations(taken, size), xp.asarray(batches) - taken
         return total + count_evaluations(batches, holder.candidates.shape[-2])
 
     def decode(self, genomes: Array) -> Any:
@@ -203,7 +203,7 @@ class State(Struct):
 
     def keys(self) -> list[Array]:
         """This batch's keys: for the algorithm, and for a noisy objective."""
-        return draws.split(self.key)
+        return random.split(self.key)
 
     def blank(self, count: int) -> Fitness:
         """Placeholders for the plain `Fitness` of so many points."""
@@ -251,7 +251,7 @@ class State(Struct):
         if self.space.kind == "real" and search.batch.are_stored:
             search = search.replace(candidates=written_after(search.candidates, best_genome))
         return self.replace(
-            key=draws.key_words(draws.fold(self.key, self.batches)),
+            key=random.key_words(random.fold(self.key, self.batches)),
             search=search,
             best_genome=best_genome,
             best=best,
@@ -286,7 +286,7 @@ def concrete_points(space: Space, genomes: Array, lanes: int) -> Any:
 
 
 def _formed(state: State) -> Array:
-    one_lane = lambda own: own.search.batch.formed(own.space)
+    one_lane = lambda lane: lane.search.batch.formed(lane.space)
     return map_leading(one_lane, state.batches.ndim, state)
 
 
@@ -317,9 +317,9 @@ def for_python(state: State) -> State:
 
 def presented(state: State, genomes: Any) -> Any:
     """The points as Python code should see them; traced ones as a JAX objective does."""
-    own = state if under_tracing(state.space, genomes) else for_python(state)
-    x = own.decode(genomes)
-    return x if is_traced(x) else own.space.present(x)
+    usable = state if under_tracing(state.space, genomes) else for_python(state)
+    x = usable.decode(genomes)
+    return x if is_traced(x) else usable.space.present(x)
 
 
 def _zeros_like(value: Any) -> Any:

@@ -9,7 +9,7 @@ from evojax_pop.algorithms.pareto.base import ParetoAlgorithm, ParetoMemory
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import Space, along
-from evojax_pop.kernels import dominance, draws, sorting
+from evojax_pop.kernels import dominance, random, sorting
 from evojax_pop.kernels.indexing import in_blocks, positions, rows
 from evojax_pop.support.printing import described
 from evojax_pop.support.structs import Struct
@@ -29,7 +29,7 @@ def chosen(fitness: Fitness, others: Array, count: int) -> tuple[Array, Array]:
     assert fitness.violation is not None
     values, size = trade_offs.objectives(fitness), len(fitness)
     feasible = rows(jnp.where(fitness.violation[:, None] == 0, values, jnp.inf), others)
-    is_beaten = lambda own: (feasible <= own[None]).all(axis=1).any()
+    is_beaten = lambda point: (feasible <= point[None]).all(axis=1).any()
     is_taken = jnp.zeros(size, bool).at[others].set(True)
     promises = (fitness.violation > 0) & jnp.isfinite(fitness.violation) & ~is_taken
     promises &= ~in_blocks(is_beaten, values, size, feasible.size)
@@ -89,8 +89,8 @@ class AdaptiveSMSEMOA(ParetoAlgorithm):
         spare = 0 if both.violation is None else self.pop_size // _ONE_SCOUT_IN
         kept, fronts = trade_offs.survivors(both, self.pop_size - spare, _LEAST_RATE)
         if spare:
-            own = chosen(both, kept, spare)
-            kept, fronts = jnp.append(kept, own[0]), jnp.append(fronts, own[1])
+            survivors = chosen(both, kept, spare)
+            kept, fronts = jnp.append(kept, survivors[0]), jnp.append(fronts, survivors[1])
         tally, count = memory.own, len(memory.parents)
         was_bred = memory.batches >= -(-self.pop_size // count)
         gains = jnp.where(was_bred, _gains(both, kept, count), 0)
@@ -104,7 +104,7 @@ class AdaptiveSMSEMOA(ParetoAlgorithm):
     def _bred(self, key: Array, space: Space, memory: ParetoMemory) -> tuple[ParetoMemory, Array]:
         if space.is_bits_or_order:
             return super()._bred(key, space, memory)
-        way_key, pairing_key, crossing_key, moving_key = draws.split(key, 4)
+        way_key, pairing_key, crossing_key, moving_key = random.split(key, 4)
         tally, count = memory.own, len(memory.parents)
         ways = _ways(way_key, tally)
         pairs = breeding.winners(pairing_key, tally.fronts, (2, count))
@@ -129,7 +129,7 @@ def _ways(key: Array, tally: Tally) -> Array:
     least = jnp.array(_LEAST_SHARES, jnp.float32)
     rates = (tally.gains + 1e-3) / (tally.uses + 1)
     borders = jnp.cumsum(least + (1 - least.sum()) * rates / rates.sum())[None, :-1]
-    luck = draws.uniform(key, (len(tally.ways), 1), jnp.float32)
+    luck = random.uniform(key, (len(tally.ways), 1), jnp.float32)
     return (luck > borders).sum(axis=1, dtype=jnp.int32)
 
 
@@ -138,7 +138,7 @@ def _neighbors(key: Array, fitness: Fitness, own: Array) -> tuple[Array, Array]:
     size = len(fitness)
     unit = trade_offs.normalized(trade_offs.objectives(fitness), jnp.isfinite(fitness.value))
     others = (
-        own[None, :, None] + 1 + draws.integers(key, (2, len(own), _SAMPLED), size - 1)
+        own[None, :, None] + 1 + random.integers(key, (2, len(own), _SAMPLED), size - 1)
     ) % size
     gaps = jnp.square(rows(unit, others) - rows(unit, own)[None, :, None]).sum(axis=-1)
     first, second = jnp.take_along_axis(others, gaps.argmin(axis=-1)[..., None], axis=-1)[..., 0]
@@ -147,17 +147,17 @@ def _neighbors(key: Array, fitness: Fitness, own: Array) -> tuple[Array, Array]:
 
 def _moved(key: Array, space: Space, memory: ParetoMemory, pairs: Array) -> list[Array]:
     """The children by each way but crossover."""
-    far_key, near_key, own_key, place_key, gene_key, step_key, cell_key = draws.split(key, 7)
+    far_key, near_key, own_key, place_key, gene_key, step_key, cell_key = random.split(key, 7)
     population, count = memory.population, pairs.shape[1]
     base, mate = rows(population, pairs)
-    length, is_own, reach = draws.uniform(own_key, (3, count, 1), base.dtype)
+    length, is_own, reach = random.uniform(own_key, (3, count, 1), base.dtype)
     factor = jnp.minimum(2 ** (3.5 * length - 2.5), 1)
     gap = lambda first, second: factor * (rows(population, first) - rows(population, second))
     wide = gap(*breeding.two_of(far_key, count, len(population)))
     near = gap(*_neighbors(near_key, memory.fitness, pairs[0]))
-    is_the_one = positions(base) == draws.integers(place_key, (count, 1), space.size)
-    is_hit = is_the_one | draws.bernoulli(gene_key, 1 / space.size, base.shape)
+    is_the_one = positions(base) == random.integers(place_key, (count, 1), space.size)
+    is_hit = is_the_one | random.bernoulli(gene_key, 1 / space.size, base.shape)
     few = jnp.where(is_hit, jnp.where(is_own < 0.5, base, mate) + wide, base)
     step = along(space.geometry.scale, base) * 10 ** (-0.3 - 2.7 * reach**2)
-    step *= jnp.where(is_the_one, draws.normal(step_key, base.shape, base.dtype), 0)
+    step *= jnp.where(is_the_one, random.normal(step_key, base.shape, base.dtype), 0)
     return [base + wide, base + near, few, base + breeding.lengthened(cell_key, step, space)]

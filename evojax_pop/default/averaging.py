@@ -55,10 +55,11 @@ class Averaging(SelfScaling):
         if search.lagrangian_state is not None:
             # On an easy batch of data, the terms of the constraints would outweigh the objective.
             memory, counts = search.memory, jnp.isfinite(fitness.value)
-            level, own = mean_where(fitness.value, counts), mean_deviation(fitness.value, counts)
-            is_telling = (own > 0) & jnp.isfinite(own)
-            usual = jnp.where(memory.spread > 0, memory.spread**0.9 * own**0.1, own)
-            leveled = level + (fitness.value - level) * (usual / own)
+            level = mean_where(fitness.value, counts)
+            deviation = mean_deviation(fitness.value, counts)
+            is_telling = (deviation > 0) & jnp.isfinite(deviation)
+            usual = jnp.where(memory.spread > 0, memory.spread**0.9 * deviation**0.1, deviation)
+            leveled = level + (fitness.value - level) * (usual / deviation)
             fitness = fitness.replace(value=jnp.where(is_telling & counts, leveled, fitness.value))
             spread = jnp.where(is_telling, usual, memory.spread)
             search = search.replace(memory=memory.replace(spread=spread))

@@ -111,7 +111,7 @@ RULES = (
 
 def is_worth_a_change(old: Recipe, new: Recipe) -> bool:
     """Whether `new` differs by enough to give up a search that is under way."""
-    sizes = [own.population or own.batch for own in (old, new)]
+    sizes = [recipe.population or recipe.batch for recipe in (old, new)]
     return old.method != new.method or max(sizes) >= 2 * min(sizes)
 
 
@@ -146,10 +146,10 @@ class Default:
 
     def serves(self, held: Hooks, recipe: Recipe, space: Space) -> bool:
         """Whether the algorithm that the user has `held`, and may have changed, is the recipe's."""
-        own = self.recipe
-        is_alike = dataclasses.replace(recipe, is_constrained=own.is_constrained) == own
-        suits_any_problem = is_alike and type(held).__name__ == own.method
-        return suits_any_problem or (recipe, (space.kind, space.size)) == (own, self.genome)
+        picked = self.recipe
+        is_alike = dataclasses.replace(recipe, is_constrained=picked.is_constrained) == picked
+        suits_any_problem = is_alike and type(held).__name__ == picked.method
+        return suits_any_problem or (recipe, (space.kind, space.size)) == (picked, self.genome)
 
     def maker(self, held: Hooks, recipe: Recipe, space: Space) -> Hooks:
         """See `hooks.Default`."""

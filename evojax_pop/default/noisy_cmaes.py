@@ -13,7 +13,7 @@ from evojax_pop.algorithms.gaussian.distribution import around, step_limits
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.default.averaging import Averaging, AveragingMemory, even_weights
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.linalg import matmul, weighted_moments
 from evojax_pop.support.structs import Number, Struct
 
@@ -127,7 +127,7 @@ class NoisyCMAES(Averaging, CMAES):
     def sample(
         self, key: Array, space: Space, memory: NoisyCMAMemory
     ) -> tuple[NoisyCMAMemory, Array]:
-        noise = draws.normal(key, (self.batch_size(space), space.size), space.dtype)
+        noise = random.normal(key, (self.batch_size(space), space.size), space.dtype)
         if memory.recent is not None:
             hint = memory.recent.hint
             noise = jnp.where(

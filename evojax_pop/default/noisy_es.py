@@ -11,7 +11,7 @@ from evojax_pop.core import bounds
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.default.averaging import Averaging, AveragingMemory, even_weights
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.support.structs import Number, Struct
@@ -60,9 +60,9 @@ def _sides(count: int) -> np.ndarray:
 def _mean_stands_out(values: Array, ranks: Array) -> Array:
     """Whether the first pair is better than the best other row, and by a margin."""
     of_rank = lambda rank: jnp.where(ranks == rank, values, 0).sum()
-    own, best, middle = values[:2].max(), of_rank(2), of_rank(len(ranks) // 2 + 1)
+    center, best, middle = values[:2].max(), of_rank(2), of_rank(len(ranks) // 2 + 1)
     margin = jnp.where(jnp.isfinite(middle), 0.2 * (middle - best), 0)
-    return (ranks[:2].max() == 1) & (own < best - margin)
+    return (ranks[:2].max() == 1) & (center < best - margin)
 
 
 class NoisyES(Averaging):
@@ -94,7 +94,7 @@ class NoisyES(Averaging):
     ) -> tuple[NoisyESMemory, Array]:
         count = self.batch_size(space)
         radii = np.where(np.arange(count) < 2, 0, np.exp(_GAP * _sides(count)))
-        noise = draws.mirrored_normal(key, (count, space.size), space.dtype)
+        noise = random.mirrored_normal(key, (count, space.size), space.dtype)
         noise *= jnp.asarray(radii[:, None], space.dtype)
         return memory.replace(noise=noise), around(space, memory.mean, self.shape(memory, noise))
 
@@ -141,7 +141,7 @@ class NoisyES(Averaging):
         growth = jnp.minimum(growth, room)
         # The rate for each variable is half that of SNES, at the population that it was found for.
         own_rate = (3 + math.log(space.size)) / (10 * math.sqrt(space.size)) * min(count / 64, 1)
-        own = matmul(weights, jnp.square(memory.noise))
+        squares = matmul(weights, jnp.square(memory.noise))
         return jnp.clip(
-            memory.deviations * jnp.exp(growth + own_rate * (own - own.mean())), *limits
+            memory.deviations * jnp.exp(growth + own_rate * (squares - squares.mean())), *limits
         )

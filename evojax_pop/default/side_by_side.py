@@ -19,7 +19,7 @@ from evojax_pop.core.bounds import near
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support.printing import described
@@ -46,13 +46,13 @@ class MemberGroup(Struct):
 
     def started(self, key: Array, space: Space, blank: Fitness, record: Incumbent | None) -> "Lane":
         """A new lane; without a record, near the middle of the space."""
-        plan_key, near_key, far_key, start_key = draws.split(key, 4)
+        plan_key, near_key, far_key, start_key = random.split(key, 4)
         algorithm, watch = self.algorithm, Watch.start(blank)
         if not isinstance(algorithm, SelfScaling | QuasiNewton):
             return Lane(driver.first_search(algorithm, start_key, space, blank, None), watch)
         start = near(near_key, space, space.geometry.center, _FIRST_SPREAD)
         if record is not None:
-            luck, depth = draws.uniform(plan_key, (2,), space.dtype)
+            luck, depth = random.uniform(plan_key, (2,), space.dtype)
             is_homing, sigma = luck < self.homing, self.reach * _DEPTH**-depth
             home = near(near_key, space, record.point, sigma)
             if isinstance(algorithm, SelfScaling):
@@ -68,7 +68,7 @@ class MemberGroup(Struct):
         self, key: Array, space: Space, lane: "Lane", fitness: Fitness, record: Incumbent
     ) -> "Lane":
         """The lane after its batch. It is replaced without a branch, which a GPU would wait for."""
-        step_key, restart_key = draws.split(key)
+        step_key, restart_key = random.split(key)
         algorithm, search = self.algorithm, lane.search
         if isinstance(algorithm, CoordinateSearch):
             search = search.replace(
@@ -89,7 +89,7 @@ class MemberGroup(Struct):
         if not isinstance(algorithm, SelfScaling):
             return lane
         # Sampling after the choice spares the kernels that would sample from both distributions.
-        return lane.replace(search=sampled(algorithm, draws.fold(key, 2), space, lane.search))
+        return lane.replace(search=sampled(algorithm, random.fold(key, 2), space, lane.search))
 
 
 class Lane(Struct):
@@ -110,12 +110,12 @@ class SideBySide(Algorithm):
     space_kinds = EVERY_KIND
 
     def __repr__(self) -> str:
-        names = (f"{own.lanes} {type(own.algorithm).__name__}" for own in self.groups)
+        names = (f"{group.lanes} {type(group.algorithm).__name__}" for group in self.groups)
         return described(self, groups=f"[{', '.join(names)}]")
 
     def with_budget(self, max_evals: Number) -> Self:
-        planned = lambda own: own.replace(
-            algorithm=own.algorithm.with_budget(own.share * max_evals)
+        planned = lambda group: group.replace(
+            algorithm=group.algorithm.with_budget(group.share * max_evals)
         )
         return self.replace(groups=tuple(map(planned, self.groups)))
 
@@ -146,7 +146,7 @@ class SideBySide(Algorithm):
 
     def _keys(self, key: Array) -> list[Array]:
         ends = np.cumsum([0, *(group.lanes for group in self.groups)])
-        keys = draws.fold(key, jnp.arange(ends[-1]))
+        keys = random.fold(key, jnp.arange(ends[-1]))
         return [keys[first:last] for first, last in itertools.pairwise(ends)]
 
     def start_search(
@@ -179,7 +179,7 @@ class SideBySide(Algorithm):
         record = search.memory.record.or_best_of(search.candidates, fitness.plain())
 
         def advanced(group: MemberGroup, *each: Any) -> Lane:
-            one = lambda key, lane, own: group.advanced(key, space, lane, own, record)
+            one = lambda key, lane, measured: group.advanced(key, space, lane, measured, record)
             return _in_lanes(group, one)(*each)
 
         parts = self.groups, self._keys(key), search.memory.groups, self._dealt(space, fitness)

@@ -51,8 +51,8 @@ def _groups(space: Space, width: int, is_constrained: bool) -> tuple[MemberGroup
     groups, room = [], int(0.18 * width)
     probe = min(reals + 1, room)
     if is_constrained and suits_sqp(space):
-        own = sqp_and_portfolio(space, batch := max(probe, usual))
-        groups.append(MemberGroup(own, 1, never_ends=True, share=batch / width))
+        constrained = sqp_and_portfolio(space, batch := max(probe, usual))
+        groups.append(MemberGroup(constrained, 1, never_ends=True, share=batch / width))
     elif space.is_continuous and not is_constrained and space.size <= MOST_CORRELATED:
         descent = QuasiNewton(probe, never_waits=probe > reals)
         groups.append(MemberGroup(descent, min(room // probe, _MOST_DESCENTS), 0.5, 0.1))
@@ -77,4 +77,4 @@ def _priced(width: int) -> Algorithm:
     lanes = width // (_MOST_PRICED // 2) - 1
     last = width - lanes * (_MOST_PRICED // 2)
     groups = (PricedGA(_MOST_PRICED // 2), lanes), (PricedGA(last), 1)
-    return SideBySide(tuple(MemberGroup(*own, never_ends=True) for own in groups))
+    return SideBySide(tuple(MemberGroup(*group, never_ends=True) for group in groups))

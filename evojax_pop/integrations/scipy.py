@@ -158,11 +158,11 @@ def _constraints(given: Any, variables: _Variables) -> Constraints | None:
 
     def of_kind(is_equality: bool) -> Objective | None:
         kind = "equality" if is_equality else "inequality"
-        own = [(f, low, up) for f, low, up in ranges if np.any((low == up) == is_equality)]
+        chosen = [(f, low, up) for f, low, up in ranges if np.any((low == up) == is_equality)]
 
         def misses(point: Any) -> np.ndarray:
             parts = []
-            for function, low, up in own:
+            for function, low, up in chosen:
                 x = variables.joined(point)
                 value = np.array(of_one_point(kind, function(x), "A constraint", x.copy))
                 value, low, up = np.broadcast_arrays(value, low, up)
@@ -171,6 +171,6 @@ def _constraints(given: Any, variables: _Variables) -> Constraints | None:
                 parts += [value[above] - up[above], low[below] - value[below]]
             return np.concatenate(parts)
 
-        return on_host(misses) if own else None
+        return on_host(misses) if chosen else None
 
     return Constraints(of_kind(False), of_kind(True)) if ranges else None

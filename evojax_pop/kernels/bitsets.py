@@ -49,10 +49,8 @@ def nth_member(words: list[Array], ranks: Array) -> Array:
     for index in range(1, len(words)):
         before += _count(words[index - 1])
         is_later = ranks >= before
-        word, member = (
-            jnp.where(is_later, words[index], word),
-            jnp.where(is_later, 32 * index, member),
-        )
+        word = jnp.where(is_later, words[index], word)
+        member = jnp.where(is_later, 32 * index, member)
         within = jnp.where(is_later, ranks - before, within)
     place = jnp.zeros(ranks.shape, jnp.uint32)
     for width in 16, 8, 4, 2, 1:

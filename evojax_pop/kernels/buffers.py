@@ -65,34 +65,39 @@ class Packing:
         """Whether `tree` can be packed in this way."""
         leaves, structure = jax.tree.flatten(tree)
         pairs = zip(leaves, self.layout, strict=False)
-        return structure == self.structure and all(not own or own == _form(a) for a, own in pairs)
+        return structure == self.structure and all(
+            not form or form == _form(a) for a, form in pairs
+        )
 
     @functools.cached_property
     def _places(self) -> list[_Place | int]:
         places: list[_Place | int] = []
         end, alone = 0, itertools.count(1)
-        for own in self.layout:
-            start, end = end, end + (math.prod(own[0]) if own else 0)
-            places.append(_Place(*own, slice(start, end)) if own else next(alone))
+        for form in self.layout:
+            start, end = end, end + (math.prod(form[0]) if form else 0)
+            places.append(_Place(*form, slice(start, end)) if form else next(alone))
         return places
 
     def pack(self, tree: Any, xp: Any = jnp) -> list[Any]:
         """The parts; `xp=np` packs known values without compiling anything."""
-        word = _UNSIGNED[max([4, *(own[1].itemsize for own in self.layout if own)])]
+        word = _UNSIGNED[max([4, *(form[1].itemsize for form in self.layout if form)])]
         words, alone = [xp.zeros(0, word)], []
-        for leaf, own in zip(jax.tree.leaves(tree), self.layout, strict=True):
-            if own is None:
+        for leaf, form in zip(jax.tree.leaves(tree), self.layout, strict=True):
+            if form is None:
                 alone.append(leaf)
                 continue
             flat = xp.asarray(leaf).ravel()
-            bits = flat if own[1].kind == "b" else flat.view(_UNSIGNED[own[1].itemsize])
+            bits = flat if form[1].kind == "b" else flat.view(_UNSIGNED[form[1].itemsize])
             words.append(bits.astype(word))
         return [xp.concatenate(words), *alone]
 
     def unpack(self, parts: Sequence[Any]) -> Any:
         """The tree. If the parts have leading axes, so have its leaves."""
         return self.structure.unflatten(
-            [parts[own] if isinstance(own, int) else _read(parts[0], own) for own in self._places]
+            [
+                parts[place] if isinstance(place, int) else _read(parts[0], place)
+                for place in self._places
+            ]
         )
 
     def unpack_on_host(self, parts: Sequence[Any]) -> Any:

@@ -35,8 +35,8 @@ def depths(keys: list[Array], limits: Array) -> Array:
 
     def place(index: Array, found: Array) -> Array:
         entries = jnp.where(_edges(blocks[:, index], table), found[None] + 1, 0).max(axis=1)
-        own = jnp.where(paths[index] < 0, 0, paths[index] + entries[None]).max(axis=1)
-        return lax.dynamic_update_slice_in_dim(found, own, index * size, 0)
+        longest = jnp.where(paths[index] < 0, 0, paths[index] + entries[None]).max(axis=1)
+        return lax.dynamic_update_slice_in_dim(found, longest, index * size, 0)
 
     # Or the compiler would spend seconds on working out the first turn itself.
     unplaced = lax.optimization_barrier(jnp.full(table.shape[1], -1, jnp.int32))
@@ -168,8 +168,8 @@ def _one_by_one(keys: list[Array], shares: Array) -> Array:
     """Each sorted point goes one front behind the last of those that dominate it."""
 
     def place(index: Array, found: Array) -> Array:
-        own = jnp.where(_is_no_worse(keys, [key[index] for key in keys]), found, -1).max() + 1
-        rank = jnp.where(shares[index], found[index - 1], own)
+        front = jnp.where(_is_no_worse(keys, [key[index] for key in keys]), found, -1).max() + 1
+        rank = jnp.where(shares[index], found[index - 1], front)
         return lax.dynamic_update_index_in_dim(found, rank, index, 0)
 
     return loops.fori_loop(0, len(shares), place, jnp.full(len(shares), -1, jnp.int32))
@@ -190,12 +190,14 @@ def crowding(values: Array, fronts: Array) -> Array:
             order = order[::-1]
         else:
             order = sorting.grouped(fronts, sorting.order([sorting.float_key(column)]))
-        own, front, place = rows(column, order), rows(fronts, order), jnp.arange(count)
-        span = jax.ops.segment_max(own, front, count) - jax.ops.segment_min(own, front, count)
+        ordered, front, place = rows(column, order), rows(fronts, order), jnp.arange(count)
+        span = jax.ops.segment_max(ordered, front, count) - jax.ops.segment_min(
+            ordered, front, count
+        )
         span = rows(span, front)
         is_end = (front != jnp.roll(front, 1)) | (front != jnp.roll(front, -1))
         is_end |= (place == 0) | (place == count - 1)
-        gap = jnp.where(is_end, 0, jnp.roll(own, -1) - jnp.roll(own, 1))
+        gap = jnp.where(is_end, 0, jnp.roll(ordered, -1) - jnp.roll(ordered, 1))
         share = jnp.where(is_end, jnp.inf, gap / jnp.where(span > 0, span, 1))
         total += placed(jnp.where(span > 0, share, 0), order)
     return total

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_pop.kernels import draws, linalg, loops, sorting
+from evojax_pop.kernels import linalg, loops, random, sorting
 from evojax_pop.kernels.indexing import in_blocks, placed, rows
 
 
@@ -25,8 +25,8 @@ def _descending(column: Array) -> Array:
 def _steps(column: Array, floor: float = 0) -> tuple[Array, Array]:
     """The order from the greatest down, and the drop from each to the next or to the `floor`."""
     order = _descending(column)
-    own = rows(column, order)
-    return order, own - jnp.append(own[1:], floor)
+    ordered = rows(column, order)
+    return order, ordered - jnp.append(ordered[1:], floor)
 
 
 def exact(gains: Array) -> Array:
@@ -111,12 +111,12 @@ def in_a_plane(gains: Array, floor: float) -> Judge:
 
     if count > sorting.MOST_PAIRED:
         return along_the_front
-    own = sorting.inverse(order)
+    places = sorting.inverse(order)
 
     def by_pairs(is_present: Array) -> Stakes:
-        is_before, is_after = own[None] < own[:, None], own[None] > own[:, None]
-        before = jnp.where(is_present[None] & is_before, own[None], -1).max(axis=1)
-        after = jnp.where(is_present[None] & is_after, own[None], count).min(axis=1)
+        is_before, is_after = places[None] < places[:, None], places[None] > places[:, None]
+        before = jnp.where(is_present[None] & is_before, places[None], -1).max(axis=1)
+        after = jnp.where(is_present[None] & is_after, places[None], count).min(axis=1)
         losses = (gains[:, 0] - x[after]) * (gains[:, 1] - y[before])
         return Stakes(losses, place, rows(order, jnp.minimum(after, count - 1)))
 
@@ -242,7 +242,7 @@ def thinned(judge: Judge, is_present: Array, is_safe: Array, room: Array | int) 
     rivals, would go in any case, and all such points go in one round. `is_safe` points go last.
     """
     count = len(is_present)
-    luck = draws.uniform(0, (count,))
+    luck = random.uniform(0, (count,))
 
     @jax.jit  # so that it is traced once for both forms
     def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -262,7 +262,7 @@ def thinned(judge: Judge, is_present: Array, is_safe: Array, room: Array | int) 
         return rounds + 1, is_present & ~goes
 
     def several_rounds(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return loops.fori_loop(0, _ROUNDS_AT_ONCE, lambda _, own: one_round(own), carry)
+        return loops.fori_loop(0, _ROUNDS_AT_ONCE, lambda _, carry: one_round(carry), carry)
 
     is_crowded, first = lambda carry: carry[1].sum() > room, (jnp.zeros((), jnp.int32), is_present)
     return loops.platform_dependent(

@@ -67,10 +67,10 @@ def at_places(keys: list[Array], places: Array) -> Array:
 
 def grouped(groups: Array, indices: Array) -> Array:
     """The order `indices`, rearranged stably by `groups`, which are numbered below their length."""
-    own, bits = rows(groups, indices), (len(groups) - 1).bit_length()
+    group, bits = rows(groups, indices), (len(groups) - 1).bit_length()
     if 2 * bits > 31:
-        return rows(indices, order([own]))
-    words = lax.sort(own.astype(jnp.int32) << bits | _indices([own]), is_stable=False)
+        return rows(indices, order([group]))
+    words = lax.sort(group.astype(jnp.int32) << bits | _indices([group]), is_stable=False)
     return rows(indices, words & (2**bits - 1))
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support import jax_settings
 from evojax_pop.support.structs import Struct
 
@@ -42,9 +42,9 @@ def real_dtype(genomes: Array) -> Any:
 
 def two_positions(key: Any, shape: tuple[int, ...], limit: int) -> tuple[Array, Array]:
     """Two different positions below `limit`, the smaller first; both 0 if there is only one."""
-    first_key, second_key = draws.split(key)
-    first = draws.integers(first_key, shape, limit)
-    second = draws.distinct(second_key, [first], [limit])[0] if limit > 1 else first
+    first_key, second_key = random.split(key)
+    first = random.integers(first_key, shape, limit)
+    second = random.distinct(second_key, [first], [limit])[0] if limit > 1 else first
     return jnp.minimum(first, second), jnp.maximum(first, second)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Space, along
-from evojax_pop.kernels import bitsets, draws
+from evojax_pop.kernels import bitsets, random
 from evojax_pop.kernels.indexing import positions, scatter_each, take_each
 from evojax_pop.kernels.linalg import running_count
 from evojax_pop.operators.base import Operator, real_dtype, two_positions
@@ -69,7 +69,7 @@ class Uniform(_Masked):
         checks.probability(self, "p", self.p)
 
     def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
-        return draws.bernoulli(key, self.p, genomes.shape)
+        return random.bernoulli(key, self.p, genomes.shape)
 
 
 def _cut_mask(key: Any, genomes: Array, cuts: int) -> Array:
@@ -77,7 +77,7 @@ def _cut_mask(key: Any, genomes: Array, cuts: int) -> Array:
     gaps = genomes.shape[-1] - 1
     mask = jnp.zeros(genomes.shape, bool)
     before_all = jnp.zeros((*genomes.shape[:-1], 1), jnp.int32)
-    for cut in draws.distinct(key, [before_all], [gaps + 1] * min(cuts, gaps)):
+    for cut in random.distinct(key, [before_all], [gaps + 1] * min(cuts, gaps)):
         mask = mask ^ (positions(genomes) >= cut)
     return mask
 
@@ -118,7 +118,7 @@ class PerVariable(_Masked):
         self.check(space)
         lengths = np.array(space.lengths, np.int32)
         shape = (*genomes.shape[:-1], len(lengths))
-        cuts = draws.integers(key, shape, np.maximum(lengths - 1, 1))
+        cuts = random.integers(key, shape, np.maximum(lengths - 1, 1))
         cuts = cuts + along(np.cumsum(lengths, dtype=np.int32) - lengths + 1, cuts)
         return positions(genomes) >= cuts[..., np.repeat(np.arange(len(lengths)), lengths)]
 
@@ -145,7 +145,7 @@ class Interpolation(_Arithmetic):
             checks.probability(self, "t", self.t)
 
     def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-        return draws.uniform(key, (*shape[:-1], 1), dtype) if self.t is None else self.t
+        return random.uniform(key, (*shape[:-1], 1), dtype) if self.t is None else self.t
 
 
 class Blend(_Arithmetic):
@@ -157,7 +157,7 @@ class Blend(_Arithmetic):
         checks.number(self, "alpha", self.alpha, 0)
 
     def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-        return (1 + 2 * self.alpha) * draws.uniform(key, shape, dtype) - self.alpha
+        return (1 + 2 * self.alpha) * random.uniform(key, shape, dtype) - self.alpha
 
 
 class SBX(_Arithmetic):
@@ -180,10 +180,10 @@ class SBX(_Arithmetic):
         checks.probability(self, "rate", self.rate)
 
     def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-        spread_key, gene_key = draws.split(key)
-        u = draws.symmetric(spread_key, shape, dtype)
+        spread_key, gene_key = random.split(key)
+        u = random.symmetric(spread_key, shape, dtype)
         beta = jnp.exp(jnp.sign(u) * jnp.log(jnp.abs(u)) / (self.eta + 1))
-        side = draws.symmetric(gene_key, shape, dtype)
+        side = random.symmetric(gene_key, shape, dtype)
         return jnp.where(jnp.abs(side) < self.rate, (1 - jnp.sign(side) * beta) / 2, 0)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from evojax_pop.core import bounds
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.warmup import Initializer, LocalSearch
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.operators.local_search import local_search
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, static
@@ -34,7 +34,7 @@ class Normal(Initializer):
         checks.positive(self, "sigma", self.sigma)
 
     def _noise(self, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
-        return draws.normal(key, shape, dtype)
+        return random.normal(key, shape, dtype)
 
     def sample(self, key: Array, space: Space, count: int) -> Array:
         if space.kind != "real":
@@ -54,16 +54,16 @@ class Cauchy(Normal):
     sigma: Number = 0.1
 
     def _noise(self, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
-        return draws.cauchy(key, shape, dtype)
+        return random.cauchy(key, shape, dtype)
 
 
 class LatinHypercube(Initializer):
     """In every coordinate, one point falls in each of N equally likely slices."""
 
     def sample(self, key: Array, space: Space, count: int) -> Array:
-        slice_key, offset_key = draws.split(key)
-        slices = draws.permutation(slice_key, (space.size, count)).T.astype(space.dtype)
-        unit = (slices + draws.uniform(offset_key, slices.shape, space.dtype)) / count
+        slice_key, offset_key = random.split(key)
+        slices = random.permutation(slice_key, (space.size, count)).T.astype(space.dtype)
+        unit = (slices + random.uniform(offset_key, slices.shape, space.dtype)) / count
         return space.from_unit(jnp.minimum(unit, 1))
 
 

@@ -13,7 +13,7 @@ from evojax_pop.core import bounds
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.warmup import LocalSearch
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.operators import optimizers
 from evojax_pop.operators.mutation import BitFlip, Inversion
@@ -73,7 +73,7 @@ class HillClimbing(LocalSearch):
         has_moved = (taken != 0).any(axis=1)
         step = select(has_moved, select(is_kept, 1.5 * step, 0.8 * step), step)
         is_fresh = ~has_moved | ~(is_kept | was_fresh)
-        fresh = step * draws.normal(key, points.shape, space.dtype)
+        fresh = step * random.normal(key, points.shape, space.dtype)
         move = select(is_fresh, fresh, select(is_kept, 1.5 * taken, -taken))
         following = bounds.clip(space, descent.points + move)
         return descent.replace(method=(step, is_fresh)), following

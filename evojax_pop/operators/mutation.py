@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.space import Space, along
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.indexing import positions
 from evojax_pop.operators.base import Operator, real_dtype, two_positions
 from evojax_pop.support import checks
@@ -50,9 +50,9 @@ class _PerGene(Mutation):
         return vars(self)["rate"]  # each subclass declares it, to place it among its arguments
 
     def __call__(self, key: Any, genomes: Array, space: Space | None = None) -> Array:
-        gene_key, change_key = draws.split(key)
+        gene_key, change_key = random.split(key)
         rate = 1 / genomes.shape[-1] if self._rate is None else self._rate
-        is_hit = draws.bernoulli(gene_key, rate, genomes.shape)
+        is_hit = random.bernoulli(gene_key, rate, genomes.shape)
         return jnp.where(is_hit, self._changed(change_key, genomes, space), genomes)
 
     def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
@@ -74,7 +74,7 @@ class Gaussian(_PerGene):
         checks.number(self, "sigma", self.sigma, 0)
 
     def _noise(self, key: Any, genomes: Array) -> Array:
-        return draws.normal(key, genomes.shape, real_dtype(genomes))
+        return random.normal(key, genomes.shape, real_dtype(genomes))
 
     def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
         return genomes + _scale(genomes, space, self.sigma) * self._noise(key, genomes)
@@ -86,7 +86,7 @@ class Cauchy(Gaussian):
     sigma: Number = 0.02
 
     def _noise(self, key: Any, genomes: Array) -> Array:
-        return draws.cauchy(key, genomes.shape, real_dtype(genomes))
+        return random.cauchy(key, genomes.shape, real_dtype(genomes))
 
 
 class Polynomial(_PerGene):
@@ -100,7 +100,7 @@ class Polynomial(_PerGene):
         checks.number(self, "eta", self.eta, 0)
 
     def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
-        u = draws.symmetric(key, genomes.shape, real_dtype(genomes))
+        u = random.symmetric(key, genomes.shape, real_dtype(genomes))
         size = 1 - jnp.exp(jnp.log(jnp.abs(u)) / (self.eta + 1))
         return genomes + _scale(genomes, space) * jnp.sign(u) * size
 
@@ -114,7 +114,7 @@ class UniformReset(_PerGene):
     def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
         if space is None:
             raise TypeError("mutation.UniformReset needs the space: call it with (key, x, space).")
-        return space.from_unit(draws.uniform(key, genomes.shape, space.dtype))
+        return space.from_unit(random.uniform(key, genomes.shape, space.dtype))
 
 
 class BitFlip(_PerGene):
@@ -172,6 +172,6 @@ class Sometimes(Mutation):
             self.mutation.check(space)
 
     def __call__(self, key: Any, genomes: Array, space: Space | None = None) -> Array:
-        chance_key, mutation_key = draws.split(key)
-        is_hit = draws.row_choices(chance_key, self.chance, (*genomes.shape[:-1], 1))
+        chance_key, mutation_key = random.split(key)
+        is_hit = random.row_choices(chance_key, self.chance, (*genomes.shape[:-1], 1))
         return jnp.where(is_hit, self.mutation(mutation_key, genomes, space), genomes)

@@ -17,7 +17,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import State, in_own_precision
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import loops, random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import in_blocks, placed, rows
 from evojax_pop.operators.base import Operator
@@ -198,7 +198,7 @@ class Crowding(Niching, Replacement):
         return self.children or max(pop_size // 10, 1)
 
     def _nearest(self, key: Any, brood: Brood) -> Array:
-        rivals = draws.integers(key, (self.factor, len(brood.children)), len(brood.population))
+        rivals = random.integers(key, (self.factor, len(brood.children)), len(brood.population))
         return _nearest_of(self, rivals, brood)
 
     def __call__(self, key: Any, brood: Brood) -> Survivors:
@@ -219,7 +219,7 @@ class DeterministicCrowding(Niching, Replacement):
     """
 
     def pair(self, key: Array, space: Space, genomes: Array, pairs: Array, pick: Picker) -> Array:
-        return jnp.resize(draws.permutation(key, (len(genomes),)), pairs.shape)
+        return jnp.resize(random.permutation(key, (len(genomes),)), pairs.shape)
 
     def __call__(self, key: Any, brood: Brood) -> Survivors:
         return brood.challenge(_nearest_of(self, brood.parents, brood), only_if_better=True)
@@ -256,7 +256,7 @@ class Duplicates(Niching):
         """Whether at least `copies` earlier genomes equal each one."""
         size = len(genomes)
         # Sorting by a 64-bit fingerprint brings equal genomes together in n log n.
-        order = jnp.lexsort(draws.fingerprints(genomes).T)
+        order = jnp.lexsort(random.fingerprints(genomes).T)
         ranked = genomes[order]
         repeats = (ranked == jnp.roll(ranked, self.copies, axis=0)).all(axis=1)
         return repeats.at[order].set(repeats & (jnp.arange(size) >= self.copies))
@@ -272,7 +272,7 @@ class Duplicates(Niching):
     ) -> Array:
         def change(attempt: Array, children: Array) -> Array:
             is_surplus = self.surplus(jnp.concatenate([survivors, children]))[len(survivors) :]
-            own_key = draws.fold(key, attempt)
+            own_key = random.fold(key, attempt)
             if self.action == "redraw":
                 return select(is_surplus, space.sample(own_key, len(children)), children)
             return select(is_surplus, mutate(own_key, children), children)

@@ -65,15 +65,17 @@ class _Layout:
         tree = None if space is None else jax.eval_shape(space.as_tree, point)
         if space is None or isinstance(tree, jax.ShapeDtypeStruct):
             return None
-        return cls(space, tree, jax.eval_shape(lambda own: _first_state(optimizer, own), tree))
+        return cls(
+            space, tree, jax.eval_shape(lambda weights: _first_state(optimizer, weights), tree)
+        )
 
     def _is_like_a_point(self, node: Any) -> bool:
         structure: Any = jax.tree.structure(node)
         if structure != jax.tree.structure(self.tree):
             return False
         pairs = list(zip(jax.tree.leaves(node), jax.tree.leaves(self.tree), strict=True))
-        first, own = pairs[0]
-        leading = first.shape[: max(first.ndim - own.ndim, 0)]
+        first, leaf = pairs[0]
+        leading = first.shape[: max(first.ndim - leaf.ndim, 0)]
         return all((a.shape, a.dtype) == (leading + b.shape, first.dtype) for a, b in pairs)
 
     def _changed(self, change: Any, state: Any) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import Operator, best_claims
 from evojax_pop.operators.selection import Gap
@@ -119,7 +119,7 @@ class Elitist(Replacement):
             # The first arrivals of an exponential race are a weighted draw without replacement.
             badness = Gap()(-fitness.scalar())
             badness = jnp.where(badness.max() > 0, badness / badness.max(), 1) + 1e-20
-            delay = -jnp.log(jnp.abs(draws.symmetric(key, badness.shape, badness.dtype)))
+            delay = -jnp.log(jnp.abs(random.symmetric(key, badness.shape, badness.dtype)))
             slots = Fitness(delay / badness).top(self.elites)
         return children.at[slots].set(elites, mode="drop"), fitness.put(slots, elite_fitness)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_pop.core.fitness import Fitness, sort_keys
-from evojax_pop.kernels import draws, sorting
+from evojax_pop.kernels import random, sorting
 from evojax_pop.kernels.branching import select
 from evojax_pop.operators.base import Operator
 from evojax_pop.support import checks
@@ -117,7 +117,7 @@ class Truncation(Selection):
     def __call__(self, key: Any, fitness: Any, count: int) -> Array:
         fitness = Fitness.of(fitness)
         kept = self._kept(len(fitness))
-        return sorting.at_places(sort_keys(fitness), draws.integers(key, (count,), kept))
+        return sorting.at_places(sort_keys(fitness), random.integers(key, (count,), kept))
 
     def probabilities(self, fitness: Any) -> Array:
         fitness = Fitness.of(fitness)
@@ -135,7 +135,7 @@ class Tournament(Selection):
 
     def __call__(self, key: Any, fitness: Any, count: int) -> Array:
         fitness = Fitness.of(fitness)
-        entrants = draws.integers(key, (self.k, count), len(fitness))
+        entrants = random.integers(key, (self.k, count), len(fitness))
         field: Any = entrants, fitness.take(entrants)
         while (size := len(field[0])) > 1:  # a knockout; with an odd size the middle plays twice
             half = (size + 1) // 2
@@ -163,12 +163,12 @@ class LinearRank(Selection):
     def __call__(self, key: Any, fitness: Any, count: int) -> Array:
         # A duel of two, which the better wins with chance best / 2, has exactly these chances.
         fitness = Fitness.of(fitness)
-        first_key, second_key, upset_key = draws.split(key, 3)
-        first = draws.integers(first_key, (count,), len(fitness))
+        first_key, second_key, upset_key = random.split(key, 3)
+        first = random.integers(first_key, (count,), len(fitness))
         if len(fitness) == 1:
             return first
-        (second,) = draws.distinct(second_key, [first], [len(fitness)])
-        better_wins = draws.bernoulli(upset_key, self.best / 2, (count,))
+        (second,) = random.distinct(second_key, [first], [len(fitness)])
+        better_wins = random.bernoulli(upset_key, self.best / 2, (count,))
         first_is_better = fitness.take(first).better_than(fitness.take(second))
         return jnp.where(first_is_better == better_wins, first, second)
 
@@ -199,7 +199,7 @@ class Roulette(Selection):
         return sorting.places(edges[:-1], pointers, "right")
 
     def _pointers(self, key: Any, count: int, dtype: Any) -> Array:
-        return draws.uniform(key, (count,), dtype)
+        return random.uniform(key, (count,), dtype)
 
     def probabilities(self, fitness: Any) -> Array:
         weights = selection_weights(self.weights, Fitness.of(fitness))
@@ -214,6 +214,6 @@ class SUS(Roulette):
     """
 
     def _pointers(self, key: Any, count: int, dtype: Any) -> Array:
-        spin_key, order_key = draws.split(key)
-        slots = draws.permutation(order_key, (count,)).astype(dtype)
-        return (slots + draws.uniform(spin_key, (), dtype)) / count
+        spin_key, order_key = random.split(key)
+        slots = random.permutation(order_key, (count,)).astype(dtype)
+        return (slots + random.uniform(spin_key, (), dtype)) / count

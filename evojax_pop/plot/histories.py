@@ -62,22 +62,20 @@ def convergence(
     axes = new_grid(len(names)) if ax is None and len(names) > 1 else np.ravel(axes_or_new(ax))
     if len(axes) != len(names):
         raise ValueError(f"The study has {len(names)} problems. Give as many axes, or a problem.")
-    for name, own in zip(names, axes, strict=True):
+    for name, panel in zip(names, axes, strict=True):
         index = results.problems.index(name)
         known = None if np.isnan(results.optimum[index]) else results.optimum[index]
         _drawn(
-            _of_a_problem(results, index), x, y, band, known if optimum is None else optimum, own
+            _of_a_problem(results, index), x, y, band, known if optimum is None else optimum, panel
         )
-        own.set(xscale="log", title=name)
+        panel.set(xscale="log", title=name)
     return axes if len(names) > 1 else axes[0]
 
 
 def _of_a_problem(study: Study, index: int) -> dict[str | None, History]:
     marks = np.broadcast_to(tally.marks(study._budgets[index]), study._curves.shape[2:])
-    is_noisy, pairs = (
-        study._is_noisy[index],
-        zip(study.algorithms, study._curves[index], strict=True),
-    )
+    is_noisy = study._is_noisy[index]
+    pairs = zip(study.algorithms, study._curves[index], strict=True)
     return {name: History(rows, rows, marks, is_noisy=is_noisy) for name, rows in pairs}
 
 

@@ -11,7 +11,7 @@ from evojax_pop.core.evaluation.objective import as_objective
 from evojax_pop.core.evaluation.traced_calls import evaluate
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import as_space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.plot.axes import axes_or_new
 from evojax_pop.run.results.result import Result
 from evojax_pop.spaces.binary import Binary
@@ -27,7 +27,7 @@ def _plane(space: Any) -> Box:
 
 
 def _values(fun: Any, box: Box, points: Any, args: tuple[Any, ...]) -> np.ndarray:
-    objective, key = as_objective(fun).with_args(args), draws.as_key(0)
+    objective, key = as_objective(fun).with_args(args), random.as_key(0)
     genomes = box.encode(jnp.asarray(points).reshape(-1, 2))
     if objective.host is None:
         values = evaluate(objective, box, genomes, key)[0]

@@ -64,26 +64,26 @@ def schedule(result: TuneResult, names: Sequence[str] | None = None, *, ax: Any 
     rounds = result.curves.shape[1]
     points = python_values.each_of(result.space, result.points["schedule"], rounds)
     rows = [result.space.named_parts(x) or {"x": (result.space, x)} for x in points]
-    is_set = lambda part, own: (
-        own is not None or any(o is None for o in getattr(part, "options", ()))
+    is_set = lambda part, value: (
+        value is not None or any(o is None for o in getattr(part, "options", ()))
     )
-    known = [name for name, (part, own) in rows[0].items() if part.size and is_set(part, own)]
+    known = [name for name, (part, value) in rows[0].items() if part.size and is_set(part, value)]
     names = known if names is None else [names] if isinstance(names, str) else list(names)
     if not names or set(names) - set(known):
         raise ValueError(f"plot.schedule: names must be among {known}, got {names}.")
     column = new_column(len(names)) if ax is None else np.ravel(ax)
     if len(column) != len(names):
         raise ValueError(f"plot.schedule needs axes for each of {names}, got {len(column)}.")
-    for name, own in zip(names, column, strict=True):
+    for name, panel in zip(names, column, strict=True):
         part, values = rows[0][name][0], [row[name][1] for row in rows]
         if isinstance(part, Choice) and not all(isinstance(v, numbers.Real) for v in part.options):
             values = list(map(option_name, values))
         else:
             values = list(np.reshape(np.array(values, float), (rounds, -1)))
-        own.step(np.arange(1, rounds + 1), values, where="mid")
+        panel.step(np.arange(1, rounds + 1), values, where="mid")
         if np.all(getattr(part, "log", False)):
-            own.set_yscale("log")
-        own.set_ylabel(name)
-        own.grid(alpha=0.3)
+            panel.set_yscale("log")
+        panel.set_ylabel(name)
+        panel.grid(alpha=0.3)
     column[-1].set_xlabel("round")
     return column if len(column) > 1 else column[0]

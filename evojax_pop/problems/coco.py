@@ -159,37 +159,37 @@ def _weighted(weights: np.ndarray, z: Array) -> Array:
     return jnp.sum(_like(z, weights) * z**2)
 
 
-def sphere(own: Instance) -> Function:
-    return _around(own.shift(), lambda d: jnp.sum(d**2))
+def sphere(instance: Instance) -> Function:
+    return _around(instance.shift(), lambda d: jnp.sum(d**2))
 
 
-def separable_ellipsoid(own: Instance) -> Function:
-    return _around(own.shift(), lambda d: _weighted(1e6**own.ramp, _oscillating(d)))
+def separable_ellipsoid(instance: Instance) -> Function:
+    return _around(instance.shift(), lambda d: _weighted(1e6**instance.ramp, _oscillating(d)))
 
 
-def separable_rastrigin(own: Instance) -> Function:
-    z = lambda d: _like(d, own.scales(10)) * _asymmetric(_oscillating(d), 0.2)
-    return _around(own.shift(), lambda d: _rastrigin(z(d)))
+def separable_rastrigin(instance: Instance) -> Function:
+    z = lambda d: _like(d, instance.scales(10)) * _asymmetric(_oscillating(d), 0.2)
+    return _around(instance.shift(), lambda d: _rastrigin(z(d)))
 
 
-def bueche_rastrigin(own: Instance) -> Function:
-    is_skewed, shift = np.arange(own.size) % 2 == 0, own.shift()
+def bueche_rastrigin(instance: Instance) -> Function:
+    is_skewed, shift = np.arange(instance.size) % 2 == 0, instance.shift()
 
     def function(d: Array) -> Array:
-        z = _like(d, own.scales(10)) * _oscillating(d)
+        z = _like(d, instance.scales(10)) * _oscillating(d)
         return _rastrigin(jnp.where(is_skewed & (z > 0), 10 * z, z))
 
     return _around(np.where(is_skewed, np.abs(shift), shift), function, 100)
 
 
-def linear_slope(own: Instance) -> Function:
-    signs = np.sign(own.shift())
-    slopes = -signs * own.scales(100)
+def linear_slope(instance: Instance) -> Function:
+    signs = np.sign(instance.shift())
+    slopes = -signs * instance.scales(100)
     return _around(5 * signs, lambda d: jnp.sum(jnp.maximum(_like(d, slopes) * d, 0)))
 
 
-def attractive_sector(own: Instance) -> Function:
-    shift, matrix = own.shift(), own.skew(10)
+def attractive_sector(instance: Instance) -> Function:
+    shift, matrix = instance.shift(), instance.skew(10)
 
     def function(d: Array) -> Array:
         z = _times(matrix, d)
@@ -199,166 +199,179 @@ def attractive_sector(own: Instance) -> Function:
     return _around(shift, function)
 
 
-def step_ellipsoid(own: Instance) -> Function:
-    inner, outer = own.scales(10)[:, None] * own.q, own.r
+def step_ellipsoid(instance: Instance) -> Function:
+    inner, outer = instance.scales(10)[:, None] * instance.q, instance.r
 
     def function(d: Array) -> Array:
         z = _times(inner, d)
         steps = jnp.where(jnp.abs(z) > 0.5, jnp.floor(z + 0.5), jnp.floor(10 * z + 0.5) / 10)
-        return jnp.maximum(jnp.abs(z[0]) / 1e4, _weighted(100**own.ramp, _times(outer, steps))) / 10
+        return (
+            jnp.maximum(jnp.abs(z[0]) / 1e4, _weighted(100**instance.ramp, _times(outer, steps)))
+            / 10
+        )
 
-    return _around(own.shift(), function, 1)
-
-
-def _stretch(own: Instance) -> float:
-    return max(1, math.sqrt(own.size) / 8)
-
-
-def rosenbrock(own: Instance) -> Function:
-    return _around(0.75 * own.shift(), lambda d: _valley(_stretch(own) * d).sum())
+    return _around(instance.shift(), function, 1)
 
 
-def _turned_valley(own: Instance, total: Callable[[Array], Array]) -> Function:
-    matrix = _stretch(own) * own.q
-    optimum = matrix.sum(axis=0) / (2 * _stretch(own) ** 2)
+def _stretch(instance: Instance) -> float:
+    return max(1, math.sqrt(instance.size) / 8)
+
+
+def rosenbrock(instance: Instance) -> Function:
+    return _around(0.75 * instance.shift(), lambda d: _valley(_stretch(instance) * d).sum())
+
+
+def _turned_valley(instance: Instance, total: Callable[[Array], Array]) -> Function:
+    matrix = _stretch(instance) * instance.q
+    optimum = matrix.sum(axis=0) / (2 * _stretch(instance) ** 2)
     return optimum, lambda x: total(_valley(_times(matrix, x) - 0.5))
 
 
-def rotated_rosenbrock(own: Instance) -> Function:
-    return _turned_valley(own, jnp.sum)
+def rotated_rosenbrock(instance: Instance) -> Function:
+    return _turned_valley(instance, jnp.sum)
 
 
-def _oscillating_ellipsoid(own: Instance, weights: np.ndarray) -> Function:
-    rotation = own.r
-    return _around(own.shift(), lambda d: _weighted(weights, _oscillating(_times(rotation, d))))
+def _oscillating_ellipsoid(instance: Instance, weights: np.ndarray) -> Function:
+    rotation = instance.r
+    return _around(
+        instance.shift(), lambda d: _weighted(weights, _oscillating(_times(rotation, d)))
+    )
 
 
-def ellipsoid(own: Instance) -> Function:
-    return _oscillating_ellipsoid(own, 1e6**own.ramp)
+def ellipsoid(instance: Instance) -> Function:
+    return _oscillating_ellipsoid(instance, 1e6**instance.ramp)
 
 
-def discus(own: Instance) -> Function:
-    return _oscillating_ellipsoid(own, np.where(own.ramp == 0, 1e6, 1))
+def discus(instance: Instance) -> Function:
+    return _oscillating_ellipsoid(instance, np.where(instance.ramp == 0, 1e6, 1))
 
 
-def bent_cigar(own: Instance) -> Function:
-    rotation, weights = own.r, np.where(own.ramp == 0, 1, 1e6)
+def bent_cigar(instance: Instance) -> Function:
+    rotation, weights = instance.r, np.where(instance.ramp == 0, 1, 1e6)
     z = lambda d: _times(rotation, _asymmetric(_times(rotation, d), 0.5))
-    return _around(own.shift(1_000_000), lambda d: _weighted(weights, z(d)))
+    return _around(instance.shift(1_000_000), lambda d: _weighted(weights, z(d)))
 
 
-def sharp_ridge(own: Instance) -> Function:
-    matrix = own.skew(10)
+def sharp_ridge(instance: Instance) -> Function:
+    matrix = instance.skew(10)
     ridge = lambda z: z[0] ** 2 + 100 * _power(jnp.sum(z[1:] ** 2), 0.5)
-    return _around(own.shift(), lambda d: ridge(_times(matrix, d)))
+    return _around(instance.shift(), lambda d: ridge(_times(matrix, d)))
 
 
-def different_powers(own: Instance) -> Function:
-    rotation = own.r
-    terms = lambda d: _power(jnp.abs(_times(rotation, d)), _like(d, 2 + 4 * own.ramp))
-    return _around(own.shift(), lambda d: _power(terms(d).sum(), 0.5))
+def different_powers(instance: Instance) -> Function:
+    rotation = instance.r
+    terms = lambda d: _power(jnp.abs(_times(rotation, d)), _like(d, 2 + 4 * instance.ramp))
+    return _around(instance.shift(), lambda d: _power(terms(d).sum(), 0.5))
 
 
-def rastrigin(own: Instance) -> Function:
-    inner, outer = own.r, own.skew(10)
+def rastrigin(instance: Instance) -> Function:
+    inner, outer = instance.r, instance.skew(10)
     z = lambda d: _times(outer, _asymmetric(_oscillating(_times(inner, d)), 0.2))
-    return _around(own.shift(), lambda d: _rastrigin(z(d)))
+    return _around(instance.shift(), lambda d: _rastrigin(z(d)))
 
 
-def weierstrass(own: Instance) -> Function:
-    inner, outer, levels = own.r, own.skew(1 / 100), np.arange(12)[:, None]
+def weierstrass(instance: Instance) -> Function:
+    inner, outer, levels = instance.r, instance.skew(1 / 100), np.arange(12)[:, None]
 
     def function(d: Array) -> Array:
         z = _times(outer, _oscillating(_times(inner, d)))
         # For an odd k, cos(2 pi k (z + 1/2)) lies 2 sin(pi k z)^2 above its value at 0.
         waves = _sin_pi(_like(z, 3.0**levels) * z[None]) ** 2
-        return 10 * (jnp.sum(_like(z, 2 * 0.5**levels) * waves) / own.size) ** 3
+        return 10 * (jnp.sum(_like(z, 2 * 0.5**levels) * waves) / instance.size) ** 3
 
-    return _around(own.shift(), function, 10 / own.size)
+    return _around(instance.shift(), function, 10 / instance.size)
 
 
-def _schaffer(own: Instance, condition: float) -> Function:
-    inner, outer = own.r, own.scales(condition)[:, None] * own.q
+def _schaffer(instance: Instance, condition: float) -> Function:
+    inner, outer = instance.r, instance.scales(condition)[:, None] * instance.q
 
     def function(d: Array) -> Array:
         z = _times(outer, _asymmetric(_times(inner, d), 0.5))
         pairs = z[:-1] ** 2 + z[1:] ** 2
         return jnp.mean(_power(pairs, 0.25) * (1 + jnp.sin(50 * _power(pairs, 0.1)) ** 2)) ** 2
 
-    return _around(own.shift(), function, 10)
+    return _around(instance.shift(), function, 10)
 
 
-def schaffer(own: Instance) -> Function:
-    return _schaffer(own, 10)
+def schaffer(instance: Instance) -> Function:
+    return _schaffer(instance, 10)
 
 
-def ill_conditioned_schaffer(own: Instance) -> Function:
-    return _schaffer(own, 1000)
+def ill_conditioned_schaffer(instance: Instance) -> Function:
+    return _schaffer(instance, 1000)
 
 
-def griewank_rosenbrock(own: Instance) -> Function:
-    return _turned_valley(own, lambda terms: jnp.mean(terms / 400 + 20 * jnp.sin(terms / 2) ** 2))
+def griewank_rosenbrock(instance: Instance) -> Function:
+    return _turned_valley(
+        instance, lambda terms: jnp.mean(terms / 400 + 20 * jnp.sin(terms / 2) ** 2)
+    )
 
 
-def schwefel(own: Instance) -> Function:
-    signs, best = np.where(uniform(own.size, own.seed) < 0.5, -1, 1), 4.2096874637
+def schwefel(instance: Instance) -> Function:
+    signs, best = np.where(uniform(instance.size, instance.seed) < 0.5, -1, 1), 4.2096874637
 
     def function(d: Array) -> Array:
         doubled = _like(d, 2 * signs) * d
-        z = 100 * (best + _like(d, own.scales(10)) * (doubled + jnp.pad(doubled[:-1], (1, 0)) / 4))
+        z = 100 * (
+            best + _like(d, instance.scales(10)) * (doubled + jnp.pad(doubled[:-1], (1, 0)) / 4)
+        )
         wave = jnp.mean(z * jnp.sin(_power(jnp.abs(z), 0.5)))
         return (418.9828872724339 - wave) / 100 + 100 * _penalty(z / 100)
 
     return _around(signs * best / 2, function)
 
 
-def _gallagher(own: Instance, peaks: int, first_condition: float, width: float) -> Function:
+def _gallagher(instance: Instance, peaks: int, first_condition: float, width: float) -> Function:
     shuffled = lambda count, seed: np.argsort(uniform(count, seed)) / (count - 1)
-    conditions = np.r_[first_condition, 1000 ** shuffled(peaks - 1, own.seed)]
-    powers = np.array([shuffled(own.size, own.seed + 1000 * peak) for peak in range(peaks)])
-    weights = conditions[:, None] ** (powers - 0.5) / (2 * own.size)
+    conditions = np.r_[first_condition, 1000 ** shuffled(peaks - 1, instance.seed)]
+    powers = np.array(
+        [shuffled(instance.size, instance.seed + 1000 * peak) for peak in range(peaks)]
+    )
+    weights = conditions[:, None] ** (powers - 0.5) / (2 * instance.size)
     heights = np.log(np.r_[10, np.linspace(1.1, 9.1, peaks - 1)] / 10)
-    places = width * (uniform(peaks * own.size, own.seed).reshape(peaks, -1) - 0.5)
+    places = width * (uniform(peaks * instance.size, instance.seed).reshape(peaks, -1) - 0.5)
     places[0] *= 0.8
-    rotation = own.q
+    rotation = instance.q
     centers = (places - places[0]) @ rotation.T
 
     def function(d: Array) -> Array:
         terms = _like(d, weights.T) * (_times(rotation, d)[:, None] - _like(d, centers.T)) ** 2
-        highest = jnp.max(_like(d, heights) - (sum(terms) if own.size <= _FEW else terms.sum(0)))
+        highest = jnp.max(
+            _like(d, heights) - (sum(terms) if instance.size <= _FEW else terms.sum(0))
+        )
         return _oscillating(-10 * jnp.expm1(highest)) ** 2
 
     return _around(places[0], function, 1)
 
 
-def gallagher_101_peaks(own: Instance) -> Function:
-    return _gallagher(own, 101, math.sqrt(1000), 10)
+def gallagher_101_peaks(instance: Instance) -> Function:
+    return _gallagher(instance, 101, math.sqrt(1000), 10)
 
 
-def gallagher_21_peaks(own: Instance) -> Function:
-    return _gallagher(own, 21, 1000, 9.8)
+def gallagher_21_peaks(instance: Instance) -> Function:
+    return _gallagher(instance, 21, 1000, 9.8)
 
 
-def katsuura(own: Instance) -> Function:
-    matrix, scales = own.skew(100), 2.0 ** np.arange(1, 33)[:, None]
+def katsuura(instance: Instance) -> Function:
+    matrix, scales = instance.skew(100), 2.0 ** np.arange(1, 33)[:, None]
 
     def function(d: Array) -> Array:
         z = _like(d, scales) * _times(matrix, d)[None]
         teeth = jnp.sum(jnp.abs(z - jnp.round(z)) * _like(d, 1 / scales), axis=0)
-        logs = jnp.log1p(_like(d, np.arange(1, own.size + 1)) * teeth)
-        return 10 / own.size**2 * jnp.expm1(10 / own.size**1.2 * logs.sum())
+        logs = jnp.log1p(_like(d, np.arange(1, instance.size + 1)) * teeth)
+        return 10 / instance.size**2 * jnp.expm1(10 / instance.size**1.2 * logs.sum())
 
-    return _around(own.shift(), function, 1)
+    return _around(instance.shift(), function, 1)
 
 
-def lunacek_bi_rastrigin(own: Instance) -> Function:
-    signs, matrix = np.where(normal(own.size, own.seed) < 0, -1, 1), own.skew(100)
-    flatness = 1 - 1 / (2 * math.sqrt(own.size + 20) - 8.2)
+def lunacek_bi_rastrigin(instance: Instance) -> Function:
+    signs, matrix = np.where(normal(instance.size, instance.seed) < 0, -1, 1), instance.skew(100)
+    flatness = 1 - 1 / (2 * math.sqrt(instance.size + 20) - 8.2)
     gap = 2.5 + math.sqrt((2.5**2 - 1) / flatness)  # between the two funnels
 
     def function(d: Array) -> Array:
         doubled = _like(d, 2 * signs) * d
-        other = own.size + flatness * jnp.sum((doubled + gap) ** 2)
+        other = instance.size + flatness * jnp.sum((doubled + gap) ** 2)
         return jnp.minimum(jnp.sum(doubled**2), other) + _ripples(_times(matrix, doubled))
 
     return _around(1.25 * signs, function, 1e4)
@@ -401,10 +414,10 @@ def bbob(function: int, dimension: int, instance: int = 1) -> Problem:
 
 
 @functools.lru_cache(512)  # the same object again needs no compiling
-def _problem(own: Instance) -> Problem:
-    make, minimum = FUNCTIONS[own.function - 1], own.minimum
-    optimum, excess = make(own)
+def _problem(instance: Instance) -> Problem:
+    make, minimum = FUNCTIONS[instance.function - 1], instance.minimum
+    optimum, excess = make(instance)
     optima, words = optimum[None].astype(float), make.__name__.replace("_", " ")
     optima.flags.writeable = False
-    name = f"bbob f{own.function} {words}, {own.size}-D, instance {own.number}"
+    name = f"bbob f{instance.function} {words}, {instance.size}-D, instance {instance.number}"
     return Problem(name, lambda x: excess(x) + minimum, 5.0, optima, minimum)

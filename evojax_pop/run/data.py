@@ -105,7 +105,9 @@ def bytes_in(batch: Any) -> int:
 def _refuse_empty(batch: Any, step: int) -> None:
     """A summed loss would be 0 on it, which no true batch could beat."""
     parts = [leaf for leaf in jax.tree.leaves(batch) if getattr(leaf, "shape", ())] or [batch]
-    if all(isinstance(own, Sized) and getattr(own, "shape", 1) and not len(own) for own in parts):
+    if all(
+        isinstance(part, Sized) and getattr(part, "shape", 1) and not len(part) for part in parts
+    ):
         raise ValueError(
             f"minimize: batch {step} of data is empty. If a loader is read by index, its length "
             "must be the number of its batches."
@@ -193,12 +195,12 @@ def _stacked_list(batches: list[Any]) -> Any:
 
 def _for_jax(batch: Any) -> Any:
     def array(leaf: Any) -> Any:
-        own = leaf if is_numeric(leaf) or not hasattr(leaf, "__array__") else np.asarray(leaf)
-        if not is_numeric(own):
+        array = leaf if is_numeric(leaf) or not hasattr(leaf, "__array__") else np.asarray(leaf)
+        if not is_numeric(array):
             raise TypeError(
                 f"minimize: a JAX objective takes numbers and arrays of them, but a batch of data "
                 f"holds a {type(leaf).__name__}. Encode or drop it, or use ep.on_host."
             )
-        return own
+        return array
 
     return jax.tree.map(array, _with_dicts(batch))

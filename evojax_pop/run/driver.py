@@ -29,15 +29,17 @@ def keeping_the_result(so_far: Callable[[], Any]) -> Iterator[None]:
     except Restarting:
         raise
     except BaseException as error:
-        own = vars(error)  # since its class may be frozen
-        notes = [note for note in own.get("__notes__", []) if note != _NOTE.format("result")]
-        is_ours = own.get("result", 0) is None or notes != own.get("__notes__", [])  # a nested run
+        attributes = vars(error)  # since its class may be frozen
+        notes = [note for note in attributes.get("__notes__", []) if note != _NOTE.format("result")]
+        is_ours = attributes.get("result", 0) is None or notes != attributes.get(
+            "__notes__", []
+        )  # a nested run
         name = "result" if is_ours or not hasattr(error, "result") else "partial_result"
-        own[name] = None
+        attributes[name] = None
         with contextlib.suppress(Exception):  # which must not take the place of the user's
-            own[name] = so_far()
-        if own[name] is not None or is_ours:
-            own["__notes__"] = notes + [_NOTE.format(name)] * (own[name] is not None)
+            attributes[name] = so_far()
+        if attributes[name] is not None or is_ours:
+            attributes["__notes__"] = notes + [_NOTE.format(name)] * (attributes[name] is not None)
         raise
 
 

@@ -59,12 +59,12 @@ def taken_over(plan: Plan, journal: Journal, earlier: Plan, run: Run) -> Journal
     state, new, history = journal.run.state, run.state, journal.history()
     if state.recipe != new.recipe:
         past = np.reshape([] if state.earlier is None else state.earlier, (-1, 2))
-        own = state.batches - past[:, 0].sum(), len(state.search.candidates)
+        current = state.batches - past[:, 0].sum(), len(state.search.candidates)
         state = state.replace(
             search=new.search,
             algorithm_name=new.algorithm_name,
             recipe=new.recipe,
-            earlier=jnp.asarray(np.vstack([past, own]).astype(np.int32)),
+            earlier=jnp.asarray(np.vstack([past, current]).astype(np.int32)),
             archive=new.archive and jax.jit(Archive.taking_over)(new.archive, state.archive),
         )
     if plan.is_noisy and not earlier.is_noisy:

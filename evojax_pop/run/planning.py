@@ -54,8 +54,8 @@ class Past(NamedTuple):
 
     def handed_over(self, batch: int) -> "Past":
         """Once the present recipe, with batches of this size, has given way."""
-        own = self.batches - sum(count for count, _ in self.earlier), batch
-        return self._replace(earlier=(*self.earlier, own), recipe=None)
+        current = self.batches - sum(count for count, _ in self.earlier), batch
+        return self._replace(earlier=(*self.earlier, current), recipe=None)
 
     def offset(self, batch: int) -> int:
         """The evaluations that earlier batches have made beyond those of this size."""
@@ -108,7 +108,11 @@ def prepared(
     functions = all_functions(objective, start.constraints)
     refuse_stateful(functions)
     warn_of_unread(functions, space, algorithm.batch_size(space))
-    of_aux = {name: own for name, own in functions.items() if own is objective or own.reads_aux}
+    of_aux = {
+        name: function
+        for name, function in functions.items()
+        if function is objective or function.reads_aux
+    }
     aux = blank_outputs(of_aux, space, algorithm.batch_size(space))
     start = start._replace(outputs=(start.outputs or {}) | aux)
     algorithm = as_dtype(algorithm.with_noise() if is_noisy else algorithm, space.dtype)
@@ -130,8 +134,10 @@ def prepared(
     has_python = any(function.is_plain_python for function in functions.values())
     may_be_noisy = has_python and not is_noisy and request.retest is None
     seeks_an_answer = bool(retest) or data is not None or (chooses_retest and not request.goals)
-    constraints = (own for name, own in functions.items() if name != "values")
-    may_vary = any(own.reads_aux or own.noise or own.is_plain_python for own in constraints)
+    constraints = (function for name, function in functions.items() if name != "values")
+    may_vary = any(
+        function.reads_aux or function.noise or function.is_plain_python for function in constraints
+    )
     may_vary &= not (start.constraints and start.constraints.first)
     keeps_trials = keeps_all or limit <= few
     if past is not None and "trials" not in request.record:

@@ -124,7 +124,9 @@ class Request(Struct):
     def is_noisy(self) -> bool:
         """Whether the user has said that one point may give other outputs at other times."""
         functions = self.fun, *(getattr(self.constraints, kind, None) for kind in KINDS)
-        is_marked = any(isinstance(own, Objective) and own.noise for own in functions)
+        is_marked = any(
+            isinstance(function, Objective) and function.noise for function in functions
+        )
         return is_marked or self.data is not None or bool(self.retest)
 
     def at_once(self, *, advises: bool = False) -> int:

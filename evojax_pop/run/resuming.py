@@ -84,7 +84,7 @@ class RunRecord:
         }
         if start.recipe and start.recipe.method != type(prepared.algorithm).__name__:
             settings["algorithm"] = Text(start.recipe.method)
-        functions = {name: own.fun for name, own in plan.functions.items()}
+        functions = {name: function.fun for name, function in plan.functions.items()}
         functions["data"], batches = first_batch, digest_of_data(request.data, plan.data)
         data = lambda: digests_of_args(plan.functions) | batches
         self.identity = Identity(settings, request.space, functions, data)
@@ -105,7 +105,7 @@ class RunRecord:
             memory, status = stored.restore("ending", (run.stop_memory, run.status))
             run = run.replace(stop_memory=memory, status=status)
         for name in _BESIDE_THE_STATE:  # a run with other limits keeps other ones
-            saved = {own for own in stored.arrays if own.startswith(f"{name}/")}
+            saved = {path for path in stored.arrays if path.startswith(f"{name}/")}
             if saved and saved == set(named_leaves(name, getattr(run, name))):
                 run = run.replace(**{name: stored.restore(name, getattr(run, name))})
         if run.steps > plan.limit:
@@ -124,7 +124,7 @@ class RunRecord:
         """The best point's outputs, if the file has any. Those of a host function have no blank."""
         outputs, functions = dict(blanks or {}), self.prepared.plan.functions
         if any(name.startswith("outputs/") for name in stored.arrays):
-            names = (f"outputs/{name}" for name, own in functions.items() if own.host)
+            names = (f"outputs/{name}" for name, function in functions.items() if function.host)
             of_host = {name[8:]: stored.arrays[name] for name in names if name in stored.arrays}
             outputs = stored.restore("outputs", outputs | of_host)
         if "aux" in stored.notes:

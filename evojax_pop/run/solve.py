@@ -51,10 +51,10 @@ def solve(request: Request) -> Result:
         return _traced(request, prepared(request, objective, data_of(request, is_traced=True)))
     with (
         checkpointing(request.checkpoint, "minimize", request.hosts) as checkpointer,
-        in_its_precision(request, checkpointer.stored if checkpointer else None) as own,
+        in_its_precision(request, checkpointer.stored if checkpointer else None) as settled,
     ):
-        result = _from_python(own, objective, checkpointer)
-        return result if own is request else precision.for_user(result)
+        result = _from_python(settled, objective, checkpointer)
+        return result if settled is request else precision.for_user(result)
 
 
 @contextlib.contextmanager
@@ -110,8 +110,8 @@ def _from_python(
         return _driven(request, objective, checkpointer, stored, (cache, call_host))
 
     def with_count(count: int, stored: Contents | None, call: Callable[..., Called]) -> Result:
-        own = request.replace(goals=goals.with_count(count))
-        return _driven(own, objective.replace(width=count), checkpointer, stored, (cache, call))
+        counted = request.replace(goals=goals.with_count(count))
+        return _driven(counted, objective.replace(width=count), checkpointer, stored, (cache, call))
 
     ideal = stored.arrays.get("state/archive/ideal", np.zeros(2)) if stored else np.full(2, np.inf)
     if np.isfinite(ideal).any():  # a trial has shown how many there are

@@ -28,7 +28,7 @@ def require_same_values(
 
     These evaluations count in no budget. With noise, only a difference far beyond it shows.
     """
-    state, own = journal.run.state, plan.for_any_limit().replace(averages_constraints=False)
+    state, open_ended = journal.run.state, plan.for_any_limit().replace(averages_constraints=False)
     is_costly = any(function.is_plain_python for function in plan.functions.values())
     if (known := _known(state, cache, is_costly)) is None:
         return
@@ -37,9 +37,9 @@ def require_same_values(
         genomes = np.repeat(
             genomes, len(state.search.candidates), axis=0
         )  # so that it rounds alike
-    draw: Any = on_the_device(own, state)
+    draw: Any = on_the_device(open_ended, state)
     if loader or plan.calls_host:
-        draw = RoundByRound(own, state, loader, {}, HostCaller(state, state.space))
+        draw = RoundByRound(open_ended, state, loader, {}, HostCaller(state, state.space))
     if loader:
         loader.ahead = max(loader.ahead, _DRAWS)
     columns = lambda drawn: _columns(to_host(drawn.fitness))[:, : len(old), : old.shape[1]]
@@ -121,7 +121,9 @@ def _has_other_constraints(state: State, drawn: Drawn) -> bool:
 def _refusal(stored: Contents, state: State, old: np.ndarray, new: np.ndarray) -> Exception:
     row = np.nan_to_num(abs(new - old), nan=np.inf).sum(axis=1).argmax()
     signs = [state.sign] if state.archive is None else state.archive.goals.signs
-    text = lambda own: ", ".join(f"{s * value:.6g}" for s, value in zip(signs, own, strict=False))
+    text = lambda values: ", ".join(
+        f"{s * value:.6g}" for s, value in zip(signs, values, strict=False)
+    )
     reason = f"a point that gave {text(old[row])} now gives {text(new[row])}"
     if _agree(new[row, : len(signs)], old[row, : len(signs)], _ROUNDING * abs(old[row, 0])):
         reason = "the constraints now give other values"

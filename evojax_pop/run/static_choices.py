@@ -14,7 +14,7 @@ from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.evaluation.pitfalls import refuse_stateful
 from evojax_pop.core.evaluation.traced_calls import of_one_combination
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.run.request import Request
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
@@ -23,7 +23,7 @@ from evojax_pop.support.trees import freeze
 
 
 def _of_a_group(holder: tuple[Objective, Space], xs: Any, words: Any, combination: int) -> Any:
-    keys = (jax.vmap(draws.as_key)(own) for own in words)
+    keys = (jax.vmap(random.as_key)(row) for row in words)
     return of_one_combination(*holder, (xs, *keys), combination)
 
 
@@ -51,8 +51,8 @@ class _ByCombination:
         size = min(size, self.function.chunk_size or size)
         pending = []
         for number in np.unique(numbers).tolist():
-            own = np.flatnonzero(numbers == number)
-            for rows in np.split(own, range(size, len(own), size)):
+            members = np.flatnonzero(numbers == number)
+            for rows in np.split(members, range(size, len(members), size)):
                 padded = np.resize(rows, size)
                 group = jax.tree.map(lambda leaf, padded=padded: leaf[padded], inputs)
                 pending.append((rows, _program(holder, *group, combination=number)))
@@ -86,8 +86,12 @@ def compiling_when_met(request: Request) -> Request:
         return request
 
     def grouped(function: Any, has_aux: bool = False) -> Objective:
-        own = as_objective(function)
-        return own if own.host else by_combination(own.replace(has_aux=has_aux), request.space)
+        objective = as_objective(function)
+        return (
+            objective
+            if objective.host
+            else by_combination(objective.replace(has_aux=has_aux), request.space)
+        )
 
     limits = request.constraints
     functions = functions_of(limits) if isinstance(limits, Constraints) else {}

@@ -10,7 +10,7 @@ from jax import Array
 
 from evojax_pop.core import bounds
 from evojax_pop.core.space import along, as_space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.spaces import rounding
 from evojax_pop.spaces.box import Box, nearest_bounds
 from evojax_pop.spaces.integer import Discrete
@@ -31,7 +31,7 @@ class BitGenome(Discrete):
         return 0.25 + 0.5 * genomes.astype(self.dtype)
 
     def loose_unit(self, key: Array, unit: Array) -> Array:
-        firmness = 0.01 + 0.2 * draws.uniform(key, unit.shape, unit.dtype)
+        firmness = 0.01 + 0.2 * random.uniform(key, unit.shape, unit.dtype)
         return 0.5 + jnp.where(unit >= 0.5, firmness, -firmness)
 
 

@@ -118,11 +118,11 @@ class Box(Space):
         """The true bounds, made finite, in the user's units."""
         if self._limits is None:
             return self.lower, self.upper
-        most, own = rounding.largest(self.dtype), (self.lower, self.upper)
-        xp: Any = jnp if is_traced(own) else np
+        most, bounds = rounding.largest(self.dtype), (self.lower, self.upper)
+        xp: Any = jnp if is_traced(bounds) else np
         lower, upper = (
             xp.where(np.isnan(limit), end, np.clip(limit, -most, most).astype(self.dtype))
-            for limit, end in zip(self._limits.ends, own, strict=True)
+            for limit, end in zip(self._limits.ends, bounds, strict=True)
         )
         return lower, upper
 

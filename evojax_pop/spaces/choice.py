@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Geometry, Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.spaces.integer import unit_geometry
 from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks, digests, structs
@@ -125,7 +125,7 @@ class Choice(Space):
         return self.options[combination] if self.static else x
 
     def loosened(self, key: Array, genomes: Array) -> Array:
-        scores = 0.35 + 0.3 * draws.uniform(key, genomes.shape, genomes.dtype)
+        scores = 0.35 + 0.3 * random.uniform(key, genomes.shape, genomes.dtype)
         is_chosen = jnp.arange(self.size)[None] == jnp.argmax(genomes, axis=1, keepdims=True)
         return jnp.where(is_chosen, scores.max(axis=1, keepdims=True) + 0.01, scores)
 

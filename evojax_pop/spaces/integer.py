@@ -21,9 +21,9 @@ class PlainInteger(int):
     """An `int`, which JSON and other libraries take. It does all that NumPy's integer does."""
 
     def __new__(cls, value: Any) -> "PlainInteger":
-        own = super().__new__(cls, value)
-        own.__dict__["_numpy"] = value if isinstance(value, np.integer) else np.int64(value)
-        return own
+        number = super().__new__(cls, value)
+        number.__dict__["_numpy"] = value if isinstance(value, np.integer) else np.int64(value)
+        return number
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name == "_numpy":
@@ -42,8 +42,8 @@ class PlainInteger(int):
 
 def _as_numpy_would(operation: Callable[..., Any], is_reflected: bool) -> Callable[..., Any]:
     def method(*operands: Any) -> Any:
-        own = [each._numpy if isinstance(each, PlainInteger) else each for each in operands]
-        found = operation(*(own[::-1] if is_reflected else own))
+        plain = [each._numpy if isinstance(each, PlainInteger) else each for each in operands]
+        found = operation(*(plain[::-1] if is_reflected else plain))
         return PlainInteger(found) if isinstance(found, np.integer) else found
 
     return method

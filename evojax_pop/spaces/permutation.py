@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.indexing import positions, scatter_each
 from evojax_pop.spaces import rounding
 from evojax_pop.spaces.integer import Discrete
@@ -41,7 +41,7 @@ class Permutation(Discrete):
         return (scatter_each(genomes, positions(genomes)).astype(self.dtype) + 0.5) / self.n
 
     def loose_unit(self, key: Array, unit: Array) -> Array:
-        shift = 0.4 * draws.symmetric(key, unit.shape, unit.dtype) / self.n
+        shift = 0.4 * random.symmetric(key, unit.shape, unit.dtype) / self.n
         return 0.5 + (unit + shift - 0.5) / 2
 
     def decode(self, genome: Array) -> Array:

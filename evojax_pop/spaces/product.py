@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from evojax_pop.core.space import Geometry, Space, as_space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.spaces.box import Box
 from evojax_pop.spaces.integer import Discrete, unit_geometry
 from evojax_pop.spaces.unpinned import Fixed
@@ -84,7 +84,7 @@ class Product(Space):
 
     @property
     def is_bits_or_order(self) -> bool:
-        return self.size > 0 and all(own.is_bits_or_order for own in self._spaces if own.size)
+        return self.size > 0 and all(space.is_bits_or_order for space in self._spaces if space.size)
 
     @property
     def is_real(self) -> np.ndarray:
@@ -152,11 +152,15 @@ class Product(Space):
         return np.concatenate([space.kept_genes for space in self._spaces])
 
     def as_tree(self, vectors: Array) -> Any:
-        return self._structure.unflatten(own.as_tree(part) for own, part in self._segments(vectors))
+        return self._structure.unflatten(
+            space.as_tree(part) for space, part in self._segments(vectors)
+        )
 
     def from_tree(self, tree: Any) -> Array:
         pairs = zip(self._spaces, self._structure.flatten_up_to(tree), strict=True)
-        return jnp.concatenate([own.from_tree(part) for own, part in pairs if own.size], axis=-1)
+        return jnp.concatenate(
+            [space.from_tree(part) for space, part in pairs if space.size], axis=-1
+        )
 
     @property
     def leaf_scales(self) -> list[Any] | None:
@@ -167,7 +171,7 @@ class Product(Space):
 
     def decode_tree(self, tree: Any) -> Any:
         pairs = zip(self._spaces, self._structure.flatten_up_to(tree), strict=True)
-        return self._structure.unflatten(own.decode_tree(part) for own, part in pairs)
+        return self._structure.unflatten(space.decode_tree(part) for space, part in pairs)
 
     def for_python(self) -> "Product":
         return self._changed(lambda part: part.for_python())
@@ -214,14 +218,14 @@ class Product(Space):
     def specialized(self, x: Any, combination: int) -> Any:
         parts = []
         for space, part in self._paired(x):
-            combination, own = divmod(combination, space.combinations)
-            parts.append(space.specialized(part, own))
+            combination, digit = divmod(combination, space.combinations)
+            parts.append(space.specialized(part, digit))
         return self._structure.unflatten(parts)
 
     def loosened(self, key: Array, genomes: Array) -> Array:
         parts = [
             (space.loose_unit if isinstance(space, Discrete) else space.loosened)(
-                draws.fold(key, index), part
+                random.fold(key, index), part
             )
             for index, (space, part) in enumerate(self._segments(genomes))
         ]
@@ -235,15 +239,17 @@ class Product(Space):
         if not self.is_redundant:
             return genomes
         return jnp.concatenate(
-            [own.settled(part) for own, part in self._segments(genomes)], axis=-1
+            [space.settled(part) for space, part in self._segments(genomes)], axis=-1
         )
 
     def gauge(self, genome: Array) -> Array:
-        return jnp.concatenate([own.gauge(part) for own, part in self._segments(genome)])
+        return jnp.concatenate([space.gauge(part) for space, part in self._segments(genome)])
 
     def strays(self, genomes: Array, deviations: Array) -> Array:
         pairs = zip(self._segments(genomes), self._segments(deviations), strict=True)
-        return jnp.stack([space.strays(part, own) for (space, part), (_, own) in pairs]).sum(axis=0)
+        return jnp.stack([space.strays(part, other) for (space, part), (_, other) in pairs]).sum(
+            axis=0
+        )
 
     def in_float64(self) -> "Product":
         return self._of_parts(space.in_float64() for space in self._spaces)
@@ -273,7 +279,9 @@ class Product(Space):
         return self._of_parts(space.around(part.astype(space.dtype)) for space, part in pairs)
 
     def following(self, genome: Array, slack: float) -> "Product":
-        return self._of_parts(own.following(part, slack) for own, part in self._segments(genome))
+        return self._of_parts(
+            space.following(part, slack) for space, part in self._segments(genome)
+        )
 
     @property
     def scouts(self) -> int:
@@ -281,7 +289,7 @@ class Product(Space):
 
     def scout(self, key: Array, genome: Array, index: Array) -> Array:
         parts = [
-            space.scout(draws.fold(key, place), part, index)
+            space.scout(random.fold(key, place), part, index)
             for place, (space, part) in enumerate(self._segments(genome))
         ]
         return jnp.concatenate(parts, dtype=self.dtype)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import keystr
 
 from evojax_pop.core.space import Geometry, Space, along
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.spaces import rounding
 from evojax_pop.spaces.unpinned import unpinned
 from evojax_pop.support import checks
@@ -40,7 +40,9 @@ def _settings(x0: Any) -> list[bool]:
     """
 
     def flags(path: tuple[Any, ...], node: Any, is_in_a_model: bool) -> list[bool]:
-        origins = {(own.__module__.partition(".")[0], own.__name__) for own in type(node).__mro__}
+        origins = {
+            (kind.__module__.partition(".")[0], kind.__name__) for kind in type(node).__mro__
+        }
         if origins & _STATISTICS or path == (jax.tree_util.DictKey("batch_stats"),):
             return [True] * len(jax.tree.leaves(node, is_leaf=is_constant))
         if is_constant(node) or jax.tree_util.all_leaves([node]):
@@ -91,7 +93,10 @@ class Unbounded(Space):
         pairs, structure = jax.tree.flatten_with_path(self.x0, is_leaf=is_constant)
         searched = [_is_float_array(leaf) or _is_python_number(path, leaf) for path, leaf in pairs]
         settings = _settings(self.x0)
-        searched = [own and not is_kept for own, is_kept in zip(searched, settings, strict=True)]
+        searched = [
+            is_searched and not is_kept
+            for is_searched, is_kept in zip(searched, settings, strict=True)
+        ]
         if not any(searched):  # integer arrays alone can only have been meant as reals
             searched = [hasattr(leaf, "dtype") for _, leaf in pairs]
         dtype = rounding.float_dtype([leaf for _, leaf in pairs])
@@ -104,8 +109,8 @@ class Unbounded(Space):
             pairs, given, searched, settings, strict=True
         ):
             if is_searched:
-                own = jnp.result_type(leaf) if _is_float_array(leaf) else dtype
-                leaf = leaf.astype(own) if hasattr(leaf, "astype") else np.asarray(leaf, own)
+                wanted = jnp.result_type(leaf) if _is_float_array(leaf) else dtype
+                leaf = leaf.astype(wanted) if hasattr(leaf, "astype") else np.asarray(leaf, wanted)
                 checks.number(self, "x0", leaf)
                 scale = rounding.as_array("Unbounded: scale", scale).astype(dtype)
                 checks.number(self, "scale", scale, 0)
@@ -184,25 +189,27 @@ class Unbounded(Space):
         return ["Unbounded", [list(leaf.shape) for leaf in self._variables(self.x0)]]
 
     def _searching(self, frozen: tuple[int, ...]) -> "Unbounded":
-        own, flags = copy.copy(self), enumerate(self._searched)
+        twin, flags = copy.copy(self), enumerate(self._searched)
         searched = ((flag or at in self._frozen) and at not in frozen for at, flag in flags)
-        own._set(_searched=tuple(searched), _frozen=frozen)
-        return own
+        twin._set(_searched=tuple(searched), _frozen=frozen)
+        return twin
 
     def without_pinned(self) -> Space:
         if is_traced(self.scale) or all(map(np.all, self._variables(self.scale))):
             return self
         scales = self._flattened()[1].flatten_up_to(self.scale)
         frozen = tuple(
-            at for at, own in enumerate(scales) if self._searched[at] and not np.any(own)
+            at for at, scale in enumerate(scales) if self._searched[at] and not np.any(scale)
         )
         # A leaf that is passed by is shared by all points, and never copied.
-        own = self._searching(self._frozen + frozen) if len(frozen) < sum(self._searched) else self
-        pairs = zip(own._variables(own.scale), own._variables(own.x0), strict=True)
+        space = (
+            self._searching(self._frozen + frozen) if len(frozen) < sum(self._searched) else self
+        )
+        pairs = zip(space._variables(space.scale), space._variables(space.x0), strict=True)
         flags = [
             np.broadcast_to(np.asarray(scale) > 0, leaf.shape).ravel() for scale, leaf in pairs
         ]
-        return unpinned(own, np.concatenate(flags))
+        return unpinned(space, np.concatenate(flags))
 
     def with_pinned(self) -> "Unbounded":
         return self._searching(()) if self._frozen else self
@@ -211,12 +218,12 @@ class Unbounded(Space):
         leaves, structure = self._flattened()
         is_a_float = lambda leaf: is_constant(leaf) and type(leaf.value) is float
         plain = [leaf.value if is_a_float(leaf) else leaf for leaf in leaves]
-        own, searched = copy.copy(self), list(self._searched)
+        twin, searched = copy.copy(self), list(self._searched)
         for at in np.flatnonzero(_settings(structure.unflatten(plain))):
             leaves[at] = np.asarray(plain[at], self.dtype) if is_a_float(leaves[at]) else leaves[at]
             searched[at] = _is_float_array(leaves[at])
-        own._set(x0=structure.unflatten(leaves), _searched=tuple(searched))
-        return own
+        twin._set(x0=structure.unflatten(leaves), _searched=tuple(searched))
+        return twin
 
     @property
     def kept_genes(self) -> np.ndarray:
@@ -234,7 +241,7 @@ class Unbounded(Space):
 
     def from_tree(self, tree: Any) -> Array:
         pairs = zip(jax.tree.leaves(tree), self._variables(self.x0), strict=True)
-        return _joined([rounding.flatten_points(a, own.shape) for a, own in pairs])
+        return _joined([rounding.flatten_points(a, leaf.shape) for a, leaf in pairs])
 
     @property
     def leaf_scales(self) -> list[Any]:
@@ -271,7 +278,7 @@ class Unbounded(Space):
 
     def from_unit(self, unit: Array) -> Array:
         edge = 1 - jnp.finfo(unit.dtype).epsneg
-        noise = draws.normal_quantile(jnp.clip(2 * unit - 1, -edge, edge))
+        noise = random.normal_quantile(jnp.clip(2 * unit - 1, -edge, edge))
         return along(self.geometry.center, unit) + along(self.geometry.scale, unit) * noise
 
     def decode(self, genome: Array) -> Any:
@@ -290,7 +297,9 @@ class Unbounded(Space):
 
     def encode(self, x: Any) -> Array:
         pairs = zip(self._variables(x), self._variables(self.x0), strict=True)
-        parts = [rounding.flatten_points(jnp.asarray(a, self.dtype), own.shape) for a, own in pairs]
+        parts = [
+            rounding.flatten_points(jnp.asarray(a, self.dtype), leaf.shape) for a, leaf in pairs
+        ]
         return _joined(parts)
 
     def check_points(self, x: Any, name: str) -> None:
@@ -299,7 +308,7 @@ class Unbounded(Space):
         except ValueError as error:
             raise ValueError(f"{name} must have the structure of the space: {error}") from error
         pairs = zip(leaves, self._variables(self.x0), strict=True)
-        if len({rounding.batch_shape(name, leaf, own.shape) for leaf, own in pairs}) > 1:
+        if len({rounding.batch_shape(name, leaf, first.shape) for leaf, first in pairs}) > 1:
             raise ValueError(f"{name} must have the same number of points in every leaf.")
         if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
             raise ValueError(f"{name} must be finite, got {x!r}.")

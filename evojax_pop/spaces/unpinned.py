@@ -187,13 +187,13 @@ class Fixed(Space):
         return jnp.zeros(0, self.dtype)
 
     def check_points(self, x: Any, name: str) -> None:
-        own = self.unwrapped()
-        if isinstance(own, str | int | float) and not is_traced(x):
+        space = self.unwrapped()
+        if isinstance(space, str | int | float) and not is_traced(x):
             given = np.asarray(x)
-            is_near = given.dtype.kind == "f" and not isinstance(own, str)
-            is_near = is_near and np.allclose(given, own, rtol=1e-6, atol=0)
-            if not (is_near or np.all(given == own)) and own == own:
-                raise ValueError(f"{name} is the constant {own!r} in the space, got {x!r}.")
+            is_near = given.dtype.kind == "f" and not isinstance(space, str)
+            is_near = is_near and np.allclose(given, space, rtol=1e-6, atol=0)
+            if not (is_near or np.all(given == space)) and space == space:
+                raise ValueError(f"{name} is the constant {space!r} in the space, got {x!r}.")
 
     def present(self, x: Any) -> Any:
         return self.unwrapped()

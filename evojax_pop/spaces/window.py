@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support.tracing import is_traced
 
 _HUGE = 1e8  # a smaller bound is always meant
@@ -114,7 +114,7 @@ def scout(key: Array, point: Array, bounds: Pair, limits: tuple[Any, Any], index
     low, high = (np.where(np.isfinite(limit), np.abs(limit), 0) for limit in limits)
     furthest = np.minimum(np.maximum(low, high), _FURTHEST_SCOUT).astype(point.dtype)
     # Where only one way is open, the first of a pair takes it in every coordinate.
-    u = draws.symmetric(draws.fold(key, index // 2), point.shape, point.dtype)
+    u = random.symmetric(random.fold(key, index // 2), point.shape, point.dtype)
     way = jnp.where(low == 0, jnp.abs(u), jnp.where(high == 0, -jnp.abs(u), u))
     turn = jnp.where((low == 0) | (high == 0), _SCOUT_RATIO**-0.5, -1).astype(point.dtype)
     way *= jnp.where(index % 2 == 0, 1, turn) * _SCOUT_RATIO ** -(index // 2).astype(point.dtype)

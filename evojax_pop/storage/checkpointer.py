@@ -123,16 +123,16 @@ def checkpointing(
     if not path:
         yield None
         return
-    own = Checkpointer(path, writer, hosts)
+    checkpointer = Checkpointer(path, writer, hosts)
     with contextlib.ExitStack() as cleanup:
-        if not hosts.agreed(not hosts.is_first or own._lock(cleanup)):
+        if not hosts.agreed(not hosts.is_first or checkpointer._lock(cleanup)):
             raise CheckpointError(
-                f"{own.path} is in use by another run, whose work this one would erase. Give each "
-                "run a path of its own, or wait for that one to end."
+                f"{checkpointer.path} is in use by another run, whose work this one would erase. "
+                "Give each run a path of its own, or wait for that one to end."
             )
-        own.stored = own._read()
-        if own.stored is None:
-            own.require_writable()
+        checkpointer.stored = checkpointer._read()
+        if checkpointer.stored is None:
+            checkpointer.require_writable()
         elif writer != "save":
-            require_writer(own.stored, writer)
-        yield own
+            require_writer(checkpointer.stored, writer)
+        yield checkpointer

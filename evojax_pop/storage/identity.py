@@ -40,7 +40,7 @@ class Identity:
         """Without classes, the methods of those that the functions use may change."""
         found = dict(_leaves("", settings))
         self.space, self._data, self._first_data = space, data, data()
-        self.settings = {name: text for name, own in found.items() if (text := _text(own))}
+        self.settings = {name: text for name, value in found.items() if (text := _text(value))}
         self._prints = lambda: {
             "settings": fingerprints.fingerprint({k: v for k, v in found.items() if callable(v)}),
             "functions": fingerprints.fingerprint(functions, with_classes=with_classes),
@@ -51,7 +51,9 @@ class Identity:
         """What a file keeps."""
         now = self._prints()
         code = {
-            group: {name: own for name, own in first.items() if now[group].get(name) == own}
+            group: {
+                name: digest for name, digest in first.items() if now[group].get(name) == digest
+            }
             for group, first in self._first_prints.items()
         }
         return {
@@ -63,8 +65,8 @@ class Identity:
 
     def require_same(self, stored: Contents, notes: dict[str, Any], *but: str) -> None:
         """Refuse the file if its `notes` are those of another run, `but` for these settings."""
-        own = {name: text for name, text in self.settings.items() if not name.startswith(but)}
-        stored.require(notes["settings"], own)
+        settings = {name: text for name, text in self.settings.items() if not name.startswith(but)}
+        stored.require(notes["settings"], settings)
         require_coding(stored, notes, self.space)
         known = notes.get("data") or [{}]
         for name, digest in self._first_data.items():
@@ -88,7 +90,9 @@ class Identity:
         if (code := notes.get("code", {})).get("versions") != fingerprints.VERSIONS:
             return None
         now = self._first_prints[group]
-        return next((k.strip(".'") for k, own in code[group].items() if now.get(k) != own), "")
+        return next(
+            (k.strip(".'") for k, digest in code[group].items() if now.get(k) != digest), ""
+        )
 
 
 class Text(str):
@@ -138,13 +142,13 @@ def _text(value: Any) -> str | None:
 
 def describe(**settings: Any) -> dict[str, str]:
     """Settings as texts by dotted name, without any functions."""
-    return {name: text for name, own in _leaves("", settings) if (text := _text(own))}
+    return {name: text for name, value in _leaves("", settings) if (text := _text(value))}
 
 
 def starting_points(genomes: Any, space: Space) -> dict[str, Any]:
     """As a setting, without a logarithm's last digits, which vary with JAX."""
     is_part = lambda node: isinstance(node, Box | Integer)
-    has_logs = any(is_part(own) and own.log for own in jax.tree.leaves(space, is_leaf=is_part))
+    has_logs = any(is_part(part) and part.log for part in jax.tree.leaves(space, is_leaf=is_part))
     if genomes is None or not has_logs:
         return {"x0": genomes}
     return {"x0, rounded": to_host(genomes).astype(np.float32).round(3) + 0}

@@ -70,8 +70,8 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
     identity.require_coding(stored, stored.notes, state.space)
     if "coding" not in stored.notes:  # the settings then tell what the genomes mean
         texts = identity.describe(space=state.space).items()
-        own = {name: text for name, text in texts if not any(part in name for part in _BOUNDS)}
-        stored.require(stored.notes.get("settings", {}), own)
+        compared = {name: text for name, text in texts if not any(part in name for part in _BOUNDS)}
+        stored.require(stored.notes.get("settings", {}), compared)
     _warn_of_other_numbers(stored, state, like.replace(space=space_of(stored, like.space)))
     if is_float64(stored) and not precision.has_float64():
         return state  # the state of a host run stays in NumPy, where it keeps its digits
@@ -119,7 +119,7 @@ def space_of(stored: Contents, space: Space) -> Space:
     forms = [whole, space.with_settings()]
     if not any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(space)):
         forms.insert(1, whole.without_pinned())
-    return next((own for own in forms if own.size == genome.shape[-1]), space)
+    return next((form for form in forms if form.size == genome.shape[-1]), space)
 
 
 def restored(stored: Contents, like: State, *, skip: str = "") -> State:
@@ -197,11 +197,13 @@ def _of_a_tree(stored: Contents, like: State) -> State:
 
 def _warn_of_other_numbers(stored: Contents, saved: State, like: State) -> None:
     """Warn if `like` has bounds or constraints that the saved ones will silently replace."""
-    own, other = _numbers(saved), _numbers(like)
-    for name in (name for name in other if name in own and not _agree(own[name], other[name])):
+    of_file, other = _numbers(saved), _numbers(like)
+    for name in (
+        name for name in other if name in of_file and not _agree(of_file[name], other[name])
+    ):
         warnings.warn(
             f"{stored.path} was saved with other bounds or settings than `like` has: "
-            f"{name} is {own[name]}, not {other[name]}. The state keeps the saved ones.",
+            f"{name} is {of_file[name]}, not {other[name]}. The state keeps the saved ones.",
             UserWarning,
             stacklevel=3,
         )

@@ -77,7 +77,7 @@ def compare(
     checks.positive("compare", "precision", precision)
     checks.count("compare", "chunk_size", chunk_size, optional=True)
     seeds, hosts = _seeds(seeds), Hosts.of(Devices.of(mesh) and mesh)
-    class_name = lambda own: "default" if own is None else type(own).__name__
+    class_name = lambda algorithm: "default" if algorithm is None else type(algorithm).__name__
     algorithms = named("algorithms", algorithms, class_name)
     tasks: dict[str, Task] = {}
     for name, problem in named("problems", problems, lambda p: getattr(p, "name", None)).items():
@@ -109,7 +109,7 @@ class _Comparison(Work[list[Outcomes]]):
     ) -> None:
         # A name may also be a number or a tuple.
         self.cells = {
-            (repr(names[0]), repr(names[1])): (names, own) for names, own in cells.items()
+            (repr(names[0]), repr(names[1])): (names, cell) for names, cell in cells.items()
         }
         self.seeds, self.runs = seeds, {key: dict[int, Outcomes]() for key in self.cells}
         self.notes: dict[Any, dict[str, Any]] = {}
@@ -147,7 +147,7 @@ class _Comparison(Work[list[Outcomes]]):
 
     def snapshot(self) -> Snapshot:
         rows = [row for runs in self.runs.values() for row in runs.values()]
-        notes = self.notes | {key: own.notes() for key, own in self.identities.items()}
+        notes = self.notes | {key: identity.notes() for key, identity in self.identities.items()}
         cells = [
             notes[k] | {"names": k, "seeds": list(runs)} for k, runs in self.runs.items() if runs
         ]
@@ -164,11 +164,11 @@ class _Comparison(Work[list[Outcomes]]):
         for notes in stored.notes["cells"]:
             key = tuple(notes["names"])
             self.notes[key], self.runs[key] = notes, {seed: next(rows) for seed in notes["seeds"]}
-            if (own := self.identities.get(key)) is None:
+            if (identity := self.identities.get(key)) is None:
                 continue
             try:
-                own.require_same(stored, notes)
-                own.require_same_functions(stored, notes)
+                identity.require_same(stored, notes)
+                identity.require_same_functions(stored, notes)
             except CheckpointError as error:
                 hint = f"a different study: for {key[1]} on {key[0]}, "
                 raise CheckpointError(str(error).replace("a different run: ", hint)) from None

@@ -35,7 +35,7 @@ def mann_whitney(first: np.ndarray, second: np.ndarray) -> float:
     usual = float(stats.mannwhitneyu(*samples, method="exact" if is_exact else "asymptotic").pvalue)
     if count == len(pooled):
         return usual
-    rank_sum = lambda own, _, axis: own.sum(axis=axis)
+    rank_sum = lambda ranks, _, axis: ranks.sum(axis=axis)
     test = stats.permutation_test(samples, rank_sum, n_resamples=_MOST_SPLITS, batch=2000, rng=0)
     is_unresolved = len(test.null_distribution) == _MOST_SPLITS and test.pvalue < 3 / _MOST_SPLITS
     return min(usual, float(test.pvalue)) if is_unresolved else float(test.pvalue)
@@ -182,13 +182,17 @@ class Study:
                 zip(("median", "q25", "q75"), (values[0], *sorted(values[1:])), strict=True)
             )
             if np.isfinite(self.optimum).any():
-                own = {"target": float(self.precision[p]), "success": f"{row['success']:.0%}"}
-                own["ert"] = f"{row['ert']:,.0f}"
-                shown |= own if is_known else dict.fromkeys(own, "")
+                of_target = {"target": float(self.precision[p]), "success": f"{row['success']:.0%}"}
+                of_target["ert"] = f"{row['ert']:,.0f}"
+                shown |= of_target if is_known else dict.fromkeys(of_target, "")
             if self.violation.any():
                 shown["feasible"] = f"{row['feasible']:.0%}"
             names = row["problem"], row["algorithm"]
-            beaten = (own["worse"] for own in findings if (own["problem"], own["better"]) == names)
+            beaten = (
+                finding["worse"]
+                for finding in findings
+                if (finding["problem"], finding["better"]) == names
+            )
             rows.append(shown | ({"beats": ", ".join(map(str, beaten))} if findings else {}))
         return rows
 

@@ -19,7 +19,7 @@ from evojax_pop.core.constraints import all_functions
 from evojax_pop.core.evaluation.objective import Objective, scalar_values
 from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.start import Start, searched_space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.run.data import is_stacked
 from evojax_pop.run.loops import compiled_loop, steps
 from evojax_pop.run.loops.device_steps import CHUNK_SECONDS
@@ -110,7 +110,7 @@ def shared_objectives(tasks: dict[str, Task]) -> dict[str, Objective]:
 
 
 def _begun(holder: tuple[Plan, Start], keys: Array, lanes: Lanes) -> Run:
-    begin = lambda own, key: steps.begin(own[0], own[1]._replace(key=key))
+    begin = lambda pair, key: steps.begin(pair[0], pair[1]._replace(key=key))
     return lanes.map(begin, holder, keys)
 
 
@@ -173,11 +173,13 @@ class Cell:
         }
         held |= {"data": None if self.plan.data is None else request.data, "x0": request.x0}
         held |= {"function": task.fingerprint}
-        settings |= {k: Text(f"one with digest {digests.digest(own)}") for k, own in held.items()}
+        settings |= {
+            k: Text(f"one with digest {digests.digest(value)}") for k, value in held.items()
+        }
         functions = all_functions(request.objective, request.constraints)
         listed = digest_of_data(request.data, None) if self.plan.data is None else {}
-        own = {name: function.fun for name, function in functions.items()}
-        return Identity(settings, request.space, own, lambda: listed)
+        callables = {name: function.fun for name, function in functions.items()}
+        return Identity(settings, request.space, callables, lambda: listed)
 
     def outcomes(
         self, seeds: list[int], size: int | None, mesh: Any
@@ -214,7 +216,7 @@ class Cell:
         groups, sign = lanes.groups(seeds), self.task.sign
         tally = self._tally(groups.size, self.task.is_noisy)
         bare = plan.replace(functions={}, data=None), self.start
-        keys = lambda group: np.stack([np.asarray(draws.key_words(s)) for s in group.tolist()])
+        keys = lambda group: np.stack([np.asarray(random.key_words(s)) for s in group.tolist()])
         runs = [_begin(bare, keys(group), lanes=lanes) for group in groups]
         capacity = (
             max(_MOST_VALUES // (groups.size * self.cost) // plan.check_every, 1) * plan.check_every
@@ -222,34 +224,34 @@ class Cell:
         advance = functools.partial(_advance.bound(plan), capacity=capacity, lanes=lanes)
         advance(runs[0], np.int32(0))  # which compiles
         taken, length = 0, plan.check_every
-        while taken < self.limit and not _joined([own.status for own in runs]).all():
+        while taken < self.limit and not _joined([run.status for run in runs]).all():
             started, count = time.monotonic(), min(length, capacity, self.limit - taken)
-            chunk = lambda own, count=count: advance(own, np.int32(count))
+            chunk = lambda run, count=count: advance(run, np.int32(count))
             runs, histories = map(list, zip(*at_once(chunk, runs), strict=True))
-            spent = _joined([own.state.batches for own in runs]).astype(np.int64)
+            spent = _joined([run.state.batches for run in runs]).astype(np.int64)
             spent *= self.cost // plan.algorithm.batches_per_generation
-            trials = _joined([own.trials for own in histories])
+            trials = _joined([history.trials for history in histories])
             for lane, new in enumerate(spent - tally.spent):
-                own = jax.tree.map(lambda rows, i=lane, n=new: rows[i].ravel()[:n], trials)
-                tally.add(lane, sign * own["values"], own["violation"])
+                of_lane = jax.tree.map(lambda rows, i=lane, n=new: rows[i].ravel()[:n], trials)
+                tally.add(lane, sign * of_lane["values"], of_lane["violation"])
             taken += count
             yield wanted * min(taken / self.limit, 0.999), {}
             fitting = int(count * CHUNK_SECONDS / (time.monotonic() - started + 1e-9))
             length = hosts.agreed(max(min(fitting, 16 * count), plan.check_every))
         if not plan.seeks_an_answer:
-            best = [own.state.best for own in runs]
-            value, violation = _joined([(own.value, own.violation) for own in best])
+            best = [run.state.best for run in runs]
+            value, violation = _joined([(each.value, each.violation) for each in best])
             return tally.outcomes(
                 value, 0 * tally.spent if violation is None else violation, tally.spent
             )
         fun, violation, retested, stderr = _joined(
-            [_answer(plan, own, lanes=lanes) for own in runs]
+            [_answer(plan, run, lanes=lanes) for run in runs]
         )
         return tally.outcomes(sign * fun, violation, tally.spent + retested, stderr)
 
 
 def _joined(groups: list[Any]) -> Any:
-    return jax.tree.map(lambda *own: np.concatenate(own), *to_host(groups))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *to_host(groups))
 
 
 def _check(plan: Plan, start: Start) -> None:

@@ -16,7 +16,7 @@ from evojax_pop.core.constraints import all_functions, detached
 from evojax_pop.core.start import Genomes, encoded, searched_space
 from evojax_pop.core.state import for_python
 from evojax_pop.core.status import Status
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.run.data import is_read_once, is_stacked
 from evojax_pop.run.driver import Snapshot, Work, drive
 from evojax_pop.run.loops import steps
@@ -252,7 +252,7 @@ class _Sweeping(Work[list[Any]]):
         mesh: Mesh | None,
     ) -> None:
         self.request, self.seeds, self.devices = request, seeds, Devices.of(mesh)
-        self.variants = {index: own for group in groups for index, own in group.items()}
+        self.variants = {index: variant for group in groups for index, variant in group.items()}
         self.chunks: list[_Chunk] = []
         self.outcomes: list[Any] = []
         for group in groups:
@@ -269,8 +269,8 @@ class _Sweeping(Work[list[Any]]):
     def advance(self) -> None:
         (runs, lanes), request = self.chunks[len(self.outcomes)], self.request
         if lanes is None:
-            own = request.replace(algorithm=self.variants[runs[0][0]], key=self.seeds[runs[0][1]])
-            found = jax.tree.map(lambda leaf: leaf[None], to_host(_outcome(solve(own))))
+            first = request.replace(algorithm=self.variants[runs[0][0]], key=self.seeds[runs[0][1]])
+            found = jax.tree.map(lambda leaf: leaf[None], to_host(_outcome(solve(first))))
         else:
             settings, seeds = np.array(runs + runs[-1:] * (lanes - len(runs))).T
             kinds, rows = np.unique(settings, return_inverse=True)
@@ -282,7 +282,7 @@ class _Sweeping(Work[list[Any]]):
 
     @functools.cached_property
     def _keys(self) -> np.ndarray:
-        return np.stack([np.asarray(draws.key_words(seed)) for seed in self.seeds])
+        return np.stack([np.asarray(random.key_words(seed)) for seed in self.seeds])
 
     @functools.cached_property
     def _shared(self) -> Request:
@@ -325,9 +325,9 @@ class _Sweeping(Work[list[Any]]):
         }
         settings["layout"] = Text(digests.digest([list(axes), self.chunks, request.x0]))
         data = digest_of_data(request.data, None)
-        own = {name: function.fun for name, function in functions.items()}
+        callables = {name: function.fun for name, function in functions.items()}
         self.identity = Identity(
-            settings, request.space, own, lambda: data | digests_of_args(functions)
+            settings, request.space, callables, lambda: data | digests_of_args(functions)
         )
         if stored is None:
             return
@@ -357,7 +357,8 @@ def _joined(outcomes: list[Any]) -> Any:
     length = max(history.best.shape[1] for _, history in outcomes)
     is_noisy = any(history.is_noisy for _, history in outcomes)  # which not all may have noticed
     alike = [
-        (own, _padded(history, length).replace(is_noisy=is_noisy)) for own, history in outcomes
+        (result, _padded(history, length).replace(is_noisy=is_noisy))
+        for result, history in outcomes
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *alike)
 

@@ -65,9 +65,9 @@ def _parts(problem: Any) -> dict[str, Any]:
     inner = fun.fun if isinstance(fun, Objective) else fun
     # In another space, or with other limits, its optimum may be another.
     if hasattr(inner, "space") and "space" not in parts:
-        own = {name: getattr(inner, name, None) for name in ("space", "constraints", "minimum")}
+        offered = {name: getattr(inner, name, None) for name in ("space", "constraints", "minimum")}
         is_changed = parts.get("constraints") or parts.get("maximize")
-        parts = own | ({"minimum": None} if is_changed else {}) | parts
+        parts = offered | ({"minimum": None} if is_changed else {}) | parts
     if not callable(fun) or "space" not in parts:
         raise TypeError(
             "it must be one of ep.problems, a pair (fun, space), or a dict with fun, space and "
@@ -94,8 +94,8 @@ def task_of(problem: Any, shared: dict[str, Any], precision: float) -> Task:
     if best is None:
         return Task(request, math.nan, math.nan, fingerprint)
     checks.number("compare", "the optimum's value", best)
-    with in_its_precision(request) as own:
-        number = np.dtype(own.space.dtype).type
+    with in_its_precision(request) as settled:
+        number = np.dtype(settled.space.dtype).type
     rounding = float(np.spacing(number(abs(best))))
     precision = max(precision, 10.0 ** math.ceil(math.log10(_ROUNDING * rounding)))
     task = Task(request, (-1 if maximize else 1) * float(best), precision, fingerprint)

@@ -50,7 +50,7 @@ class _Reader(digests.Reader):
             yield b"unreadable"
 
     def _parts(self, value: Any, of: Any) -> Iterator[Any]:
-        kind, own = type(value), getattr(value, "__dict__", {})
+        kind, attributes = type(value), getattr(value, "__dict__", {})
         if isinstance(value, types.CodeType):
             yield of([value.co_code, value.co_names, value.co_consts])
         elif isinstance(value, types.FunctionType):
@@ -71,14 +71,18 @@ class _Reader(digests.Reader):
         elif isinstance(value, types.ModuleType | type):
             is_module = isinstance(value, types.ModuleType)
             if is_module and is_users(value.__name__):
-                self._later(value.__name__, ((k, own[k]) for k in sorted(self.names & {*own})))
+                self._later(
+                    value.__name__, ((k, attributes[k]) for k in sorted(self.names & {*attributes}))
+                )
             elif not is_module and self.with_classes and is_users(value.__module__):
                 is_code = lambda each: isinstance(each, types.FunctionType | _KINDS_OF_METHOD)
-                read = ((k, v) for k, v in own.items() if is_code(v) or not k.startswith("_"))
+                read = (
+                    (k, v) for k, v in attributes.items() if is_code(v) or not k.startswith("_")
+                )
                 self._later(value.__name__, [*read, ("bases", value.__bases__)])
             yield of(value.__name__.rpartition(".")[2])
-        elif "__wrapped__" in own:  # as by `jax.jit`
-            yield of(own["__wrapped__"])
+        elif "__wrapped__" in attributes:  # as by `jax.jit`
+            yield of(attributes["__wrapped__"])
         elif digests.is_code(value):
             yield of(getattr(value, "__name__", kind.__name__))
         elif getattr(kind, "nbytes", None) and value.size > _MOST_NUMBERS:  # it may lie on a disk
@@ -86,8 +90,8 @@ class _Reader(digests.Reader):
             yield of([value.shape, np.asarray(rows).ravel()[:_MOST_NUMBERS]])
         elif kind is dict and len(value) <= _MOST_KEYS and set(map(type, value)) == {str}:
             self._later("dict", sorted(value.items()))
-        elif own and all(is_users(each.__module__) for each in kind.__mro__[:-1]):
-            self._later(kind.__name__, sorted(own.items()))
+        elif attributes and all(is_users(each.__module__) for each in kind.__mro__[:-1]):
+            self._later(kind.__name__, sorted(attributes.items()))
             yield of([kind, kind.__call__ if callable(value) else None])
         else:
             yield of(kind)

@@ -37,9 +37,11 @@ class Hosts:
         if not self.are_several:
             return [number]
         mesh = Mesh(np.array(self._devices), ("hosts",), (AxisType.Auto,))
-        rows, own = NamedSharding(mesh, PartitionSpec("hosts")), np.array([number], np.int32)
+        rows, local = NamedSharding(mesh, PartitionSpec("hosts")), np.array([number], np.int32)
         with jax.set_mesh(mesh):
-            return to_host(jax.make_array_from_callback((mesh.size,), rows, lambda _: own)).tolist()
+            return to_host(
+                jax.make_array_from_callback((mesh.size,), rows, lambda _: local)
+            ).tolist()
 
     def agreed(self, number: int) -> int:
         """The number of the first."""

@@ -121,19 +121,19 @@ class Program:
             donate_argnums=self._donated,
             compiler_options=self._cpu_options if jax.default_backend() == "cpu" else None,
         )
-        return compiled, [weakref.ref(own, drop) for each in watched for own in holders(each)]
+        return compiled, [weakref.ref(holder, drop) for each in watched for holder in holders(each)]
 
 
 class _Outline:
     """A tree's structure, with ids in place of the objects that count by their identity."""
 
-    def __init__(self, own: tuple[Any, ...], foreign: list[Any]) -> None:
-        self.own, self.foreign, self._hash = own, foreign, hash(own)
+    def __init__(self, parts: tuple[Any, ...], foreign: list[Any]) -> None:
+        self.parts, self.foreign, self._hash = parts, foreign, hash(parts)
 
     @classmethod
     def of(cls, structure: Any) -> tuple["_Outline", list[Any]]:
         """The outline, and the objects whose ids are in it."""
-        own: list[Any] = []
+        parts: list[Any] = []
         foreign: list[Any] = []  # what other nodes hold need not be hashable
         watched: list[Any] = []
         pending = [structure]
@@ -141,20 +141,20 @@ class _Outline:
             node = pending.pop()
             kind, data = node.node_data() or (None, ((), ()))
             pending += (children := node.children())
-            own.append((kind, len(children)))
+            parts.append((kind, len(children)))
             if kind is not None and issubclass(kind, Struct):
-                own.append((data[0], *(_token(keyed, watched) for _, keyed in data[1])))
+                parts.append((data[0], *(_token(keyed, watched) for _, keyed in data[1])))
             elif kind is not None:
                 foreign.append(data)
-        return cls(tuple(own), foreign), watched
+        return cls(tuple(parts), foreign), watched
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         # Not by the class's name, which is gone when programs are dropped at exit.
-        return isinstance(other, type(self)) and (self.own, self.foreign) == (
-            other.own,
+        return isinstance(other, type(self)) and (self.parts, self.foreign) == (
+            other.parts,
             other.foreign,
         )
 

@@ -124,7 +124,9 @@ class _Watch:
         while known < (known := len(names)):  # a new name may be that of an attribute passed by
             reader = _Reader(names, self.arrays)
             digest = reader.digest(function, 0)
-            self.arrays = {k: own for k, own in reader.seen.items() if type(own[0]) is np.ndarray}
+            self.arrays = {
+                k: entry for k, entry in reader.seen.items() if type(entry[0]) is np.ndarray
+            }
         earlier, notes["digest"] = notes.get("digest", digest), digest
         return earlier != digest
 
@@ -133,8 +135,8 @@ def changed(values: list[Any]) -> list[Any]:
     """The functions among them whose programs are out of date. Each is asked once in a call."""
     if (watch := _watch.get()) is None:
         return []
-    functions = {tuple(map(id, holders(own))): own for own in values if callable(own)}
-    new = {ids: own for ids, own in functions.items() if ids not in watch.met}
+    functions = {tuple(map(id, holders(value))): value for value in values if callable(value)}
+    new = {ids: function for ids, function in functions.items() if ids not in watch.met}
     watch.met |= new
     watch.unsettled += new.values()
     return list(filter(watch.has_changed, new.values()))

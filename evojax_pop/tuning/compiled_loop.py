@@ -36,7 +36,9 @@ def _whole_run(holder: tuple[Job, Training]) -> tuple[TuneResult, Leaves, Array]
     stages = job.plan.stages
     widths = sorted({stage.width for stage in stages})
     trainers = [functools.partial(stacked.trained, training, width=width) for width in widths]
-    fillers = [functools.partial(own, training) for own in (stacked.with_new, stacked.with_copies)]
+    fillers = [
+        functools.partial(fill, training) for fill in (stacked.with_new, stacked.with_copies)
+    ]
 
     def one_stage(carry: tuple[Trials, Leaves], row: Any) -> tuple[tuple[Trials, Leaves], None]:
         (trials, store), (index, kind, *numbers) = carry, row
@@ -46,7 +48,9 @@ def _whole_run(holder: tuple[Job, Training]) -> tuple[TuneResult, Leaves, Array]
         store, scores = loops.switch(kind, trainers, store, trials, stage.first, stage.length)
         return (trials.after(stage, job.sign * scores, stage.length), store), None
 
-    table = np.array([(i, widths.index(own.width), *own) for i, own in enumerate(stages)], np.int32)
+    table = np.array(
+        [(i, widths.index(stage.width), *stage) for i, stage in enumerate(stages)], np.int32
+    )
     with meshes.varying(_manual_axes(job, training)):
         trials = job.started()
         trials, store = loops.scan(

@@ -27,7 +27,9 @@ _NEAREST, _FURTHEST, _FOR_EACH_WHOLE_TRAINING = 0.25, 1.5, 0.125
 
 def _with_a_rung(variables: Variables, levels: int) -> Variables:
     """With one more variable, which the process heeds if it has several `levels`."""
-    longer = lambda own, last: jnp.append(own, jnp.full((*own.shape[:-1], 1), last, own.dtype), -1)
+    longer = lambda array, last: jnp.append(
+        array, jnp.full((*array.shape[:-1], 1), last, array.dtype), -1
+    )
     rung = Variables(levels, False, None, 0, 1)  # type: ignore[arg-type]
     if variables.log_start is not None:
         rung = rung.replace(log_start=0)

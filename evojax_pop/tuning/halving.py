@@ -13,7 +13,7 @@ from evojax_pop.algorithms.surrogate.process import Shape
 from evojax_pop.algorithms.surrogate.screening import Pool
 from evojax_pop.algorithms.surrogate.tried import Tried
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.kernels import draws, sorting
+from evojax_pop.kernels import random, sorting
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.tuning.forecasts import at_height, forecast, projected
@@ -60,10 +60,8 @@ class Rungs(NamedTuple):
     @property
     def cycle(self) -> tuple[Stage, ...]:
         """Its stages."""
-        new, last = (
-            Stage(self.batch, 0, self.pause),
-            Stage(self.finalists, self.pause, self.rounds - self.pause),
-        )
+        new = Stage(self.batch, 0, self.pause)
+        last = Stage(self.finalists, self.pause, self.rounds - self.pause)
         return (new, last) if self.finalists else (new,)
 
     @property
@@ -189,7 +187,7 @@ class Halving(Method):
 
         is_new, bias = stage.first == 0, self._bias(job, trials, scores[0])
         waits = (trials.holders >= 0) & (trials.reached[trials.holders] == rungs.pause)
-        padded = lambda own: jnp.pad(own, (0, len(names) - room))
+        padded = lambda array: jnp.pad(array, (0, len(names) - room))
         is_eligible = jnp.where(is_new, jnp.arange(len(names)) >= room, padded(waits))
 
         def preference(turn: Array, promise: Any) -> Array:
@@ -232,11 +230,11 @@ def _pool(
     key: Array, coding: Coding, model: Model, height: Array, known: Tried, held: Array, width: int
 ) -> tuple[Pool, Array]:
     """The settings that are `held` in slots, and then new ones; and names that tell them apart."""
-    variables, (breeding_key, random_key) = coding.variables, draws.split(key)
+    variables, (breeding_key, random_key) = coding.variables, random.split(key)
 
     def judge(rows: Array) -> tuple[Array, Array]:
-        own = coding.settled(rows[:, :-1])
-        return at_height(own, height), ~known.has(tried.places(variables, own))
+        settled = coding.settled(rows[:, :-1])
+        return at_height(settled, height), ~known.has(tried.places(variables, settled))
 
     randoms = screening.random_settings(random_key, variables, 2 * width + 30)
     given = at_height(jnp.concatenate([held, randoms, known.missing(variables, width)]), height)

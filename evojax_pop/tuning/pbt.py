@@ -9,7 +9,7 @@ from jax import Array
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import along
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import loops, random
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.tuning.trials import Job, Method, Plan, Stage, Trials
@@ -78,7 +78,7 @@ class PBT(Method):
 
     def assign(self, job: Job, key: Array, trials: Trials, stage: Stage) -> Trials:
         coding, now, scores = Coding(job.space), stage.first, trials.last_scores
-        (pick_key, mutation_key), members = draws.split(key), trials.slots
+        (pick_key, mutation_key), members = random.split(key), trials.slots
         start, end = (share * job.rounds for share in _GLIDE)
         is_patient = (members < int(_PATIENT * len(members))) & (now < end)
         is_sound = jnp.isfinite(scores)
@@ -86,7 +86,7 @@ class PBT(Method):
         order, rivals = Fitness(judged).order(), (~is_patient).sum()
         places = Fitness(judged, is_patient.astype(judged.dtype)).ranks()
         winners = jnp.clip((_WINNERS * rivals).astype(jnp.int32), 1, jnp.maximum(is_sound.sum(), 1))
-        parents = order[draws.integers(pick_key, members.shape, winners)]
+        parents = order[random.integers(pick_key, members.shape, winners)]
         loses = ~is_patient & (places >= rivals - (_LOSERS * rivals).astype(jnp.int32))
         loses = (loses | ~is_sound) & is_sound.any()
         parents = jnp.where(loses, parents, members).astype(jnp.int32)
@@ -128,14 +128,14 @@ def _toward(coding: Coding, settings: Array, goal: Array, share: Array) -> Array
 def _mutated(key: Array, coding: Coding, settings: Array, rounds: int) -> Array:
     """With steps of many sizes, which are longer if there are few rounds to cross the space in."""
     variables, shape, dtype = coding.variables, settings.shape, settings.dtype
-    size_key, step_key, jump_key, other_key = draws.split(key, 4)
+    size_key, step_key, jump_key, other_key = random.split(key, 4)
     widest = min(max(0.5 / math.sqrt(rounds), 0.05), 0.25)
     steps = (
-        draws.normal(step_key, shape, dtype)
+        random.normal(step_key, shape, dtype)
         * widest
-        * 0.1 ** draws.uniform(size_key, (shape[0], 1), dtype)
+        * 0.1 ** random.uniform(size_key, (shape[0], 1), dtype)
     )
-    jumps = draws.bernoulli(jump_key, _JUMP, shape)
+    jumps = random.bernoulli(jump_key, _JUMP, shape)
     steps = jnp.sign(steps) * jnp.maximum(abs(steps), jumps * variables.cells(settings))
-    others = jnp.where(jumps, draws.uniform(other_key, shape, dtype), settings)
+    others = jnp.where(jumps, random.uniform(other_key, shape, dtype), settings)
     return jnp.where(along(variables.is_unordered, settings), others, settings + steps)

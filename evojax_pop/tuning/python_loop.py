@@ -27,7 +27,7 @@ def _after(job: Job, trials: Trials, stage: Stage, scores: Any, calls: Any) -> T
 
 
 _start, _assign, _record, _conclude = (
-    Program(own, brief=True) for own in (Job.started, Job.assigned, _after, TuneResult.of)
+    Program(function, brief=True) for function in (Job.started, Job.assigned, _after, TuneResult.of)
 )
 
 

@@ -142,8 +142,8 @@ class TuneResult(Struct):
         for trial, point in enumerate(points):
             if calls[trial] or has_failed[trial]:
                 error = errors.get(trial, "train returned NaN.") if has_failed[trial] else None
-                own = {"rounds": calls[trial], "fun": scores[trial], "error": error}
-                table.append(python_values.columns(self.space, point, list(own)) | own)
+                outcome = {"rounds": calls[trial], "fun": scores[trial], "error": error}
+                table.append(python_values.columns(self.space, point, list(outcome)) | outcome)
         return table
 
     def __repr__(self) -> str:
@@ -152,7 +152,9 @@ class TuneResult(Struct):
         fields = {"status": self.status} if self.status.ndim else {"message": self.message}
         shown = {name: getattr(self, name) for name in ("success", "fun", "x", "nfev")}
         shown["trials"] = (np.asarray(self.calls) + np.asarray(self.has_failed) > 0).sum(axis=-1)
-        return printing.lines(fields | {name: printing.short(own) for name, own in shown.items()})
+        return printing.lines(
+            fields | {name: printing.short(value) for name, value in shown.items()}
+        )
 
 
 def _sentence(status: int, success: bool) -> str:

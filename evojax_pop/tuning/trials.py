@@ -9,7 +9,7 @@ from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.status import Status
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support import jax_settings
 from evojax_pop.support.structs import Struct, static
 
@@ -192,9 +192,9 @@ class Job(Struct):
         for count in counts:
             if (left := count - sum(map(len, found))) <= 0:
                 continue
-            order_key, offset_key = draws.split(draws.fold(draws.fold(self.key, -2), count))
-            cells = draws.permutation(order_key, (coding.width, left)).T.astype(self.space.dtype)
-            unit = (cells + draws.uniform(offset_key, cells.shape, self.space.dtype)) / left
+            order_key, offset_key = random.split(random.fold(random.fold(self.key, -2), count))
+            cells = random.permutation(order_key, (coding.width, left)).T.astype(self.space.dtype)
+            unit = (cells + random.uniform(offset_key, cells.shape, self.space.dtype)) / left
             found.append(coding.genomes(coding.settled(coding.variables.snapped(unit))))
         return jnp.concatenate(found, dtype=found[-1].dtype)
 
@@ -204,4 +204,6 @@ class Job(Struct):
 
     def assigned(self, trials: Trials, index: Any, stage: Stage) -> Trials:
         """See `Method.assign`; `index` is the stage's place in the plan."""
-        return self.method.assign(self, draws.fold(draws.fold(self.key, -3), index), trials, stage)
+        return self.method.assign(
+            self, random.fold(random.fold(self.key, -3), index), trials, stage
+        )

@@ -15,7 +15,7 @@ from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.evaluation.pitfalls import refuse_stateful
 from evojax_pop.core.space import Space, as_space
 from evojax_pop.core.start import encoded, searched_space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.run.driver import drive
 from evojax_pop.run.sharding import Devices
 from evojax_pop.storage.checkpointer import checkpointing
@@ -98,7 +98,7 @@ def tune(
     space = searched_space(as_space(space), None)
     watchers = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
     if is_transformed():
-        _check_one_program(function, space, [name for name, own in watchers.items() if own])
+        _check_one_program(function, space, [name for name, watcher in watchers.items() if watcher])
     hosts, borrows = Hosts.of(mesh), function.host is not None and precision.can_borrow()
     with (
         checkpointing(checkpoint, "tune", hosts) as checkpointer,
@@ -107,7 +107,7 @@ def tune(
         stored = checkpointer.stored if checkpointer else None
         method = method or _default_method(function, stored)
         space, genomes = _space_and_starts(space.in_float64() if borrows else space, x0)
-        words, sign = draws.key_words(key), -1 if maximize else 1
+        words, sign = random.key_words(key), -1 if maximize else 1
         job = Job(method, space, words, genomes, rounds, budget, sign, rounds, budget)
         job = job if stored is None else _as_resumed(job, stored)
         if job.starts > job.plan.trials:
@@ -118,8 +118,10 @@ def tune(
         training = Training(function, space, words, init, rounds)
         if is_transformed():
             return whole_run(job, training)
-        with own_workers({"train": function}, is_steady=callback is None) as own:
-            work = Tuning(job, training.replace(**own), any(watchers.values()), bool(checkpoint))
+        with own_workers({"train": function}, is_steady=callback is None) as functions:
+            work = Tuning(
+                job, training.replace(**functions), any(watchers.values()), bool(checkpoint)
+            )
             if stored is not None:
                 work.resume(stored)
             return drive(work, checkpointer, hosts, progress, callback)

@@ -11,7 +11,7 @@ from evojax_pop.core import driver
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.support import checks
@@ -76,7 +76,7 @@ class Islands(Wrapper):
         return jax.tree.map(lambda leaf: leaf.reshape(self.n_islands, -1, *leaf.shape[1:]), tree)
 
     def _keys(self, key: Array) -> Array:
-        return draws.fold(key, jnp.arange(self.n_islands))
+        return random.fold(key, jnp.arange(self.n_islands))
 
     def start_search(
         self, key: Array, space: Space, points: Array, fitness: Fitness, chosen: int
@@ -143,7 +143,7 @@ class Islands(Wrapper):
 
     def scatter(self, space: Space, search: Search) -> Array:
         return merge_leading(
-            jax.vmap(lambda own: self.inner.scatter(space, own))(search.memory.inner)
+            jax.vmap(lambda search: self.inner.scatter(space, search))(search.memory.inner)
         )
 
     def verdict(self, space: Space, search: Search) -> Array | None:
@@ -157,7 +157,7 @@ class Islands(Wrapper):
     def second_search(
         self, key: Array, space: Space, search: Search, blank: Fitness, genome: Array
     ) -> Search:
-        again = lambda key, own: self.inner.second_search(key, space, own, blank, genome)
+        again = lambda key, search: self.inner.second_search(key, space, search, blank, genome)
         inner = jax.vmap(again)(self._keys(key), search.memory.inner)
         return Search(
             search.memory.replace(inner=inner), merge_leading(inner.candidates), search.warmup

@@ -10,7 +10,7 @@ from evojax_pop.core import driver
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import rarely
 from evojax_pop.operators import optimizers
 from evojax_pop.operators.local_search import local_search
@@ -110,7 +110,7 @@ class Memetic(Wrapper):
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
-        local_key, inner_key = draws.split(key)
+        local_key, inner_key = random.split(key)
         memory = search.memory
         descent, points = local_search(self.optimizer).advance(
             local_key, space, memory.descent, search.candidates, fitness, gradients

@@ -12,7 +12,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program
@@ -58,8 +58,8 @@ class Reevaluating(Wrapper):
         # A vacant place stays vacant.
         values = select(jax_settings.is_missing(old.value), old, new)
         memory = inner.memory.replace(population=search.candidates[self.fresh :], fitness=values)
-        own = jax.tree.map(lambda leaf: leaf[: self.fresh], (fitness, gradients))
-        inner = driver.next_search(self.inner, key, space, inner.replace(memory=memory), *own)
+        of_fresh = jax.tree.map(lambda leaf: leaf[: self.fresh], (fitness, gradients))
+        inner = driver.next_search(self.inner, key, space, inner.replace(memory=memory), *of_fresh)
         return self._around(inner).replace(warmup=search.warmup)
 
     def center(self, space: Space, search: Search) -> Array | None:
@@ -80,7 +80,7 @@ class Reevaluating(Wrapper):
 @Program  # which is traced once, and not in each run
 def _empty_parts(algorithm: Algorithm, space: Space) -> tuple[Array, ...]:
     """The candidates and the members without their columns; nothing if it keeps no values."""
-    search = driver.outermost_search(algorithm, draws.key_words(0), space, Fitness(jnp.zeros(())))
+    search = driver.outermost_search(algorithm, random.key_words(0), space, Fitness(jnp.zeros(())))
     if not search.has_a_population:
         return ()
     return search.candidates[:, :0], search.memory.population[:, :0]

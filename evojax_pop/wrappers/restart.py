@@ -12,7 +12,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
@@ -109,7 +109,7 @@ class Restart(Wrapper):
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
-        inner_key, restart_key = draws.split(key)
+        inner_key, restart_key = random.split(key)
         memory, worker = search.memory, self._worker
         inner = driver.next_search(worker, inner_key, space, memory.inner, fitness, gradients)
         watch, is_spent = memory.watch.see(fitness, memory.record, *self._timing(space, inner))
@@ -125,7 +125,7 @@ class Restart(Wrapper):
     def _restart(
         self, key: Array, space: Space, memory: RestartMemory, blank: Fitness
     ) -> RestartMemory:
-        plan_key, begin_key, start_key = draws.split(key, 3)
+        plan_key, begin_key, start_key = random.split(key, 3)
         worker: Any = self._worker
         if self._grows:
             memory, multiple, shrink = self._plan(plan_key, space, memory)
@@ -140,13 +140,13 @@ class Restart(Wrapper):
     def _plan(
         self, key: Array, space: Space, memory: RestartMemory
     ) -> tuple[RestartMemory, Array, Array]:
-        """The books after a run, and the next run's population multiple and factor on sigma."""
+        """The memory after a run, and the next run's population multiple and factor on sigma."""
         steps, was_small = memory.watch.steps, memory.is_small
         lead = memory.small_lead + jnp.where(was_small, steps, -steps) * (memory.restarts > 0)
         is_small = (lead < 0) & (self.mode == "bipop")
         doubled = jnp.minimum(2 * memory.large_multiple, self.max_growth)
         large = jnp.where(is_small, memory.large_multiple, doubled)
-        u, v = draws.uniform(key, (2,), space.dtype)
+        u, v = random.uniform(key, (2,), space.dtype)
         small = jnp.round((large.astype(space.dtype) / 2) ** (u * u)).astype(jnp.int32)
         memory = memory.replace(
             large_multiple=large,

@@ -17,7 +17,7 @@ from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.warmup import Initializer
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place, select
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support.printing import described
@@ -169,23 +169,25 @@ class Schedule(Algorithm):
 
     def scatter(self, space: Space, search: Search) -> Array:
         turns, index = search.memory, self.index(self.policy.main)
-        own = self._main.scatter(space, turns.searches[self.policy.main])
+        scatter = self._main.scatter(space, turns.searches[self.policy.main])
         has_begun = (turns.steps[index] > 0) | (turns.current == index)
-        return jnp.where(has_begun, own, space.sample(0, len(own)))
+        return jnp.where(has_begun, scatter, space.sample(0, len(scatter)))
 
     # Stages.
 
     @property
     def stages(self) -> list[tuple[int, int]]:
         """For each stage: that of its members, and that within any schedule among them."""
-        count = lambda own: len(own.stages) if isinstance(own, Schedule) else 1
-        pairs = {(own.stage, at) for own in self.lineup for at in range(count(own.algorithm))}
+        count = lambda algorithm: len(algorithm.stages) if isinstance(algorithm, Schedule) else 1
+        pairs = {
+            (member.stage, at) for member in self.lineup for at in range(count(member.algorithm))
+        }
         return sorted(pairs)
 
     def pending_stage(self, search: Search) -> Array | None:
         if len(stages := self.stages) == 1:
             return None
-        firsts = np.array([stages.index((own.stage, 0)) for own in self.lineup], np.int32)
+        firsts = np.array([stages.index((member.stage, 0)) for member in self.lineup], np.int32)
         xp = (
             jnp if is_traced(search.memory.current) else np
         )  # so that Python compiles nothing for it
@@ -203,8 +205,8 @@ class Schedule(Algorithm):
         """The members that it has the code for."""
         if self.only is None:
             return {member.name: member.algorithm for member in self.lineup}
-        own, inner = self.stages[self.only]
-        return {m.name: m.algorithm.in_stage(inner) for m in self.lineup if m.stage == own}
+        outer, inner = self.stages[self.only]
+        return {m.name: m.algorithm.in_stage(inner) for m in self.lineup if m.stage == outer}
 
     # The hooks, which go to the current member.
 
@@ -217,7 +219,7 @@ class Schedule(Algorithm):
         turns = Turns({}, zero, jnp.zeros(len(self.lineup), jnp.int32), incumbent, None)
         turns = self.policy.start(plan, key, turns, origin)
         begun = turns.searches
-        for member in (own for own in self.lineup if own.name not in begun):
+        for member in (each for each in self.lineup if each.name not in begun):
             like = jax.eval_shape(
                 functools.partial(driver.first_search, member.algorithm, key, space, blank)
             )
@@ -253,17 +255,19 @@ class Schedule(Algorithm):
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Any
     ) -> Search:
-        member_key, policy_key = draws.split(key)
+        member_key, policy_key = random.split(key)
         plan, turns, present = Scheduler(self, space, fitness), search.memory, self.present
         searches = dict(turns.searches)
         for name, member in present.items():
             member = self.policy.adjusted(plan, turns, name, member)
             slopes = None if member.needs_jacobian(searches[name]) is None else gradients
-            advance = lambda own, member=member, slopes=slopes: driver.next_search(
-                member, member_key, space, own, fitness, slopes
+            advance = lambda search, member=member, slopes=slopes: driver.next_search(
+                member, member_key, space, search, fitness, slopes
             )
-            is_due, own = plan.is_current(turns, name), searches[name]
-            searches[name] = advance(own) if len(present) == 1 else in_place(is_due, advance, own)
+            is_due, current = plan.is_current(turns, name), searches[name]
+            searches[name] = (
+                advance(current) if len(present) == 1 else in_place(is_due, advance, current)
+            )
         step = Step(search.candidates, fitness, turns.incumbent)
         turns = turns.replace(
             searches=searches,
@@ -331,8 +335,8 @@ class Scheduler(NamedTuple):
         member = self.schedule.policy.adjusted(self, turns, name, self.member(name))
         member = member.replace(**settings) if settings else member
         begin = lambda _: driver.search_from(member, key, self.space, self.blank, origin)
-        own = begin(None) if when is None else in_place(when, begin, turns.searches[name])
-        return turns.with_search(name, own)
+        begun = begin(None) if when is None else in_place(when, begin, turns.searches[name])
+        return turns.with_search(name, begun)
 
     def candidates(self, turns: Turns) -> Array:
         """Those of the current member."""

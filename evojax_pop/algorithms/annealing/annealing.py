@@ -12,7 +12,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import EVERY_KIND
@@ -28,8 +28,8 @@ def team_leaders(scores: Array, chains: Array) -> Array:
     row = jnp.arange(count, dtype=jnp.int32)
     team = (row.astype(jnp.float32) * (chains.astype(jnp.float32) / count) + 1e-4).astype(jnp.int32)
     if count <= _MOST_PAIRED:
-        own = jnp.where(team[:, None] == team[None], scores[None], jnp.inf)
-        return jnp.argmin(own, axis=1).astype(jnp.int32)
+        of_team = jnp.where(team[:, None] == team[None], scores[None], jnp.inf)
+        return jnp.argmin(of_team, axis=1).astype(jnp.int32)
     least = rows(jnp.full_like(scores, jnp.inf).at[team].min(scores), team)
     return rows(
         jnp.full_like(row, count).at[team].min(jnp.where(scores == least, row, count)), team
@@ -145,7 +145,7 @@ class Annealing(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: AnnealingMemory, points: Array, fitness: Fitness
     ) -> tuple[AnnealingMemory, Array]:
-        luck_key, family_key, move_key = draws.split(key, 3)
+        luck_key, family_key, move_key = random.split(key, 3)
         moves, count = Moves(Layout(space)), len(points)
         now = cooling.phase(moves, memory.steps, count, self.max_evals)
         memory = _learnt(moves, now, _with_record(memory, points, fitness), fitness)
@@ -191,7 +191,7 @@ def _moved(
 ) -> tuple[AnnealingMemory, Array, Array]:
     """The memory with the chains' next points; a combination of moves, and whether to try it."""
     old, changes = memory.fitness, memory.price.change(fitness, memory.fitness)
-    luck = jnp.log1p(-draws.uniform(key, changes.shape, changes.dtype))
+    luck = jnp.log1p(-random.uniform(key, changes.shape, changes.dtype))
     margins = changes + jnp.where(now.is_frozen, 0, memory.temperature) * luck
     is_taken = margins <= 0
     # A move that changes nothing beats staying, so that chains drift across plateaus.

@@ -45,7 +45,7 @@ def _round(step: Array, planned: Array, least: float) -> tuple[Array, Array]:
     growth = jnp.log(jnp.where(is_planned, _EARLIER, _LATER).astype(step.dtype))
     index = jnp.floor(jnp.log(jnp.maximum(step + 0.5, least) / planned) / growth)
     index = jnp.where(is_planned, jnp.minimum(index, -1), index)
-    first, following = (planned * jnp.exp(growth * own) for own in (index, index + 1))
+    first, following = (planned * jnp.exp(growth * at) for at in (index, index + 1))
     return jnp.where(is_planned & (first < least), 0, first), following
 
 

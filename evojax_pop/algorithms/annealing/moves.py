@@ -13,7 +13,7 @@ from jax import Array
 
 from evojax_pop.algorithms.parts import Integers, Levels, Orders, Reals, laid_out
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.indexing import positions, rows, take_each
 from evojax_pop.spaces.integer import Discrete
 from evojax_pop.support.structs import Struct
@@ -35,7 +35,7 @@ class Layout:
         entries = [entry(part) for part in self.parts]
         module: Any = jnp if is_traced(entries) else np
         pairs = zip(entries, self.parts, strict=True)
-        return module.concatenate([module.broadcast_to(own, part.width) for own, part in pairs])
+        return module.concatenate([module.broadcast_to(value, part.width) for value, part in pairs])
 
     @functools.cached_property
     def is_item(self) -> np.ndarray:
@@ -85,19 +85,19 @@ class Layout:
     def read(self, genomes: Array) -> Array:
         """The settings for these genomes."""
         ends, found = np.cumsum([part.space.size for part in self.parts]), []
-        for part, own in zip(self.parts, jnp.split(genomes, ends[:-1], axis=1), strict=True):
-            own = part.space.from_unit(own) if self._is_in_the_cube(part) else own
-            found.append(part.numbers(own) if _has_digits(part) else own)
-        return jnp.concatenate([own.astype(self.space.dtype) for own in found], axis=1)
+        for part, genes in zip(self.parts, jnp.split(genomes, ends[:-1], axis=1), strict=True):
+            genes = part.space.from_unit(genes) if self._is_in_the_cube(part) else genes
+            found.append(part.numbers(genes) if _has_digits(part) else genes)
+        return jnp.concatenate([genes.astype(self.space.dtype) for genes in found], axis=1)
 
     def write(self, settings: Array, dtype: Any) -> Array:
         """Genomes of this `dtype` for the settings."""
         ends, found = np.cumsum([part.width for part in self.parts]), []
-        for part, own in zip(self.parts, jnp.split(settings, ends[:-1], axis=1), strict=True):
-            own = part.genomes(own) if _has_digits(part) else own
+        for part, columns in zip(self.parts, jnp.split(settings, ends[:-1], axis=1), strict=True):
+            columns = part.genomes(columns) if _has_digits(part) else columns
             if self._is_in_the_cube(part):
-                own = part.space.to_unit(own.astype(jnp.int32))
-            found.append(own.astype(dtype))
+                columns = part.space.to_unit(columns.astype(jnp.int32))
+            found.append(columns.astype(dtype))
         return jnp.concatenate(found, axis=1)
 
 
@@ -199,7 +199,7 @@ class Moves:
             (layout.is_real, _for_reals),
         )
         self.layout = layout
-        self.families = [own for mask, make in makers if mask.any() for own in make(layout)]
+        self.families = [family for mask, make in makers if mask.any() for family in make(layout)]
         self.kinds = np.array([family.kind for family in self.families], np.int32)
         self.weights = np.array([family.weight for family in self.families], np.float32)
         self.groups = np.searchsorted([Kind.CHANGE, Kind.NUDGE], self.kinds, side="right")
@@ -210,18 +210,18 @@ class Moves:
 
     def first_cursors(self, key: Array) -> Array:
         """Where each family starts."""
-        return draws.bits(key, self._counts.shape) % self._counts
+        return random.bits(key, self._counts.shape) % self._counts
 
     def next(
         self, key: Array, settings: Array, chosen: Array, cursors: Array
     ) -> tuple[Array, Array]:
         """Each row after the next move of the family `chosen` for it, and the new cursors."""
-        luck_key, digit_key, real_key = draws.split(key, 3)
+        luck_key, digit_key, real_key = random.split(key, 3)
         is_chosen = chosen[:, None] == jnp.arange(len(cursors), dtype=chosen.dtype)[None]
         turns = jnp.cumsum(is_chosen, axis=0, dtype=jnp.uint32)
         ahead = (cursors[None] + turns * self._strides[None]) % self._counts[None]
         number = take_each(ahead, chosen[:, None]).astype(jnp.int32)
-        draw = self._decoded(chosen, number, draws.uniform(luck_key, number.shape))
+        draw = self._decoded(chosen, number, random.uniform(luck_key, number.shape))
         layout = self.layout
         if layout.is_item.any():
             settings = take_each(settings, _sources(layout, draw, positions(settings)))
@@ -243,8 +243,8 @@ class Moves:
             (f.kind, starts[id(f.columns)], len(f.columns), f.nearest, f.width)
             for f in self.families
         ]
-        own = rows(jnp.asarray(np.array(table, np.int32)), chosen)
-        kind, start, count, nearest, width = jnp.split(own, 5, axis=1)
+        entries = rows(jnp.asarray(np.array(table, np.int32)), chosen)
+        kind, start, count, nearest, width = jnp.split(entries, 5, axis=1)
         column = rows(jnp.asarray(np.concatenate(lists), jnp.int32), start + number % count)
         rest = number // count
         return Draw(kind, column, nearest + rest % width, 1 - 2 * (rest // width), luck)
@@ -256,7 +256,7 @@ def _is(draw: Draw, *kinds: Kind) -> Array:
 
 def _sources(layout: Layout, draw: Draw, place: Array) -> Array:
     """The column that each one takes its item from. Distances go round the end of an order."""
-    first, size = (rows(jnp.asarray(own, jnp.int32), draw.column) for own in layout.spans)
+    first, size = (rows(jnp.asarray(span, jnp.int32), draw.column) for span in layout.spans)
     reach = 1 + (draw.reach - 1) % jnp.maximum(size // 2, 1)
     other = first + (draw.column - first + reach) % size
     low, high = jnp.minimum(draw.column, other), jnp.maximum(draw.column, other)
@@ -276,8 +276,8 @@ def _with_new_digits(
 ) -> Array:
     place, dtype = positions(settings), settings.dtype
     levels, is_digit = jnp.asarray(layout.levels).astype(dtype), layout.is_digit[None]
-    own, own_levels = take_each(settings, draw.column), rows(levels, draw.column)
-    is_own, lots, levels = place == draw.column, draws.uniform(key, place.shape), levels[None]
+    setting, own_levels = take_each(settings, draw.column), rows(levels, draw.column)
+    is_own, lots, levels = place == draw.column, random.uniform(key, place.shape), levels[None]
 
     in_run = (place >= draw.column) & (place <= draw.column + draw.reach)
     is_hit = is_own | (lots * layout.is_digit.sum().item() < draw.reach.astype(lots.dtype))
@@ -285,19 +285,19 @@ def _with_new_digits(
     other = settings + 1 + jnp.floor(draw.luck.astype(dtype) * (levels - 1))
     moved = jnp.where(changes, jnp.where(other >= levels, other - levels, other), settings)
 
-    is_unlike = is_digit & (settings != own) & (settings < own_levels) & (own < levels)
+    is_unlike = is_digit & (settings != setting) & (settings < own_levels) & (setting < levels)
     is_fit = jnp.where(_is(draw, Kind.EXCHANGE), is_unlike, layout.is_integer[None] & ~is_own)
     partner = jnp.argmax(jnp.where(is_fit, lots, -1), axis=1, keepdims=True).astype(jnp.int32)
     is_partner = (place == partner) & is_fit
     exchanges = _is(draw, Kind.EXCHANGE) & take_each(is_fit, partner)
     moved = jnp.where(exchanges & is_own, take_each(settings, partner), moved)
-    moved = jnp.where(exchanges & is_partner, own, moved)
+    moved = jnp.where(exchanges & is_partner, setting, moved)
     if Kind.STEP not in kinds:
         return moved
 
     exponent = (draw.reach.astype(dtype) + draw.luck.astype(dtype)) / _STRIDES
     stride = draw.sign.astype(dtype) * jnp.floor(jnp.maximum(own_levels / 2, 1) ** exponent)
-    stride = jnp.where(own == jnp.where(stride > 0, own_levels - 1, 0), -stride, stride)
+    stride = jnp.where(setting == jnp.where(stride > 0, own_levels - 1, 0), -stride, stride)
     steps = jnp.where(is_own, stride, jnp.where(is_partner & _is(draw, Kind.TRANSFER), -stride, 0))
     stepped = jnp.clip(settings + steps, 0, levels - 1)
     return jnp.where(_is(draw, Kind.STEP, Kind.TRANSFER) & is_digit, stepped, moved)
@@ -309,7 +309,7 @@ def _with_new_reals(key: Array, layout: Layout, draw: Draw, settings: Array) -> 
     is_moved = _is(draw, Kind.DRIFT) | (
         _is(draw, Kind.NUDGE) & (positions(settings) == draw.column)
     )
-    steps = sigma * layout.scales[None] * draws.normal(key, settings.shape, dtype)
+    steps = sigma * layout.scales[None] * random.normal(key, settings.shape, dtype)
     return jnp.where(is_moved, settings + steps, settings)
 
 
@@ -361,4 +361,4 @@ class Preferences(Struct):
     def drawn(self, key: Array, count: int) -> Array:
         """A family for each of `count` trials."""
         ends = jnp.cumsum(self.shares)[None, :-1]
-        return (draws.uniform(key, (count, 1)) >= ends).sum(axis=1, dtype=jnp.int32)
+        return (random.uniform(key, (count, 1)) >= ends).sum(axis=1, dtype=jnp.int32)

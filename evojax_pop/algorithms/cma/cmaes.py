@@ -140,7 +140,7 @@ class CMAES(SelfScaling):
     can learn condition numbers far above 1e7.
 
     A run that is not limited by `generations` alone ends when the steps fall below `tolerance`,
-    when rounding hides all differences around a bottom, or when C is too ill-conditioned.
+    when rounding hides all differences around a minimum, or when C is too ill-conditioned.
     `Restart` goes on from there.
 
     Args:

@@ -91,11 +91,11 @@ def _moments(rates: cmaes.Rates, noise: Array, values: Fitness, count: Array) ->
     block = math.gcd(room, _BLOCK) * batch
 
     def counted(index: Array) -> Array:
-        own = _part(keys, index * batch, batch)
+        batch_keys = _part(keys, index * batch, batch)
 
         def add_block(turn: Array, ahead: Array) -> Array:
             others, lead = _part(keys, turn * block, block), turn * block - index * batch
-            return ahead + sorting.is_ahead(others, own, lead)
+            return ahead + sorting.is_ahead(others, batch_keys, lead)
 
         nobody = jnp.zeros((block, batch), jnp.int32)
         return total(loops.fori_loop(0, (count * batch - 1) // block + 1, add_block, nobody))
@@ -104,8 +104,8 @@ def _moments(rates: cmaes.Rates, noise: Array, values: Fitness, count: Array) ->
         ranks = sorting.ranks(keys) if block * batch > _MOST_PAIRS else None
 
         def add_batch(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            own = counted(index) if ranks is None else _part(ranks, index * batch, batch)
-            weights = rates.weights(own, noise.dtype)
+            batch_ranks = counted(index) if ranks is None else _part(ranks, index * batch, batch)
+            weights = rates.weights(batch_ranks, noise.dtype)
             return jax.tree.map(jnp.add, sums, moments(weights, _part(noise, index, 1)[0]))
 
         zeros = jnp.zeros(size, noise.dtype), jnp.zeros((size, size), noise.dtype)

@@ -9,7 +9,7 @@ from jax import Array
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import positions, rows
 from evojax_pop.support import checks
@@ -26,18 +26,18 @@ class DEMemory(Struct):
 
 def binomial_mask(key: Array, rate: Any, points: Array) -> Array:
     """Each gene with probability `rate`, and one gene of each row for certain."""
-    gene_key, forced_key = draws.split(key)
-    forced = draws.integers(forced_key, (len(points), 1), points.shape[1])
-    return draws.bernoulli(gene_key, rate, points.shape) | (positions(points) == forced)
+    gene_key, forced_key = random.split(key)
+    forced = random.integers(forced_key, (len(points), 1), points.shape[1])
+    return random.bernoulli(gene_key, rate, points.shape) | (positions(points) == forced)
 
 
 def exponential_mask(key: Array, rate: Any, points: Array) -> Array:
     """A cyclic run of genes in each row that goes on with probability `rate`."""
-    start_key, length_key = draws.split(key)
+    start_key, length_key = random.split(key)
     count, size = points.shape
-    offset = positions(points) - draws.integers(start_key, (count, 1), size)
+    offset = positions(points) - random.integers(start_key, (count, 1), size)
     offset = jnp.where(offset < 0, offset + size, offset).astype(points.dtype)
-    u = 1 - draws.uniform(length_key, (count, 1), points.dtype)
+    u = 1 - random.uniform(length_key, (count, 1), points.dtype)
     return (offset == 0) | (offset * jnp.log(rate) >= jnp.log(u))
 
 
@@ -108,28 +108,28 @@ class DE(Algorithm):
         self, key: Array, space: Space, memory: DEMemory, points: Array, fitness: Fitness
     ) -> tuple[DEMemory, Array]:
         memory = select(fitness.no_worse_than(memory.fitness), DEMemory(points, fitness), memory)
-        mutant_key, mask_key = draws.split(key)
+        mutant_key, mask_key = random.split(key)
         mask = binomial_mask if self.strategy.endswith("bin") else exponential_mask
         mutants = self._mutants(mutant_key, memory)
         return memory, jnp.where(mask(mask_key, self.CR, points), mutants, memory.population)
 
     def _mutants(self, key: Array, memory: DEMemory) -> Array:
-        index_key, weight_key, leader_key = draws.split(key, 3)
+        index_key, weight_key, leader_key = random.split(key, 3)
         parents, count = memory.population, len(memory.population)
         weight = self.F
         if isinstance(weight, tuple):
             low, high = weight
-            weight = low + (high - low) * draws.uniform(weight_key, (), parents.dtype)
-        own = jnp.arange(count, dtype=jnp.int32)
+            weight = low + (high - low) * random.uniform(weight_key, (), parents.dtype)
+        members = jnp.arange(count, dtype=jnp.int32)
         others = [
-            rows(parents, i) for i in draws.distinct(index_key, [own], [count] * self._others)
+            rows(parents, i) for i in random.distinct(index_key, [members], [count] * self._others)
         ]
         base = self.strategy.split("/")[0]
         if base == "rand":
             mutants = others.pop()
         elif base == "current-to-pbest":
             leaders = jnp.maximum(jnp.round(self.p * count), 1).astype(jnp.int32)
-            chosen = rows(memory.fitness.order(), draws.integers(leader_key, (count,), leaders))
+            chosen = rows(memory.fitness.order(), random.integers(leader_key, (count,), leaders))
             mutants = rows(parents, chosen)
         else:
             mutants = rows(parents, memory.fitness.top(1))

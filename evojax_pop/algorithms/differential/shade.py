@@ -12,7 +12,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators.base import best_claims
@@ -102,7 +102,7 @@ class SHADE(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: SHADEMemory, points: Array, fitness: Fitness
     ) -> tuple[SHADEMemory, Array]:
-        archive_key, trial_key = draws.split(key)
+        archive_key, trial_key = random.split(key)
         is_first = memory.settings[0, 0] == 0  # F is 0 only before the first trial
         memory = self._select(archive_key, memory, points, fitness)
         if len(points) == len(memory.population):
@@ -135,7 +135,7 @@ class SHADE(Algorithm):
         capacity, is_beaten = self._capacity(memory.size), succeeds & replaces
         free = memory.archived + jnp.cumsum(is_beaten, dtype=jnp.int32) - 1
         entries = jnp.where(
-            free < capacity, free, draws.integers(key, free.shape, jnp.maximum(capacity, 1))
+            free < capacity, free, random.integers(key, free.shape, jnp.maximum(capacity, 1))
         )
         # Of two parents for one entry only the later is written, so that the result is defined.
         writers = jnp.where(is_beaten, jnp.arange(len(points), dtype=jnp.int32), -1)
@@ -180,25 +180,25 @@ class SHADE(Algorithm):
         return memory.size
 
     def _leader_share(self, key: Array, count: int, size: Array) -> Any:
-        return 2 / size + (0.2 - 2 / size) * draws.uniform(key, (count,))
+        return 2 / size + (0.2 - 2 / size) * random.uniform(key, (count,))
 
     def _trials(self, key: Array, memory: SHADEMemory) -> tuple[SHADEMemory, Array]:
-        entry_key, f_key, cr_key, share_key, leader_key, pair_key, mask_key = draws.split(key, 7)
+        entry_key, f_key, cr_key, share_key, leader_key, pair_key, mask_key = random.split(key, 7)
         own, population = self._parents(memory), memory.population
         count, dtype = len(own), population.dtype
         mean_f, mean_cr = rows(
-            memory.history, draws.integers(entry_key, (count,), len(memory.history))
+            memory.history, random.integers(entry_key, (count,), len(memory.history))
         ).T
         # Inverting the distribution function above 0 is the same as drawing again until F > 0.
         lowest = jnp.arctan(-mean_f / 0.1)
-        angle = lowest + (math.pi / 2 - 1e-6 - lowest) * draws.uniform(f_key, (count,), dtype)
+        angle = lowest + (math.pi / 2 - 1e-6 - lowest) * random.uniform(f_key, (count,), dtype)
         f = jnp.clip(mean_f + 0.1 * jnp.tan(angle), 1e-6, 1)[:, None]
-        cr = jnp.clip(mean_cr + 0.1 * draws.normal(cr_key, (count,), dtype), 0, 1)[:, None]
+        cr = jnp.clip(mean_cr + 0.1 * random.normal(cr_key, (count,), dtype), 0, 1)[:, None]
 
         share = self._leader_share(share_key, count, memory.size)
         leaders = jnp.maximum(jnp.round(share * memory.size).astype(jnp.int32), 2)
-        leader = rows(population, draws.integers(leader_key, (count,), leaders))
-        a, b = draws.distinct(pair_key, [own], [memory.size, memory.size + memory.archived])
+        leader = rows(population, random.integers(leader_key, (count,), leaders))
+        a, b = random.distinct(pair_key, [own], [memory.size, memory.size + memory.archived])
         from_archive = rows(memory.archive, jnp.maximum(b - memory.size, 0))
         second = select(b < memory.size, rows(population, b % memory.size), from_archive)
         parents = rows(population, own)

@@ -9,7 +9,7 @@ from evojax_pop.algorithms.differential.de import binomial_mask
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.support.structs import Number, Struct, static
@@ -98,7 +98,7 @@ class SuccessRateDE(Algorithm):
         self, key: Array, space: Space, memory: SuccessRateMemory, points: Array, fitness: Fitness
     ) -> tuple[SuccessRateMemory, Array]:
         memory = _with_successes(memory, Members(points, fitness))
-        following = lambda own: _next_generation(own, self._size(space, own.steps))
+        following = lambda memory: _next_generation(memory, self._size(space, memory.steps))
         return _bred(key, space, in_place(memory.tried >= memory.size, following, memory))
 
 
@@ -155,9 +155,9 @@ def _next_generation(memory: SuccessRateMemory, size: Array) -> SuccessRateMemor
 
 
 def _bred(key: Array, space: Space, memory: SuccessRateMemory) -> tuple[SuccessRateMemory, Array]:
-    pick_key, setting_key, mask_key, sample_key = draws.split(key, 4)
+    pick_key, setting_key, mask_key, sample_key = random.split(key, 4)
     count, size = len(memory.crossed), memory.size.astype(jnp.float32)
-    own, leader, a, b, entry = draws.uniform(pick_key, (5, count), jnp.float32)
+    own, leader, a, b, entry = random.uniform(pick_key, (5, count), jnp.float32)
     among = lambda share, total: jnp.minimum(share * total, total - 1).astype(jnp.int32)
     leaders = jnp.clip(0.7 * size * jnp.exp(-7 * memory.rate), 2, size)
     rank = -jnp.log1p(a * jnp.expm1(jnp.float32(-_PRESSURE))) / _PRESSURE
@@ -165,7 +165,7 @@ def _bred(key: Array, space: Space, memory: SuccessRateMemory) -> tuple[SuccessR
     moves = rows(best, among(leader, leaders)) - parents.points - rows(best, among(b, size))
     moves += rows(memory.recent.points, rows(memory.ranking, among(rank, size)))
 
-    weight, rate = draws.normal(setting_key, (2, count), jnp.float32)
+    weight, rate = random.normal(setting_key, (2, count), jnp.float32)
     weight = 0.4 + 0.25 * jnp.tanh(5 * memory.rate) + 0.02 * weight
     rate = jnp.clip(rows(memory.history, among(entry, _HISTORY)) + 0.05 * rate, 0, 1)
     is_new = binomial_mask(mask_key, rate[:, None], moves)

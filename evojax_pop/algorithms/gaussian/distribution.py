@@ -16,7 +16,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Geometry, Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.buffers import computed_once
 from evojax_pop.kernels.linalg import matmul, mean_deviation
 from evojax_pop.support.structs import Struct
@@ -132,7 +132,7 @@ def around(space: Space, mean: Array, steps: Array) -> Array:
 def normal_scatter(space: Space, mean: Array, deviations: Array) -> Array:
     """A few genomes with exactly this mean and these `deviations`, in units of the scale."""
     quantiles = np.array([NormalDist().inv_cdf((index + 0.5) / 16) for index in range(16)])
-    turns = draws.integers(0, (1, space.size), 16)  # or all coordinates would rise together
+    turns = random.integers(0, (1, space.size), 16)  # or all coordinates would rise together
     noise = jnp.asarray(quantiles / quantiles.std(), space.dtype)[
         (7 * jnp.arange(16)[:, None] + turns) % 16
     ]
@@ -284,6 +284,6 @@ def search_around(
 
 def sampled(method: Distribution, key: Array, space: Space, search: Search) -> Search:
     """The search with new candidates from its distribution."""
-    sample_key, bounds_key = draws.split(key)
+    sample_key, bounds_key = random.split(key)
     memory, samples = method.sample(sample_key, space, search.memory)
     return method.keep_inside(bounds_key, space, search.replace(memory=memory), samples)

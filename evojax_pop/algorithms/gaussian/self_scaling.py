@@ -17,7 +17,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Number, static
 
@@ -66,7 +66,7 @@ class SelfScaling(Distribution):
         return steps / along(memory.deviations, steps)
 
     def sample(self, key: Array, space: Space, memory: Any) -> tuple[Any, Array]:
-        noise = draws.normal(key, (self.batch_size(space), space.size), space.dtype)
+        noise = random.normal(key, (self.batch_size(space), space.size), space.dtype)
         return memory.replace(noise=noise), around(space, memory.mean, self.shape(memory, noise))
 
     def adopt(self, space: Space, memory: Any, points: Array, changed: Array) -> Any:

@@ -12,7 +12,7 @@ from evojax_pop.core import bounds
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import joined_rows, positions, rows, stored_rows, take_each
 from evojax_pop.operators import crossover, mutation, selection
@@ -39,11 +39,12 @@ def by_parts(space: Space, operator_for: Callable[[Space], Any]) -> Any:
         return operator_for(space)
 
     def operator(key: Array, *arguments: Any) -> Any:
-        parents, as_tuple = arguments[:-1], lambda own: own if isinstance(own, tuple) else (own,)
+        parents = arguments[:-1]
+        as_tuple = lambda value: value if isinstance(value, tuple) else (value,)
         children = as_tuple(operator_for(space)(key, *parents, space))
         for index, (part, genes) in enumerate(parts):
-            own = (part.from_unit(genomes[:, genes]) for genomes in parents)
-            found = as_tuple(operator_for(part)(draws.fold(key, index), *own, part))
+            segments = (part.from_unit(genomes[:, genes]) for genomes in parents)
+            found = as_tuple(operator_for(part)(random.fold(key, index), *segments, part))
             children = tuple(
                 jnp.asarray(child).at[:, genes].set(part.to_unit(new).astype(child.dtype))
                 for child, new in zip(children, found, strict=True)
@@ -145,8 +146,11 @@ class GA(Algorithm):
 
     @property
     def _schemes(self) -> list[Any]:
-        own = [] if isinstance(self.replacement, Niching | None) else [self.replacement]
-        return [*own, *(method for method in self._niching if isinstance(method, Replacement))]
+        operators = [] if isinstance(self.replacement, Niching | None) else [self.replacement]
+        return [
+            *operators,
+            *(method for method in self._niching if isinstance(method, Replacement)),
+        ]
 
     @property
     def _replacement(self) -> Replacement:
@@ -155,7 +159,7 @@ class GA(Algorithm):
 
     def _operator(self, name: str, space: Space) -> Any:
         given = getattr(self, name)
-        return by_parts(space, lambda own: _DEFAULTS[own.kind][name]) if given is None else given
+        return by_parts(space, lambda part: _DEFAULTS[part.kind][name]) if given is None else given
 
     def check(self, space: Space) -> None:
         for operator in (self.selection, self.crossover, self.mutation, *self._niching):
@@ -170,11 +174,11 @@ class GA(Algorithm):
 
     def start(self, key: Array, space: Space, points: Array, fitness: Fitness) -> GAMemory:
         vacant = self._size - len(points)  # the places reserved for elites
-        own = jnp.arange(self.batch_size(space), dtype=jnp.int32)
+        members = jnp.arange(self.batch_size(space), dtype=jnp.int32)
         return GAMemory(
             population=jnp.resize(points, (self._size, space.size)) if vacant else points,
             fitness=fitness.join(fitness.unevaluated(vacant)),
-            parents=jnp.stack([own, own]),
+            parents=jnp.stack([members, members]),
             generation=jnp.zeros((), jnp.int32),
         )
 
@@ -184,7 +188,7 @@ class GA(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: GAMemory, points: Array, fitness: Fitness
     ) -> tuple[GAMemory, Array]:
-        survival_key, pairing_key, breeding_key = draws.split(key, 3)
+        survival_key, pairing_key, breeding_key = random.split(key, 3)
         population, fitness = self._survivors(survival_key, space, memory, points, fitness)
         pairs = self._pairs(pairing_key, space, population, fitness, (len(points) + 1) // 2)
         parents = jnp.concatenate([pairs, pairs[::-1]], axis=1)[:, : len(points)]
@@ -216,18 +220,18 @@ class GA(Algorithm):
             fitness, operator = method.prepare(space, population, fitness, operator)
         values = fitness if isinstance(operator, selection.Selection) else fitness.scalar()
         pick = lambda key, count: operator(key, values, count).astype(jnp.int32)
-        pick_key, *keys = draws.split(key, 1 + len(self._niching))
+        pick_key, *keys = random.split(key, 1 + len(self._niching))
         pairs = pick(pick_key, 2 * count).reshape(2, count)
         for method, own_key in zip(self._niching, keys, strict=True):
             pairs = method.pair(own_key, space, population, pairs, pick)
         return pairs
 
     def _children(self, key: Array, space: Space, memory: GAMemory, pairs: Array) -> Array:
-        rate_key, cross_key, mutation_key, *keys = draws.split(key, 3 + len(self._niching))
+        rate_key, cross_key, mutation_key, *keys = random.split(key, 3 + len(self._niching))
         population = memory.population
         couple = rows(population, pairs[0]), rows(population, pairs[1])
         crossed = tuple(self._operator("crossover", space)(cross_key, *couple, space))
-        is_crossed = draws.row_choices(rate_key, self.crossover_rate, pairs.shape[1:])
+        is_crossed = random.row_choices(rate_key, self.crossover_rate, pairs.shape[1:])
         first, second = select(is_crossed, crossed, couple)
         if space.kind == "permutation":  # its mutations gather, which is fastest from a real array
             children = stored_rows(first, second)
@@ -245,7 +249,7 @@ class GA(Algorithm):
             children = bounds.repair(
                 self.bounds, own_key, space, children, self.origins(memory, children)
             )
-            refresh_key = draws.split(own_key)[0]
+            refresh_key = random.split(own_key)[0]
             children = method.refresh(
                 refresh_key, space, children, survivors, memory.generation, mutate
             )
@@ -266,25 +270,25 @@ def _some_of(luck: Array, allowed: Array, count: Array) -> Array:
 
 def exchanged(key: Array, bits: Array) -> Array:
     """A few ones traded for zeros, however rare either is; or, at times, any number of flips."""
-    kind_key, luck_key, rate_key = draws.split(key, 3)
+    kind_key, luck_key, rate_key = random.split(key, 3)
     count, size = bits.shape
-    going, coming = jnp.array(_EXCHANGES)[draws.integers(kind_key, (count,), len(_EXCHANGES))].T
-    luck = draws.uniform(luck_key, bits.shape)
+    going, coming = jnp.array(_EXCHANGES)[random.integers(kind_key, (count,), len(_EXCHANGES))].T
+    luck = random.uniform(luck_key, bits.shape)
     flips = _some_of(luck, bits == 1, going[:, None]) | _some_of(luck, bits == 0, coming[:, None])
     # The number of flips has a heavy tail (Doerr et al., 2017).
-    rate = jnp.minimum(1 / (size * (1 - draws.uniform(rate_key, (count, 1)))), 0.5)
+    rate = jnp.minimum(1 / (size * (1 - random.uniform(rate_key, (count, 1)))), 0.5)
     flips |= (going + coming == 0)[:, None] & (luck < rate)
     return bits ^ flips.astype(bits.dtype)
 
 
 def rearranged(key: Array, orders: Array) -> Array:
     """A swap, a reversal, or a move of a short or a long run of items to another place."""
-    kind_key, place_key, shift_key = draws.split(key, 3)
+    kind_key, place_key, shift_key = random.split(key, 3)
     count, size = orders.shape
     first, last = two_positions(place_key, (count, 1), size)
-    place, kind = positions(orders), draws.integers(kind_key, (count, 1), 6)
+    place, kind = positions(orders), random.integers(kind_key, (count, 1), 6)
     length = last - first + 1
-    shift = jnp.where(kind == 5, draws.integers(shift_key, (count, 1), length), 7 - 2 * kind)
+    shift = jnp.where(kind == 5, random.integers(shift_key, (count, 1), length), 7 - 2 * kind)
     source = jnp.where(kind < 3, first + last - place, first + (place - first + shift) % length)
     is_end, is_within = (place == first) | (place == last), (place >= first) & (place <= last)
     return take_each(orders, jnp.where(jnp.where(kind == 0, is_end, is_within), source, place))

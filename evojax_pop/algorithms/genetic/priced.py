@@ -11,7 +11,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.constraint_values import Ranges, value_and_constraints
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import loops, random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.kernels.linalg import finite_spread, inner, matmul
@@ -55,16 +55,16 @@ def improved(
     size, dtype = children.shape[1], effects.dtype
     values = parents[1] + matmul((children - parents[0]).astype(dtype), effects)
     count = min(max(_EFFECTS_WEIGHED // effects.shape[1], 16), size)
-    key, price_key = draws.split(key)
-    factors = _MOST_MARKUP ** draws.uniform(price_key, (len(children), 1), dtype)
-    chosen = jnp.arange(size) if count == size else draws.permutation(key, (size,))[:count]
+    key, price_key = random.split(key)
+    factors = _MOST_MARKUP ** random.uniform(price_key, (len(children), 1), dtype)
+    chosen = jnp.arange(size) if count == size else random.permutation(key, (size,))[:count]
     bits, effects = children[:, chosen], effects[chosen]
     signs = (1 - 2 * bits).astype(dtype)
 
     def merit(values: Array) -> Array:
-        own = values[..., 1:]
-        misses = Ranges(own, *(jnp.broadcast_to(end, own.shape) for end in limits)).misses
-        return values[..., 0] + factors * (misses * jnp.broadcast_to(prices, own.shape)).sum(
+        excesses = values[..., 1:]
+        misses = Ranges(excesses, *(jnp.broadcast_to(end, excesses.shape) for end in limits)).misses
+        return values[..., 0] + factors * (misses * jnp.broadcast_to(prices, excesses.shape)).sum(
             axis=-1
         )
 
@@ -149,7 +149,7 @@ class PricedGA(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: PricedMemory, points: Array, fitness: Fitness
     ) -> tuple[PricedMemory, Array]:
-        breeding_key, restart_key = draws.split(key)
+        breeding_key, restart_key = random.split(key)
         limits = Ranges.of(fitness[0])[1:]
         if memory.effects is not None:
             flips = points - rows(memory.population, memory.parents)
@@ -185,13 +185,11 @@ def _survivors(
     memory: PricedMemory, points: Array, fitness: Fitness, limits: Limits
 ) -> PricedMemory:
     # Children come first, so that they win ties and the population drifts across plateaus.
-    genomes, both = (
-        jnp.concatenate([points, memory.population]),
-        fitness.plain().join(memory.fitness),
-    )
+    genomes = jnp.concatenate([points, memory.population])
+    both = fitness.plain().join(memory.fitness)
     values = jnp.concatenate([value_and_constraints(fitness), memory.values])
     merits = both.value + matmul(_misses(values, limits), memory.prices)
-    prints, place = draws.fingerprints(genomes), jnp.arange(len(genomes))
+    prints, place = random.fingerprints(genomes), jnp.arange(len(genomes))
     is_copy = (prints[:, None] == prints[None]).all(axis=2) & (place[None] < place[:, None])
     is_unusable = ~(merits < jnp.inf)
     assert both.violation is not None
@@ -234,12 +232,12 @@ def _children(
     key: Array, space: Space, memory: PricedMemory, limits: Limits
 ) -> tuple[Array, Array]:
     """The index of each child's first parent, and the children."""
-    pick_key, cross_key, plan_key, mutation_key, chain_key = draws.split(key, 5)
+    pick_key, cross_key, plan_key, mutation_key, chain_key = random.split(key, 5)
     count = len(memory.population)
-    first, second = draws.integers(pick_key, (2, 2, count), count).min(axis=1)
+    first, second = random.integers(pick_key, (2, 2, count), count).min(axis=1)
     parents = rows(memory.population, first), rows(memory.population, second)
     cross = crossover.Uniform() if space.kind == "bits" else crossover.Order()
-    crosses, rests = draws.uniform(plan_key, (2, count))
+    crosses, rests = random.uniform(plan_key, (2, count))
     children = select(crosses < _CROSSOVER_RATE, cross(cross_key, *parents, space)[0], parents[0])
     is_new = (children != parents[0]).any(axis=1) & (children != parents[1]).any(axis=1)
     children = select(is_new & (rests < 0.5), children, _mutated(mutation_key, space, children))
@@ -252,12 +250,12 @@ def _children(
 
 
 def _restarted(key: Array, space: Space, memory: PricedMemory) -> tuple[PricedMemory, Array]:
-    sample_key, share_key, mask_key = draws.split(key, 3)
+    sample_key, share_key, mask_key = random.split(key, 3)
     count = len(memory.population)
     fresh = space.sample(sample_key, count)
     record = jnp.broadcast_to(memory.record_genome, fresh.shape)
     if space.kind == "bits":
-        near = jnp.where(draws.bernoulli(mask_key, 0.3, fresh.shape), fresh, record)
+        near = jnp.where(random.bernoulli(mask_key, 0.3, fresh.shape), fresh, record)
     else:
         near = crossover.Order()(mask_key, record, fresh, space)[0]
     memory = memory.replace(
@@ -267,4 +265,4 @@ def _restarted(key: Array, space: Space, memory: PricedMemory) -> tuple[PricedMe
         waited=0 * memory.waited,
         markups=0 * memory.markups,
     )
-    return memory, jnp.where(draws.uniform(share_key) < 0.5, near, fresh)
+    return memory, jnp.where(random.uniform(share_key) < 0.5, near, fresh)

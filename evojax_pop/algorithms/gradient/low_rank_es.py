@@ -31,7 +31,7 @@ from evojax_pop.core.perturbations import (
 )
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul, mean_where
 from evojax_pop.operators import optimizers
@@ -136,7 +136,7 @@ class Pace(Struct):
         change = (
             0.1 * trend.steadiness.astype(ranks.dtype) - jnp.minimum(self.damping, 1) / _PATIENCE
         )
-        own = self.replace(
+        updated = self.replace(
             slope=0.7 * self.slope + 0.3 * jnp.square(plus - minus).mean(),
             curvature=0.7 * self.curvature + 0.3 * jnp.var(plus + minus),
             damping=jnp.clip(self.damping * jnp.exp(change), 1e-6, 1.5),
@@ -144,19 +144,19 @@ class Pace(Struct):
             generation=self.generation + 1,
         )
         if not first:
-            rate = own._rate(len(plus), size)
-            return own.replace(width=2 * _FIRST * jnp.minimum(own.damping, 1)), rate
-        own = own.replace(noise=0.95 * self.noise + 0.3 * jnp.square(ranks[0] - ranks[1]))
-        lead = draws.normal_quantile(-ranks[:2].sum() * (count - 1) / count)
-        rate = own._rate(len(plus) / (1 + jnp.maximum(lead, 0)), size)
+            rate = updated._rate(len(plus), size)
+            return updated.replace(width=2 * _FIRST * jnp.minimum(updated.damping, 1)), rate
+        updated = updated.replace(noise=0.95 * self.noise + 0.3 * jnp.square(ranks[0] - ranks[1]))
+        lead = random.normal_quantile(-ranks[:2].sum() * (count - 1) / count)
+        rate = updated._rate(len(plus) / (1 + jnp.maximum(lead, 0)), size)
         if count >= _LEAST_TO_HOLD_BACK:  # a pretrained model may beat all that the noise finds
             rate *= jnp.where(ranks[:2].max() < 1.5 / (count - 1) - 0.5, 0.2, 1)
         aim = min(_LEAD, 0.65 * NormalDist().inv_cdf(1 - 1 / count))
         widest = jnp.where(
-            ranks.any(), own._widest, jnp.where(is_finite.any(), _ON_A_PLATEAU, _WHEN_LOST)
+            ranks.any(), updated._widest, jnp.where(is_finite.any(), _ON_A_PLATEAU, _WHEN_LOST)
         )
         width = self.width * jnp.exp(0.2 * (aim - lead))
-        return own.replace(
+        return updated.replace(
             width=jnp.clip(width, 1e-12, jnp.maximum(widest, 0.8 * self.width))
         ), rate
 
@@ -259,8 +259,8 @@ class LowRankES(Distribution):
         """The deviation of a leaf, in units of its scale."""
         if self.sigma is None:
             return pace.width * unit
-        own = self.sigma(pace.generation) if callable(self.sigma) else self.sigma
-        return jnp.maximum(jnp.asarray(own, unit.dtype), 1e-15)
+        sigma = self.sigma(pace.generation) if callable(self.sigma) else self.sigma
+        return jnp.maximum(jnp.asarray(sigma, unit.dtype), 1e-15)
 
     def value_at_center(self, search: Search) -> Array:
         """The members' values are worse by design."""
@@ -291,7 +291,7 @@ class LowRankES(Distribution):
         candidates = Perturbations(
             mean=mean,
             deviations=self._leaf_deviations(space, memory),
-            key=draws.key_words(key),
+            key=random.key_words(key),
             signs=jnp.asarray(np.where(is_start, 0, pair_signs(count)), space.dtype),
             is_given=jnp.asarray(is_start & (starts is not None)),
             rank=self.rank,
@@ -322,7 +322,7 @@ class LowRankES(Distribution):
         return memory, points.replace(
             mean=list(map(jnp.add, points.mean, moves)),
             deviations=self._leaf_deviations(space, memory),
-            key=draws.key_words(key),
+            key=random.key_words(key),
             signs=jnp.asarray(pair_signs(len(points)), space.dtype),
             is_given=jnp.zeros_like(points.is_given),
         )
@@ -331,12 +331,10 @@ class LowRankES(Distribution):
         self, space: Space, memory: Any, mean: list[Array], sums: list[Array], fitness: Fitness
     ) -> tuple[list[Array], Any]:
         """The optimizer's moves and its state. It sees a point, in units of the scale."""
-        scales, value = (
-            space.leaf_scales or [],
-            fitness.value.mean(where=jnp.isfinite(fitness.value)),
-        )
-        slope = lambda own, unit, scale: jnp.where(
-            scale > 0, own / self._sigma(memory.pace, unit), 0
+        scales = space.leaf_scales or []
+        value = fitness.value.mean(where=jnp.isfinite(fitness.value))
+        slope = lambda total, unit, scale: jnp.where(
+            scale > 0, total / self._sigma(memory.pace, unit), 0
         )
         gradient = tree_of(space, list(map(slope, sums, memory.units, scales)))
         point = tree_of(space, list(map(_in_units, mean, scales)))
@@ -344,7 +342,7 @@ class LowRankES(Distribution):
             self._optimizer, None, gradient, memory.optimizer_state, point, value
         )
         pairs = zip(jax.tree.leaves(move), scales, strict=True)
-        return [scale * jnp.where(jnp.isfinite(own), own, 0) for own, scale in pairs], state
+        return [scale * jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf, scale in pairs], state
 
     def keep_inside(self, key: Array, space: Space, search: Search, points: Any) -> Search:
         if not as_candidates(points).are_stored:
@@ -359,14 +357,14 @@ class LowRankES(Distribution):
     def center(self, space: Space, search: Search) -> Array:
         if search.batch.are_stored:
             return super().center(space, search)
-        own: Any = search.candidates
-        return space.from_tree(tree_of(space, own.mean))
+        members: Any = search.candidates
+        return space.from_tree(tree_of(space, members.mean))
 
     def scatter(self, space: Space, search: Search) -> Array:
         if search.batch.are_stored:
             return super().scatter(space, search)
-        own: Any = search.candidates
-        pairs = zip(own.mean, own.deviations, strict=True)
+        members: Any = search.candidates
+        pairs = zip(members.mean, members.deviations, strict=True)
         ends = [jnp.stack([mean - deviation, mean + deviation]) for mean, deviation in pairs]
         return space.from_tree(tree_of(space, ends))
 
@@ -398,7 +396,7 @@ class LowRankES(Distribution):
 
     def sample(self, key: Array, space: Space, memory: StoredMemory) -> tuple[StoredMemory, Array]:
         count = self.batch_size(space)
-        noise = draws.mirrored_normal(key, (count, space.size), space.dtype)
+        noise = random.mirrored_normal(key, (count, space.size), space.dtype)
         noise *= jnp.asarray(abs(pair_signs(count))[:, None], space.dtype)
         return memory, around(space, memory.mean, noise * along(memory.deviations, noise))
 

@@ -17,7 +17,7 @@ from evojax_pop.algorithms.gaussian.distribution import (
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.operators import optimizers
 from evojax_pop.operators.optimizers import Scheduled
@@ -65,7 +65,7 @@ class Mirrored(Distribution):
     def sample(
         self, key: Array, space: Space, memory: MirroredMemory
     ) -> tuple[MirroredMemory, Array]:
-        noise = draws.mirrored_normal(key, (self.batch_size(space), space.size), space.dtype)
+        noise = random.mirrored_normal(key, (self.batch_size(space), space.size), space.dtype)
         return memory, around(space, memory.mean, noise * along(memory.deviations, noise))
 
     def _evidence(

@@ -13,7 +13,7 @@ from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.operators import optimizers
 from evojax_pop.support import checks
@@ -89,7 +89,7 @@ class SNES(SelfScaling):
     def sample(self, key: Array, space: Space, memory: SNESMemory) -> tuple[SNESMemory, Array]:
         # The new noise waits until the old has been read, or XLA would copy both.
         is_broken = jnp.isnan(memory.mean[0] + memory.deviations[0])
-        return super().sample(draws.key_words(key) ^ is_broken.astype(jnp.uint32), space, memory)
+        return super().sample(random.key_words(key) ^ is_broken.astype(jnp.uint32), space, memory)
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         memory = search.memory.replace(noise=split(search.memory.noise))

@@ -10,7 +10,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.indexing import positions
 from evojax_pop.support.structs import Struct, static
@@ -47,12 +47,12 @@ class CoordinateSearch(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: CoordinateMemory, points: Array, fitness: Fitness
     ) -> tuple[CoordinateMemory, Array]:
-        axis_key, length_key = draws.split(key)
+        axis_key, length_key = random.split(key)
         best = fitness.top(1)
         leader = CoordinateMemory(points[best], fitness[best])
         memory = select(leader.fitness.no_worse_than(memory.fitness), leader, memory)
-        axes = draws.integers(axis_key, (self.pop_size, 1), space.size)
-        u = draws.symmetric(length_key, axes.shape, space.dtype)
+        axes = random.integers(axis_key, (self.pop_size, 1), space.size)
+        u = random.symmetric(length_key, axes.shape, space.dtype)
         lengths = 10 ** (-_DECADES * jnp.abs(u)) * along(space.geometry.scale, points) / 2
         moves = jnp.sign(u) * (lengths + 3 * along(space.geometry.min_step, points))
         return memory, memory.population + jnp.where(positions(points) == axes, moves, 0)

@@ -98,10 +98,8 @@ class Probe(Struct):
     def slopes(self, space: Space, exact: Array, is_exact: Array) -> Array:
         """Each function's slopes for each `unit`: the `exact` ones, or else differences."""
         unit, dtype = self.unit[None], self.values.dtype
-        moves, filled = (
-            (self.moves / unit).astype(dtype),
-            jnp.where(self.is_careful, self.filled, 0),
-        )
+        moves = (self.moves / unit).astype(dtype)
+        filled = jnp.where(self.is_careful, self.filled, 0)
         of_one = lambda values: differences.slopes(values, filled, moves, 0 * moves[0])
         slopes = jnp.where(is_exact, exact * unit.astype(dtype), jax.vmap(of_one, 1)(self.values))
         return jnp.where((reals(space, space.geometry.scale) > 0)[None], slopes, 0)

@@ -140,7 +140,9 @@ class QuasiNewton(Algorithm):
             descent = select(is_on_the_line, _along_the_line(space, descent), descent)
         is_complete = descent.filled > space.size * (1 + descent.is_careful)
         solve = bfgs.projected_step if self.never_waits else bfgs.step
-        descent = self._when(is_own & is_complete, lambda own: _stepped(space, own, solve), descent)
+        descent = self._when(
+            is_own & is_complete, lambda current: _stepped(space, current, solve), descent
+        )
 
         def moved(descent: Descent) -> Descent:
             best = fitness.argbest()

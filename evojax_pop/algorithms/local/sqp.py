@@ -22,7 +22,7 @@ from evojax_pop.algorithms.local.subproblem import Limits, Station
 from evojax_pop.core.evaluation.constraint_values import Ranges
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.support.structs import Struct, optional
@@ -267,7 +267,7 @@ def _aimed(
     damping = jnp.where(descent.pardons >= _RETURN_AFTER, descent.promise.damping, 0)
     hessian = jnp.where(is_repairing, identity, descent.hessian + damping * identity)
     stride = (_SIFT_LENGTH * jnp.finfo(unit.dtype).eps * base.point / unit).astype(dtype)
-    stride = jnp.where(descent.sifted > 0, stride * draws.symmetric(key, unit.shape, dtype), 0)
+    stride = jnp.where(descent.sifted > 0, stride * random.symmetric(key, unit.shape, dtype), 0)
     gradient = jnp.where(is_repairing, stride, base.slopes[0])
     move, multipliers, pushes = subproblem.step(hessian, gradient, base, limits, (least, most))
 

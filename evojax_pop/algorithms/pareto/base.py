@@ -12,7 +12,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators import crossover, mutation
 from evojax_pop.operators.base import EVERY_KIND, Operator
@@ -99,7 +99,7 @@ class ParetoAlgorithm(Algorithm):
     def evolve(
         self, key: Array, space: Space, memory: ParetoMemory, points: Array, fitness: Fitness
     ) -> tuple[ParetoMemory, Array]:
-        survival_key, breeding_key = draws.split(key)
+        survival_key, breeding_key = random.split(key)
         # The children go first, so that they replace equals and can drift across a plateau.
         both = fitness.join(memory.fitness)
         kept, own = self._survivors(survival_key, memory, both)
@@ -128,7 +128,7 @@ class ParetoAlgorithm(Algorithm):
         raise NotImplementedError
 
     def _bred(self, key: Array, space: Space, memory: ParetoMemory) -> tuple[ParetoMemory, Array]:
-        pairing_key, breeding_key = draws.split(key)
+        pairing_key, breeding_key = random.split(key)
         count = len(memory.parents)
         pairs = breeding.winners(pairing_key, self._standing(memory), (2, (count + 1) // 2))
         pairs = jnp.concatenate([pairs, pairs[::-1]], axis=1)[:, :count]
@@ -146,4 +146,4 @@ class ParetoAlgorithm(Algorithm):
         children = breeding.children(key, space, population, pairs, operators, twins)
         if space.kind != "bits" or self.mutation is not None:
             return children
-        return breeding.unlike_their_parents(draws.fold(key, 0), children, rows(population, pairs))
+        return breeding.unlike_their_parents(random.fold(key, 0), children, rows(population, pairs))

@@ -91,7 +91,7 @@ def neighbors(directions: np.ndarray, count: int) -> np.ndarray:
     firsts, found = directions[order, 0], np.empty((total, count), np.int32)
 
     def squares(block: np.ndarray, others: np.ndarray) -> np.ndarray:
-        gaps = sum(np.square(own[block, None] - own[others][None]) for own in directions.T)
+        gaps = sum(np.square(column[block, None] - column[others][None]) for column in directions.T)
         return np.where(block[:, None] == others[None], -1, gaps)
 
     margin = count + int(total ** (1 - 1 / (objectives - 1)) * math.sqrt(count))

@@ -15,7 +15,7 @@ from evojax_pop.algorithms.pareto.base import ParetoAlgorithm, ParetoMemory
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.indexing import rows
 from evojax_pop.operators import crossover
 from evojax_pop.support import checks
@@ -115,10 +115,8 @@ class MOEAD(ParetoAlgorithm):
         tiers, (extent, nadir) = trade_offs.tiers(both), _measured(memory.own, both, count)
         points = trade_offs.scaled(trade_offs.objectives(both), extent.ideal, nadir)
 
-        members, reached = (
-            jnp.arange(size, dtype=jnp.int32),
-            rows(neighborhoods, self._breeders(memory)),
-        )
+        members = jnp.arange(size, dtype=jnp.int32)
+        reached = rows(neighborhoods, self._breeders(memory))
         problems = jnp.concatenate([reached.ravel(), members])
         children = jnp.repeat(jnp.arange(count, dtype=jnp.int32), reached.shape[1])
         claimants = jnp.concatenate([children, count + members])
@@ -136,11 +134,11 @@ class MOEAD(ParetoAlgorithm):
         return jnp.where(is_founding, jnp.where(is_new, founders, count + members), winners), extent
 
     def _bred(self, key: Array, space: Space, memory: ParetoMemory) -> tuple[ParetoMemory, Array]:
-        near_key, far_key, local_key, breeding_key = draws.split(key, 4)
+        near_key, far_key, local_key, breeding_key = random.split(key, 4)
         reached = rows(self._problems(memory.fitness)[1], self._breeders(memory))
         count, width = reached.shape
         near = jnp.take_along_axis(reached, breeding.two_of(near_key, count, width).T, axis=1).T
-        is_local = draws.bernoulli(local_key, self.local_rate, (1, count))
+        is_local = random.bernoulli(local_key, self.local_rate, (1, count))
         pairs = jnp.where(is_local, near, breeding.two_of(far_key, count, self.pop_size))
         children = self._children(breeding_key, space, memory.population, pairs)
         return memory.replace(parents=pairs[0]), children

@@ -11,7 +11,7 @@ from evojax_pop.algorithms.pareto import directions as reference
 from evojax_pop.algorithms.pareto.base import ParetoAlgorithm, ParetoMemory
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import draws, sorting
+from evojax_pop.kernels import random, sorting
 from evojax_pop.kernels.indexing import first_of, in_blocks, placed, rows
 from evojax_pop.operators import crossover
 from evojax_pop.support.structs import Struct, static
@@ -118,8 +118,10 @@ def _associated(points: Array, lines: np.ndarray) -> tuple[Array, Array]:
         gaps = lambda point: sum(jnp.square(point[j] - units[:, j]) for j in range(len(point)))
         nearest = lambda point: lax.argmin(gaps(point), 0, jnp.int32)
         niches = in_blocks(nearest, points / lengths, len(points), len(lines))
-    own = rows(units, niches)
-    return niches, jnp.square(points - (points * own).sum(axis=1, keepdims=True) * own).sum(axis=1)
+    of_niche = rows(units, niches)
+    return niches, jnp.square(
+        points - (points * of_niche).sum(axis=1, keepdims=True) * of_niche
+    ).sum(axis=1)
 
 
 def _turns(
@@ -133,9 +135,9 @@ def _turns(
     filled = rows(jax.ops.segment_sum(is_ahead.astype(jnp.int32), niches, count), niches)
     distances = jnp.where(is_last, distances, jnp.inf)
     is_nearest = distances == rows(jax.ops.segment_min(distances, niches, count), niches)
-    within, between = (draws.bits(key, (2, len(niches))) >> 2).astype(jnp.int32)
+    within, between = (random.bits(key, (2, len(niches))) >> 2).astype(jnp.int32)
     niches = jnp.where(is_last, niches, count)
     order = sorting.order([niches, jnp.where(is_nearest & (filled == 0), -1, within)])
-    own, place = rows(niches, order), jnp.arange(len(niches), dtype=jnp.int32)
-    waiting = place - lax.cummax(jnp.where(own != jnp.roll(own, 1), place, 0))
+    niche, place = rows(niches, order), jnp.arange(len(niches), dtype=jnp.int32)
+    waiting = place - lax.cummax(jnp.where(niche != jnp.roll(niche, 1), place, 0))
     return [jnp.where(is_last, filled + placed(waiting, order), 2 * len(niches)), between]

@@ -165,7 +165,7 @@ class Coding:
     def _conditions(self) -> tuple[Array, Array] | None:
         if not (depth := max(map(len, self._branches))):
             return None
-        padded = [own + ((0, -1),) * (depth - len(own)) for own in self._branches]
+        padded = [branch + ((0, -1),) * (depth - len(branch)) for branch in self._branches]
         table = np.repeat(np.array(padded, np.int32), [part.width for part in self._parts], axis=0)
         return jnp.asarray(table[..., 0].T), jnp.asarray(table[..., 1].T)
 
@@ -196,9 +196,9 @@ class Coding:
     def settings(self, genomes: Array) -> Array:
         """The setting for each genome."""
         ends, found = np.cumsum([part.space.size for part in self._parts]), []
-        for part, own in zip(self._parts, jnp.split(genomes, ends[:-1], axis=1), strict=True):
-            own = part.space.from_unit(own) if self._is_in_the_cube(part) else own
-            found.append(part.numbers(own).astype(self._space.dtype))
+        for part, genes in zip(self._parts, jnp.split(genomes, ends[:-1], axis=1), strict=True):
+            genes = part.space.from_unit(genes) if self._is_in_the_cube(part) else genes
+            found.append(part.numbers(genes).astype(self._space.dtype))
         numbers = jnp.concatenate(found, axis=1)
         settings = jnp.where(self._is_digit(numbers), self.variables.from_digits(numbers), numbers)
         return self.variables.at_rest(settings)
@@ -207,8 +207,8 @@ class Coding:
         """A genome for each setting."""
         numbers = jnp.where(self._is_digit(settings), self.variables.digits(settings), settings)
         ends, found = np.cumsum([part.width for part in self._parts]), []
-        for part, own in zip(self._parts, jnp.split(numbers, ends[:-1], axis=1), strict=True):
-            genomes = part.genomes(own)
+        for part, columns in zip(self._parts, jnp.split(numbers, ends[:-1], axis=1), strict=True):
+            genomes = part.genomes(columns)
             genomes = part.space.to_unit(genomes) if self._is_in_the_cube(part) else genomes
             found.append(
                 genomes.astype(self._space.dtype) if self._space.kind == "real" else genomes

@@ -19,7 +19,7 @@ from evojax_pop.algorithms.surrogate.model import (
 from evojax_pop.algorithms.surrogate.process import Process, Shape
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
-from evojax_pop.kernels import draws, hypervolume, sorting
+from evojax_pop.kernels import hypervolume, random, sorting
 
 _RAYS = 48
 _DEPTHS = (0, 0.01, 0.04, 0.15, 0.5)  # beyond the front, in its ranges: the edges of the cells
@@ -57,11 +57,11 @@ class FrontModel(NamedTuple):
     ) -> tuple["FrontModel", Shape]:
         """The model of the used trials, and its `shapes` after so many `steps` of learning."""
         shapes, processes = fitted_processes(variables, settings, fitness, is_used, shapes, steps)
-        order_key, rays_key, mood_key, detour_key = draws.split(key, 4)
+        order_key, rays_key, mood_key, detour_key = random.split(key, 4)
         low, high = jnp.array([_MARGINS, _DARING], MODEL_DTYPE).T
-        margin, daring = low * (high / low) ** draws.uniform(mood_key, (2,), MODEL_DTYPE)
+        margin, daring = low * (high / low) ** random.uniform(mood_key, (2,), MODEL_DTYPE)
         ranks = jnp.where(is_used, trade_offs.fronts(fitness), len(is_used))
-        order = sorting.order([ranks, draws.integers(order_key, ranks.shape, 2**30)])
+        order = sorting.order([ranks, random.integers(order_key, ranks.shape, 2**30)])
         has_feasible = trade_offs.tiers(fitness).min() == 0
         best = jnp.min(processes.values, axis=1, where=is_used[None], initial=1e3)
         model = Model(variables, settings, processes, order, best, has_feasible, jnp.int32(-1))
@@ -139,7 +139,7 @@ def _cells(
     unit = trade_offs.scaled(values, low, high).astype(MODEL_DTYPE)
     even = jnp.asarray(hypervolume.rays(_RAYS, count), MODEL_DTYPE)
     rays = jnp.where(
-        even < 1, jnp.maximum((even + draws.uniform(key, (1, count), MODEL_DTYPE)) % 1, 1e-4), 1
+        even < 1, jnp.maximum((even + random.uniform(key, (1, count), MODEL_DTYPE)) % 1, 1e-4), 1
     )
     reaches = hypervolume.reaches(jnp.where(leads[:, None], reference - unit, 0), 1 / rays).max(
         axis=1

@@ -14,7 +14,7 @@ from evojax_pop.algorithms.surrogate.process import Process, Readings, Shape
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import along
-from evojax_pop.kernels import dominance, draws
+from evojax_pop.kernels import dominance, random
 from evojax_pop.kernels.branching import select, without_waiting
 from evojax_pop.kernels.linalg import inner, matmul
 
@@ -58,7 +58,7 @@ def _chance_of_a_cause(
     gaps = jnp.square(settings.T[:, :, None] - settings.T[:, None]).astype(MODEL_DTYPE)
     singles = jnp.where(variables.is_unordered[:, None, None], gaps > 0, gaps)
     distances = jnp.concatenate([variables.distances(is_free, settings, settings)[None], singles])
-    nearby = jax.vmap(lambda own: _among_neighbors(own, is_other, failed))(distances)[None]
+    nearby = jax.vmap(lambda row: _among_neighbors(row, is_other, failed))(distances)[None]
     priors = jnp.append(1, is_free / jnp.maximum(is_free.sum(), 1)) / (2 * len(_BY_CHANCE))
     usual = (failed.sum() - failed + 0.5) / jnp.maximum(is_used.sum().astype(MODEL_DTYPE), 2)
     by_chance = jnp.array(_BY_CHANCE, MODEL_DTYPE)[:, None, None]
@@ -156,7 +156,7 @@ def _readings(fitness: Fitness, is_seen: Array) -> Readings:
         found = [scores(fitness.value, is_used)]
     else:  # an objective is often at its floor, give or take a rounding error
         pairs = zip(trade_offs.objectives(fitness).T, usual_ranges(fitness), strict=True)
-        found = [scores(column, is_used, _FINEST * own) for column, own in pairs]
+        found = [scores(column, is_used, _FINEST * spread) for column, spread in pairs]
     if fitness.violation is not None:
         misses = is_seen[-1] & (fitness.violation > 0)
         signed = jnp.where(misses, 0.2 + 2 * _shares(fitness.violation, misses), -1) * is_seen[-1]
@@ -177,7 +177,7 @@ def _other_branches(key: Any, is_active: Array, is_used: Array, leader: Array) -
     is_alike = (is_active[:, None] == is_active[None]).all(axis=2) & is_used[None]
     is_first = jnp.argmax(is_alike, axis=1) == jnp.arange(len(is_used))
     chances = jnp.where(
-        is_used & is_first & ~is_alike[leader], draws.uniform(key, is_used.shape), -1
+        is_used & is_first & ~is_alike[leader], random.uniform(key, is_used.shape), -1
     )
     return is_active[jnp.argmax(chances)]
 
@@ -194,12 +194,12 @@ def _units(variables: Variables, settings: Array, is_used: Array) -> Array:
     counts, is_free = is_used[:, None] & variables.is_active(settings), variables.levels > 1
     spreads = jnp.nan_to_num(12 * settings.var(axis=0, where=counts))
     if variables.conditions is not None:  # a branch may have too few trials to tell
-        own = counts.sum(axis=0).astype(spreads.dtype)
-        spreads += (1 - spreads) * jnp.where(own < own.max(), 2 / (own + 2), 0)
+        totals = counts.sum(axis=0).astype(spreads.dtype)
+        spreads += (1 - spreads) * jnp.where(totals < totals.max(), 2 / (totals + 2), 0)
     units = jnp.where(variables.is_real, jnp.maximum(spreads, 1e-12), 1)
     units = jnp.where(is_free, jnp.where(variables.is_unordered, 2, units), 0)
     if variables.conditions is not None:  # the prior goes by the variables that one trial has
-        units *= jnp.maximum(own.mean(where=is_free), 0.1) / jnp.maximum(own.max(), 1)
+        units *= jnp.maximum(totals.mean(where=is_free), 0.1) / jnp.maximum(totals.max(), 1)
     return units
 
 
@@ -213,7 +213,9 @@ def fitted_processes(
 ) -> tuple[Shape, Process]:
     """A process for each objective and one for the violations, stacked; and their new shapes."""
     units = _units(variables, settings, is_used)
-    informative = lambda used, own: informative_failures(variables, settings, used, own < jnp.inf)
+    informative = lambda used, scores: informative_failures(
+        variables, settings, used, scores < jnp.inf
+    )
     if fitness.violation is None:
         seen = [informative(is_used, fitness.value)]
     else:  # a skipped trial says nothing of the value, once there are others to go by
@@ -275,7 +277,9 @@ class Model(NamedTuple):
         shapes, processes = fitted_processes(variables, settings, fitness, is_used, shapes, steps)
         targets = processes.values
         smoothed = jax.vmap(
-            lambda own, values: values - own.noise * matmul(own.residuals, own.whitener)
+            lambda process, values: (
+                values - process.noise * matmul(process.residuals, process.whitener)
+            )
         )(processes, targets)
         judged = smoothed if noisy else targets
         believed = Fitness(
@@ -295,10 +299,8 @@ class Model(NamedTuple):
         elsewhere = select(is_shunned, believed.unevaluated(len(believed)), believed)
         is_detour = may_detour & has_feasible & _has_converged(fitness, order)
         is_detour &= ~jnp.isnan(elsewhere.value).all()
-        shunned, order = (
-            jnp.where(is_detour, order[0], -1),
-            jnp.where(is_detour, elsewhere.order(), order),
-        )
+        shunned = jnp.where(is_detour, order[0], -1)
+        order = jnp.where(is_detour, elsewhere.order(), order)
         best = smoothed[:, order[0]]
         return cls(
             variables, settings, processes, order, best, has_feasible, shunned, branches
@@ -312,12 +314,12 @@ class Model(NamedTuple):
     def belief(self, settings: Array) -> Belief:
         """The predictions for new settings."""
 
-        def predicted(own: Process) -> Belief:
-            distances = self.variables.distances(own.weights, settings, self.settings)
+        def predicted(process: Process) -> Belief:
+            distances = self.variables.distances(process.weights, settings, self.settings)
             is_shunned = distances[:, self.shunned] < _NEIGHBORHOOD
             if self.branches is not None:
                 is_shunned = (self.variables.is_active(settings) != self.branches[None]).any(axis=1)
-            return Belief(*own.predict(distances), (self.shunned >= 0) & is_shunned)
+            return Belief(*process.predict(distances), (self.shunned >= 0) & is_shunned)
 
         return jax.vmap(predicted)(self.processes)
 
@@ -392,11 +394,11 @@ class Detour(NamedTuple):
         cls, key: Array, variables: Variables, settings: Array, is_used: Array, leads: Array
     ) -> "Detour":
         """A random one. The more trials have taken it, the less likely it is due."""
-        column_key, luck_key = draws.split(key)
+        column_key, luck_key = random.split(key)
         is_held = (_depths(settings) < _ON_A_BOUND).all(axis=0, where=leads[:, None])
         has_detour = (variables.is_unordered | variables.is_real & is_held) & (variables.levels > 1)
-        column = jnp.argmax(has_detour + draws.uniform(column_key, has_detour.shape, MODEL_DTYPE))
-        place, luck = draws.uniform(luck_key, (2,), MODEL_DTYPE)
+        column = jnp.argmax(has_detour + random.uniform(column_key, has_detour.shape, MODEL_DTYPE))
+        place, luck = random.uniform(luck_key, (2,), MODEL_DTYPE)
         digit = jnp.floor(place * jnp.where(variables.is_unordered, variables.levels, 1)[column])
         detour = cls(column, digit, has_detour[column])
         tries = (is_used & detour.is_taken_by(variables, settings)).sum(dtype=MODEL_DTYPE)

@@ -13,7 +13,7 @@ from evojax_pop.algorithms.surrogate.front_model import FrontModel
 from evojax_pop.algorithms.surrogate.model import Belief, Model
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import along
-from evojax_pop.kernels import draws, loops, sorting
+from evojax_pop.kernels import loops, random, sorting
 
 _FAVORITES = 3  # the mean place of a parent among the ranked settings
 _DECADES = 1.3  # over which step sizes vary
@@ -22,7 +22,7 @@ _DECADES = 1.3  # over which step sizes vary
 def random_settings(key: Array, variables: Variables, count: int) -> Array:
     """Uniform settings."""
     shape = count, len(variables.levels)
-    return variables.snapped(draws.uniform(key, shape, variables.levels.dtype))
+    return variables.snapped(random.uniform(key, shape, variables.levels.dtype))
 
 
 def _filled(key: Array, variables: Variables, ranked: Array, known: Array) -> Array:
@@ -42,24 +42,26 @@ def offspring(key: Array, variables: Variables, ranked: Array, known: Array, cou
     share of the whole range, or that of the gap between two good settings, which shrinks as they
     draw together.
     """
-    parent_key, own_key, gene_key, forced_key, step_key, reset_key = draws.split(key, 6)
+    parent_key, own_key, gene_key, forced_key, step_key, reset_key = random.split(key, 6)
     dtype, width = ranked.dtype, ranked.shape[1]
     shape = count, width
     if variables.conditions is not None:
-        ranked = _filled(draws.fold(key, 0), variables, ranked, known)
+        ranked = _filled(random.fold(key, 0), variables, ranked, known)
     # Exponential places, wrapped around. The mate and the third come from further down.
-    places = -jnp.log1p(-draws.uniform(parent_key, (3, count), dtype))
+    places = -jnp.log1p(-random.uniform(parent_key, (3, count), dtype))
     places *= jnp.array([1, 2, 3], dtype)[:, None] * _FAVORITES
     parent, mate, third = ranked[places.astype(jnp.int32) % jnp.maximum(known, 1)]
-    crossing, breadth, size, kind = draws.uniform(own_key, (4, count, 1), dtype)
-    from_mate, to_mutate = draws.uniform_pair(gene_key, shape, dtype)
+    crossing, breadth, size, kind = random.uniform(own_key, (4, count, 1), dtype)
+    from_mate, to_mutate = random.uniform_pair(gene_key, shape, dtype)
     child = jnp.where((crossing < 0.3) & (from_mate < 0.4), mate, parent)
 
     is_free = (variables.levels > 1)[None]
     if variables.conditions is not None:
         is_free &= variables.is_active(child)
     places = jnp.cumsum(is_free, axis=1, dtype=jnp.int32)
-    is_forced = places - 1 == draws.integers(forced_key, (count, 1), jnp.maximum(places[:, -1:], 1))
+    is_forced = places - 1 == random.integers(
+        forced_key, (count, 1), jnp.maximum(places[:, -1:], 1)
+    )
     is_hit = is_forced | (to_mutate < breadth**2)
     gap = jnp.abs(mate - third)
     typical = jnp.sqrt(
@@ -67,11 +69,11 @@ def offspring(key: Array, variables: Variables, ranked: Array, known: Array, cou
     )
     local = jnp.where(kind < 0.5, gap, jnp.nan_to_num(typical))
     sigma = jnp.where(kind < 0.7, 1.5 * local, 0.4) * 10 ** (-_DECADES * size)
-    noise = draws.normal(step_key, shape, dtype)
+    noise = random.normal(step_key, shape, dtype)
     step = jnp.sign(noise) * jnp.maximum(sigma * jnp.abs(noise), variables.cells(child) * is_forced)
     # A shift of at least one cell around the circle reaches every other option alike.
     cell = along(1 / jnp.where(variables.is_real, 1, variables.levels), child)
-    other = (child + cell / 2 + (1 - cell) * draws.uniform(reset_key, shape, dtype)) % 1
+    other = (child + cell / 2 + (1 - cell) * random.uniform(reset_key, shape, dtype)) % 1
     is_unordered = along(variables.is_unordered, child)
     is_hit &= ~is_unordered | is_forced | (to_mutate < breadth**2 * 0.4)
     return variables.snapped(jnp.where(is_hit, jnp.where(is_unordered, other, child + step), child))
@@ -105,7 +107,7 @@ def bred(key: Array, model: Model | FrontModel, given: Array, count: int, judge:
     padded = lambda rows: jnp.pad(rows, ((0, max(count - len(rows), 0)), (0, 0)))
 
     def one_round(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Any]:
-        children = offspring(draws.fold(key, index), variables, *carry, count)
+        children = offspring(random.fold(key, index), variables, *carry, count)
         is_given = (index == 0) & (jnp.arange(count) < len(given))
         settings, is_new = judge(jnp.where(is_given[:, None], padded(given), children))
         belief = model.belief(settings)

@@ -19,7 +19,7 @@ from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
@@ -155,10 +155,10 @@ class Surrogate(Algorithm):
         if fitness.objectives is None:
             may_detour = memory.trials // self.pop_size % 2 == 1
             model, shapes = Model.fit(
-                *evidence, noisy=self.noisy, may_detour=may_detour, key=draws.fold(key, 0)
+                *evidence, noisy=self.noisy, may_detour=may_detour, key=random.fold(key, 0)
             )
         else:
-            model, shapes = FrontModel.fit(draws.fold(key, 0), *evidence)
+            model, shapes = FrontModel.fit(random.fold(key, 0), *evidence)
         memory = memory.replace(shapes=shapes, favorite=model.favorite)
         return memory, self._batch(key, coding, memory, model)
 
@@ -166,7 +166,7 @@ class Surrogate(Algorithm):
         self, key: Array, coding: Coding, memory: SurrogateMemory, model: Model | FrontModel | None
     ) -> Array:
         """The next genomes: starting points, then random ones, then the most promising."""
-        breeding_key, random_key = draws.split(key)
+        breeding_key, random_key = random.split(key)
         variables, size = coding.variables, self.pop_size
         turns = memory.trials + jnp.arange(size, dtype=jnp.int32)
         queued = memory.queue[jnp.minimum(turns, len(memory.queue) - 1)]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from evojax_pop.algorithms.surrogate.coding import Variables
 from evojax_pop.core.space import along
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support.structs import Struct
 
 CAPACITY = 2**18
@@ -41,7 +41,7 @@ def places(variables: Variables, settings: Array) -> Array:
         settings[None] * _CELLS + jnp.array([0.25, 0.75], settings.dtype)[:, None, None]
     )
     cells = jnp.where(along(variables.is_real, cells), cells, digits[None].astype(cells.dtype))
-    prints = draws.fingerprints(cells.reshape(-1, settings.shape[1])).reshape(2, -1, 2)
+    prints = random.fingerprints(cells.reshape(-1, settings.shape[1])).reshape(2, -1, 2)
     hashed = (jnp.stack([prints[0, :, 0], prints[1, :, 1]], axis=1) % CAPACITY).astype(jnp.int32)
     return jnp.where(_total(variables) <= CAPACITY, rank[:, None], hashed)
 
@@ -78,10 +78,12 @@ class Tried(Struct):
 
     def with_all(self, places: Array) -> "Tried":
         """The set with these settings too."""
-        own = places.ravel()
-        is_repeat = jnp.tril(own[:, None] == own[None], -1).any(axis=1)
-        bits = np.uint32(1) << (own % 32).astype(jnp.uint32)
-        words = self.words.at[own // 32].add(jnp.where(is_repeat | self.has(own[:, None]), 0, bits))
+        flat = places.ravel()
+        is_repeat = jnp.tril(flat[:, None] == flat[None], -1).any(axis=1)
+        bits = np.uint32(1) << (flat % 32).astype(jnp.uint32)
+        words = self.words.at[flat // 32].add(
+            jnp.where(is_repeat | self.has(flat[:, None]), 0, bits)
+        )
         is_new = are_first(places) & ~self.has(places)
         return Tried(words, self.count + is_new.sum(dtype=jnp.int32))
 

@@ -37,16 +37,18 @@ def in_one_program(call: Callable[[int, Any], Any], space: Space, numbers: Array
     turns = min(count, count // size + kinds)
     table = jnp.full(turns * size, -1).at[places].set(jnp.arange(count)).reshape(turns, size)
     table = jnp.where(table < 0, table[:, :1], table)  # a short group repeats its first point
-    taken = lambda own: jax.tree.map(lambda leaf: leaf[own], rows)
+    taken = lambda indices: jax.tree.map(lambda leaf: leaf[indices], rows)
 
-    calls = [jax.jit(lambda own, kind=kind: call(kind, own)) for kind in range(kinds)]
+    calls = [jax.jit(lambda inputs, kind=kind: call(kind, inputs)) for kind in range(kinds)]
     blank = _common([each.eval_shape(taken(table[0])) for each in calls])
     alike = lambda new, old: lax.convert_element_type(new, old.dtype)
-    branches = [lambda own, each=each: jax.tree.map(alike, each(own), blank) for each in calls]
+    branches = [
+        lambda inputs, each=each: jax.tree.map(alike, each(inputs), blank) for each in calls
+    ]
 
-    def one_group(_: None, own: Array) -> tuple[None, Any]:
-        kind = jnp.where(own[0] < 0, kinds, numbers[own[0]])
-        return None, loops.switch(kind, [*branches, lambda _: blank], taken(own))
+    def one_group(_: None, indices: Array) -> tuple[None, Any]:
+        kind = jnp.where(indices[0] < 0, kinds, numbers[indices[0]])
+        return None, loops.switch(kind, [*branches, lambda _: blank], taken(indices))
 
     found = loops.scan(one_group, None, table)[1]
     return jax.tree.map(lambda leaf: leaf.reshape(turns * size, *leaf.shape[2:])[places], found)

@@ -120,10 +120,10 @@ def passing(constraints: Constraints | None, measured: dict[str, Any], dtype: An
         return None
 
     def violation(kind: str) -> Any:
-        if isinstance(own := measured[kind], ConstraintValues):
-            return own.violation
-        count = len(jax.tree.leaves(own)[0])
-        return read(kind, own, constraints.tolerance, (count, 1), dtype, xp).violation
+        if isinstance(reading := measured[kind], ConstraintValues):
+            return reading.violation
+        count = len(jax.tree.leaves(reading)[0])
+        return read(kind, reading, constraints.tolerance, (count, 1), dtype, xp).violation
 
     misses = [violation(kind) for kind in KINDS if jax.tree.leaves(measured.get(kind))]
     return sum(misses) == 0 if misses else None
@@ -162,7 +162,7 @@ def with_values(fitness: Fitness, values: Array) -> Fitness:
     """With other columns, which come as in `Ranges`."""
     count = 0 if fitness.inequality is None else fitness.inequality.shape[-1]
     parts = zip(KINDS, (values[..., :count], values[..., count:]), strict=True)
-    return fitness.replace(**{k: own for k, own in parts if getattr(fitness, k) is not None})
+    return fitness.replace(**{k: part for k, part in parts if getattr(fitness, k) is not None})
 
 
 def with_columns(outputs: dict[str, Any], fitness: Fitness) -> dict[str, Any]:
@@ -231,7 +231,9 @@ class Prices(NamedTuple):
         is_priced &= jnp.isfinite(values)
         misses = jnp.where(is_priced, jnp.maximum(values / unit, -1 / _STIFFNESS), 0)
         costs = self.price[None] * unit * misses * (1 + _STIFFNESS * misses / 2)
-        own = with_values(fitness, jnp.where(is_priced, -10 * unit, values))
-        violation = jnp.where(fitness.violation < jnp.inf, Ranges.of(own).misses.sum(1), jnp.inf)
-        unrelaxed = None if own.unrelaxed is None else violation
-        return own.replace(value=own.value + costs.sum(1), violation=violation, unrelaxed=unrelaxed)
+        priced = with_values(fitness, jnp.where(is_priced, -10 * unit, values))
+        violation = jnp.where(fitness.violation < jnp.inf, Ranges.of(priced).misses.sum(1), jnp.inf)
+        unrelaxed = None if priced.unrelaxed is None else violation
+        return priced.replace(
+            value=priced.value + costs.sum(1), violation=violation, unrelaxed=unrelaxed
+        )

@@ -37,7 +37,9 @@ def in_calling_order(state: State, functions: Functions) -> list[tuple[str, Obje
 
 def of_the_point(functions: Functions) -> Functions:
     """The functions, each of which can be called by itself: one of an aux calls the objective."""
-    link = lambda own: own.replace(source=functions["values"]) if own.reads_aux else own
+    link = lambda function: (
+        function.replace(source=functions["values"]) if function.reads_aux else function
+    )
     return {name: link(function) for name, function in functions.items()}
 
 
@@ -180,13 +182,13 @@ def to_fitness(state: State, measured: dict[str, Any]) -> tuple[Fitness, Array |
         return fitness, gradients
     readings = {kind: _reading(state, kind, measured) for kind in state.constraints.kinds}
     violation = sum((each.violation for each in readings.values()), jnp.zeros(count, dtype))
-    own, has_failed = {kind: each.columns for kind, each in readings.items()}, jnp.isnan(value)
+    columns, has_failed = {kind: each.columns for kind, each in readings.items()}, jnp.isnan(value)
     if state.constraints.first:
-        own["skipped"] = is_skipped = violation != 0
+        columns["skipped"] = is_skipped = violation != 0
         fitness = select(is_skipped, jax.tree.map(_missing_like, fitness), fitness)
         has_failed &= ~is_skipped
     violation = jnp.where(has_failed | jnp.isnan(violation), jnp.inf, violation)
     if "equality" in readings:
-        own["tolerance"] = readings["equality"].tolerance
+        columns["tolerance"] = readings["equality"].tolerance
     unrelaxed = None if state.slack is None else violation
-    return fitness.replace(violation=violation, unrelaxed=unrelaxed, **own), gradients
+    return fitness.replace(violation=violation, unrelaxed=unrelaxed, **columns), gradients

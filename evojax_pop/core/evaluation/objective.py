@@ -8,7 +8,7 @@ from jax import Array
 
 from evojax_pop.core.evaluation.host.arguments import Arguments
 from evojax_pop.core.evaluation.host.parsing import SEVERAL_OBJECTIVES
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.support.trees import freeze
@@ -106,7 +106,7 @@ def noise_keys(objective: Objective, key: Array, count: int) -> tuple[Array, ...
     """The key argument of each of `count` points, or no argument without noise."""
     if objective.noise is None:
         return ()
-    return (draws.fold(key, jnp.arange(count) * (objective.noise == "fresh")),)
+    return (random.fold(key, jnp.arange(count) * (objective.noise == "fresh")),)
 
 
 def scalar_values(output: Any, count: int) -> Any:

@@ -14,7 +14,7 @@ from jax.extend.core import Var
 from evojax_pop.core.evaluation.measure import Functions
 from evojax_pop.core.evaluation.objective import Objective, noise_keys
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels.random import as_key
 from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.trees import Constant, freeze, is_constant, map_leading, thaw
@@ -82,7 +82,7 @@ def _needed_inputs(jaxpr: Any, is_wanted: list[bool]) -> list[bool]:
 
 
 def _names_read(function: Objective, space: Space, count: int) -> set[str]:
-    genomes, keys = space.sample(0, count), noise_keys(function, draws.as_key(0), count)
+    genomes, keys = space.sample(0, count), noise_keys(function, as_key(0), count)
     x = freeze(map_leading(space.decode, 1, genomes))
     if not function.is_batched:
         x, keys = jax.tree.map(lambda leaf: leaf[0], (x, keys))

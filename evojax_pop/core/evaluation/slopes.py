@@ -61,8 +61,8 @@ def slopes(
         genome, pairs = state.search.candidates[0], in_order(of_the_point(functions))
         gradient, *others = (_jacobian(state, k, f, widths[k]) for k, f in pairs)
         passes = passing(state.constraints, measured, unknown.dtype, jnp)
-        own = gradient(genome) if passes is None else if_any(passes[0], lambda: gradient(genome))
-        rows = [state.sign * own, *(jacobian(genome) for jacobian in others)]
+        slope = gradient(genome) if passes is None else if_any(passes[0], lambda: gradient(genome))
+        rows = [state.sign * slope, *(jacobian(genome) for jacobian in others)]
         return jnp.concatenate(rows).astype(unknown.dtype)
 
     unknown = jnp.full((sum(widths.values()), state.space.size), jnp.inf, state.best.value.dtype)

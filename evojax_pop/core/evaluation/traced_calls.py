@@ -15,7 +15,7 @@ from evojax_pop.core.evaluation.low_rank import interpreter
 from evojax_pop.core.evaluation.objective import Objective, checked_pair, noise_keys, scalar_values
 from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws, meshes
+from evojax_pop.kernels import meshes, random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.support import jax_settings
 from evojax_pop.support.trees import freeze, map_leading, thaw
@@ -25,7 +25,7 @@ def at_one_point(objective: Objective, space: Space, genome: Array, count: int) 
     """The outputs for `genome`, in the first of the rows of a batch that may need `count` rows."""
     is_batched = (objective.source or objective).is_batched
     genomes = jnp.broadcast_to(genome, (count if is_batched else 1, space.size))
-    return evaluate(objective.replace(devices=None), space, genomes, draws.as_key(0))[0]
+    return evaluate(objective.replace(devices=None), space, genomes, random.as_key(0))[0]
 
 
 def _call(objective: Objective, args: Any, x: Any, *key: Array) -> Any:
@@ -104,11 +104,9 @@ def _of_perturbations(
         space, args, population = shared
         if objective.is_batched:
             interpreter.warn_if_all_are_formed(objective.fun, population, objective.chunk_size)
-            formed, own = (
-                jax.vmap(lambda row: population.genome(space, row)),
-                alone.replace(args=args),
-            )
-            chunk = lambda rows: _of_genomes(own, space, formed(rows[0]), rows[2:], False)[0]
+            formed = jax.vmap(lambda row: population.genome(space, row))
+            with_args = alone.replace(args=args)
+            chunk = lambda rows: _of_genomes(with_args, space, formed(rows[0]), rows[2:], False)[0]
             return in_chunks(chunk, inputs, objective.chunk_size)
         call = lambda x, *key: _call(objective, args, space.specialized(x, 0), *key)
         one, size = interpreter.for_one_member(call, objective.fun, space, population, *inputs)
@@ -117,9 +115,9 @@ def _of_perturbations(
 
     def with_given(first: int, genomes: Array, found: Any) -> Any:
         rows = slice(first, first + len(genomes))
-        own = _of_genomes(alone, space, genomes, tuple(each[rows] for each in keys), False)[0]
+        of_given = _of_genomes(alone, space, genomes, tuple(each[rows] for each in keys), False)[0]
         put = lambda new, old: old.at[rows].set(select(population.is_given[rows], new, old[rows]))
-        return jax.tree.map(put, own, found)
+        return jax.tree.map(put, of_given, found)
 
     numbers = jnp.repeat(population.table(), 2, axis=0)[: len(population)]
     run, inputs = _spread(objective, all_rows), (jnp.arange(len(population)), numbers, *keys)

@@ -24,8 +24,10 @@ def _size(variable: Any) -> int:
 
 
 def _inner_jaxprs(equation: Any) -> list[Any]:
-    values = (own for value in equation.params.values() for own in _as_tuple(value))
-    return [getattr(own, "jaxpr", own) for own in values if isinstance(own, Jaxpr | ClosedJaxpr)]
+    values = (item for value in equation.params.values() for item in _as_tuple(value))
+    return [
+        getattr(item, "jaxpr", item) for item in values if isinstance(item, Jaxpr | ClosedJaxpr)
+    ]
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:
@@ -60,8 +62,8 @@ def _of_all(jaxpr: Any) -> float:
 
 def _counted(functions: Functions, space: Space, count: int) -> Constant:
     genome, total = space.sample(0, 1)[0], 0.0
-    for function in (own for own in functions.values() if not own.reads_aux):
-        call = lambda genome, own=function: at_one_point(own, space, genome, count)
+    for function in (each for each in functions.values() if not each.reads_aux):
+        call = lambda genome, bound=function: at_one_point(bound, space, genome, count)
         total += _of_all(jax.make_jaxpr(call)(genome).jaxpr) / (count if function.is_batched else 1)
     return Constant(total)
 

@@ -107,14 +107,14 @@ def _array_module(*arrays: Any) -> Any:
 def _checked(weights: Any, count: int) -> Any:
     if weights is None:
         return np.ones(count)
-    own = (jnp if is_traced(weights) else np).asarray(weights)
-    is_sound = is_traced(own) or (np.isfinite(own).all() and (own >= 0).all() and own.any())
-    if own.shape != (count,) or not is_sound:
+    array = (jnp if is_traced(weights) else np).asarray(weights)
+    is_sound = is_traced(array) or (np.isfinite(array).all() and (array >= 0).all() and array.any())
+    if array.shape != (count,) or not is_sound:
         raise ValueError(
             f"weights must be {count} numbers, one for each objective, that are at least 0 and not "
             f"all 0; got {weights!r}."
         )
-    return own
+    return array
 
 
 def _selected(archive: Archive, lanes: int) -> tuple[Entries, Array]:
@@ -133,7 +133,7 @@ def front_of(state: State) -> Front:
             "init(key, space, objectives=2)."
         )
     lanes = state.batches.ndim
-    entries, mask = in_own_precision(lambda own: _select(own.archive, lanes=lanes), state)
+    entries, mask = in_own_precision(lambda state: _select(state.archive, lanes=lanes), state)
     return Front(state, *real_rows(state, mask, (entries, mask)))
 
 

@@ -35,8 +35,8 @@ def tiers(fitness: Fitness) -> Array:
 
 def contenders(fitness: Fitness) -> tuple[Array, Array]:
     """Which points have the least violation, and their objectives; the others' are infinite."""
-    own = tiers(fitness)
-    contends = (own == own.min()) & jnp.isfinite(fitness.value)
+    levels = tiers(fitness)
+    contends = (levels == levels.min()) & jnp.isfinite(fitness.value)
     return contends, jnp.where(contends[:, None], objectives(fitness), jnp.inf)
 
 

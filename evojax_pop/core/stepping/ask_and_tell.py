@@ -54,7 +54,9 @@ def tell(algorithm: Hooks, state: State, told: dict[str, Any]) -> State:
             if values is not None or name == "fitness"
         }
         if functions := functions_of(state.constraints):
-            if unread := [k for k, own in functions.items() if own.reads_aux and k not in given]:
+            if unread := [
+                k for k, function in functions.items() if function.reads_aux and k not in given
+            ]:
                 raise ValueError(
                     f'tell gets no aux, so with Constraints(of="aux") it needs {unread[0]}=values.'
                 )

@@ -83,28 +83,28 @@ def step(algorithm: Hooks, state: State, fun: Any, args: tuple[Any, ...], has_au
     of_host: list[Any] = []  # each point's aux
 
     def stepped(state: State) -> tuple[State, Any, Any]:
-        own = algorithm.with_noise() if objective.noise else algorithm
+        fitted = algorithm.with_noise() if objective.noise else algorithm
         functions = all_functions(objective, state.constraints)
-        is_compiled = under_tracing(own, state, functions)
+        is_compiled = under_tracing(fitted, state, functions)
         if state.space.has_names and (is_compiled or not state.batches):
             warn_of_unread(functions, state.space, len(state.search.candidates), once=True)
         if is_compiled:
             refuse_stateful(functions)
             bare = state.replace(constraints=detached(state.constraints))
             following, values, aux = meshes.with_auto_axes(
-                _stepped, as_dtype(own, state.space.dtype), bare, functions
+                _stepped, as_dtype(fitted, state.space.dtype), bare, functions
             )
             return following.replace(constraints=state.constraints), values, aux
         # The objective stays outside the compiled part: it may be new, or plain Python, each time.
         batches: list[tuple[Any, Any]] = []
-        for _ in range(own.batches_per_generation):
-            measured = measure(state, functions, {}, own.needs_gradient)
-            measured |= slopes(own, state, functions, measured)
+        for _ in range(fitted.batches_per_generation):
+            measured = measure(state, functions, {}, fitted.needs_gradient)
+            measured |= slopes(fitted, state, functions, measured)
             if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(objective.args)):
                 jax.block_until_ready(measured)  # JAX may share a buffer that the caller refills
             aux = measured.pop("aux") if objective.host and has_aux else measured.get("aux")
             batches.append((_as_table(state, measured["values"]), aux))
-            state = packed_state.after(own, state, measured)
+            state = packed_state.after(fitted, state, measured)
         if objective.host and has_aux:
             of_host.extend(each for _, rows in batches for each in rows)
             batches = [(values, None) for values, _ in batches]

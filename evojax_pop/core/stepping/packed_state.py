@@ -33,12 +33,12 @@ class _Packer(Struct):
     packing: Packing = static()
 
 
-def _absorbed_packed(own: _Packer, buffers: list[Array], measured: dict[str, Any]) -> Any:
-    step = lambda state: (_absorbed(own.algorithm, state, measured), None)
-    true = own.packing.unpack(buffers).batches >= 0
-    buffers, other, _ = packed_step(step, own.packing, buffers, true)
-    search = (other or own.packing).unpack(buffers).search
-    return buffers, other, (search.candidates, own.algorithm.pending_stage(search))
+def _absorbed_packed(packer: _Packer, buffers: list[Array], measured: dict[str, Any]) -> Any:
+    step = lambda state: (_absorbed(packer.algorithm, state, measured), None)
+    true = packer.packing.unpack(buffers).batches >= 0
+    buffers, other, _ = packed_step(step, packer.packing, buffers, true)
+    search = (other or packer.packing).unpack(buffers).search
+    return buffers, other, (search.candidates, packer.algorithm.pending_stage(search))
 
 
 _absorb, _absorb_packed = Program(_absorbed), Program(_absorbed_packed)
@@ -71,8 +71,8 @@ class _PackedTell:
     def _program(self, stage: Array | None) -> Callable[..., Any]:
         number = None if stage is None else int(np.asarray(stage))
         if number not in self._programs:
-            own = self.algorithm if number is None else self.algorithm.in_stage(number)
-            packer = _Packer(as_dtype(own, self.like.space.dtype), self.packing)
+            staged = self.algorithm if number is None else self.algorithm.in_stage(number)
+            packer = _Packer(as_dtype(staged, self.like.space.dtype), self.packing)
             self._programs[number] = _absorb_packed.bound(packer)
         return self._programs[number]
 
@@ -120,10 +120,8 @@ def after(algorithm: Hooks, state: State, measured: dict[str, Any]) -> State:
             following = _absorb(as_dtype(algorithm, state.space.dtype), bare, measured)
             return following.replace(constraints=state.constraints)
         teller = _PackedTell(algorithm, jax.device_put(bare))
-        buffers, stage = (
-            teller.packing.pack(teller.like, np),
-            algorithm.pending_stage(state.search),
-        )
+        buffers = teller.packing.pack(teller.like, np)
+        stage = algorithm.pending_stage(state.search)
     else:
         teller, buffers, _, stage = packed
     return teller.after(buffers, stage, measured, state.constraints)

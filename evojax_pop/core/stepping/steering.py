@@ -10,7 +10,7 @@ from evojax_pop.core import bounds, driver, generation
 from evojax_pop.core.hooks import Hooks
 from evojax_pop.core.start import encoded
 from evojax_pop.core.state import Recipe, Search, State, in_own_precision
-from evojax_pop.kernels import draws, meshes
+from evojax_pop.kernels import meshes, random
 from evojax_pop.support import checks
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.programs import Program
@@ -43,7 +43,7 @@ def checked_owner(held: Hooks, state: State) -> Hooks:
 
 def _injected(algorithm: Hooks, state: State, genomes: Array) -> Search:
     if (space := state.space).kind == "real":  # traced points could not be checked
-        genomes = space.loosened(draws.fold(state.key, -1), bounds.clip(space, genomes))
+        genomes = space.loosened(random.fold(state.key, -1), bounds.clip(space, genomes))
     return with_last_rows(algorithm, state, genomes)
 
 
@@ -72,8 +72,8 @@ def inject(algorithm: Hooks, state: State, xs: Any) -> State:
                 f"inject: xs has {len(genomes)} points, but a batch of {type(algorithm).__name__} "
                 f"has room for {room}. Inject the others before later steps."
             )
-        own, bare = as_dtype(algorithm, state.space.dtype), state.replace(constraints=None)
-        return state.replace(search=_inject(own, bare, genomes))
+        typed, bare = as_dtype(algorithm, state.space.dtype), state.replace(constraints=None)
+        return state.replace(search=_inject(typed, bare, genomes))
 
     return in_own_precision(injected, state, algorithm, xs)
 
@@ -96,4 +96,4 @@ def spread(algorithm: Hooks, state: State) -> Any:
         return jax.tree.map(_deviation, map_leading(state.space.decode, 1, genomes))
 
     bare = state.replace(constraints=None)
-    return in_own_precision(lambda own: map_leading(in_one_lane, own.batches.ndim, own), bare)
+    return in_own_precision(lambda whole: map_leading(in_one_lane, whole.batches.ndim, whole), bare)

@@ -8,7 +8,7 @@ from jax import Array
 
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
 from evojax_pop.support.structs import Struct
 
@@ -112,7 +112,7 @@ class Allocation(Struct):
 
     def plan(self, key: Array, space: Space, budget: Any) -> tuple["Allocation", CMASettings]:
         """Choose the kind that is furthest behind its share of `budget` steps."""
-        setting_key, point_key = draws.split(key)
+        setting_key, point_key = random.split(key)
         dtype, arms = space.dtype, jnp.arange(len(Arm))
         # A large run takes about this many generations, and should end within the budget.
         generations = 14 * space.size + 30
@@ -130,10 +130,10 @@ class Allocation(Struct):
         is_finish = self.steps_to_finish(space, budget) == 0
         is_polishing = self.is_polishing | (is_finish & (self.holder == Arm.DIFFERENTIAL.value))
         arm = jnp.where(is_polishing, Arm.NEARBY.value, arm)
-        own = self.replace(arm=arm, is_polishing=is_polishing)
+        allocation = self.replace(arm=arm, is_polishing=is_polishing)
 
-        u, v, w = draws.uniform(setting_key, (3,), dtype)
-        is_large, is_nearby = own.is_running(Arm.LARGE), own.is_running(Arm.NEARBY)
+        u, v, w = random.uniform(setting_key, (3,), dtype)
+        is_large, is_nearby = allocation.is_running(Arm.LARGE), allocation.is_running(Arm.NEARBY)
         is_local = is_nearby | (is_large & (w < 0.5))
         # Half of the local runs step as far as the last gain did; the rest try any scale.
         local_sigma = jnp.where(is_large | (w < 0.5), self.hop * 3 ** (2 * u - 1.3), 0.1 * 30**-u)
@@ -142,4 +142,6 @@ class Allocation(Struct):
         multiple = jnp.where(is_large, large, jnp.where(is_nearby & ~is_polishing, nearby, 1))
         mean = jnp.where(is_local, self.record_point, space.sample(point_key, 1)[0])
         settings = CMASettings(mean, jnp.where(is_polishing, 0.002, sigma), multiple)
-        return own.replace(large_multiple=jnp.where(is_large, large, self.large_multiple)), settings
+        return allocation.replace(
+            large_multiple=jnp.where(is_large, large, self.large_multiple)
+        ), settings

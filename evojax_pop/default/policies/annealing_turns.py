@@ -15,7 +15,7 @@ from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space, along
 from evojax_pop.default.subspace import OnSubspace, View
 from evojax_pop.default.wide_steps import in_wide_steps
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place
 from evojax_pop.kernels.linalg import finite_spread
 from evojax_pop.support.structs import Struct
@@ -59,21 +59,21 @@ class FourTurns(Policy):
         return member.with_budget(jnp.maximum(ends[turn + 1] - ends[turn], 1))
 
     def start(self, plan: Scheduler, key: Array, turns: Turns, origin: Origin | None) -> Turns:
-        (own_key, partner_key), zero = draws.split(key), turns.current
+        (own_key, partner_key), zero = random.split(key), turns.current
         margin = jnp.zeros((), plan.blank.value.dtype)
         turns = turns.replace(policy=FourTurnsMemory(zero, zero > 0, margin))
         turns = plan.started(own_key, turns, "annealing", origin)
         return plan.started(partner_key, turns, "partner", origin)
 
     def after_step(self, plan: Scheduler, key: Array, turns: Turns, step: Step) -> Turns:
-        own, view, steps = turns.policy, View(plan.space), turns.steps.sum()
-        margin = own.margin
+        memory, view, steps = turns.policy, View(plan.space), turns.steps.sum()
+        margin = memory.margin
         if view.is_bits:
             margin = jnp.where(steps == 1, _CLEAR_LEAD * finite_spread(step.fitness.value), margin)
         bar = step.before.fitness.replace(value=step.before.fitness.value + margin)
         is_level = step.fitness.plain().better_than(bar[None]).any()
-        leads = (own.turn > 0) & (
-            own.partner_leads | (plan.is_current(turns, "partner") & is_level)
+        leads = (memory.turn > 0) & (
+            memory.partner_leads | (plan.is_current(turns, "partner") & is_level)
         )
         spent = steps.astype(jnp.float32) * plan.batch % _period(plan)
         turn = (spent >= _ends(plan)[1:-1]).sum(dtype=jnp.int32)
@@ -81,12 +81,12 @@ class FourTurns(Policy):
         turns = turns.replace(
             current=is_partners.astype(jnp.int32), policy=FourTurnsMemory(turn, leads, margin)
         )
-        return in_place(turn != own.turn, functools.partial(_at_the_record, plan, key), turns)
+        return in_place(turn != memory.turn, functools.partial(_at_the_record, plan, key), turns)
 
 
 def _at_the_record(plan: Scheduler, key: Array, turns: Turns) -> Turns:
     """At the start of a turn. The partner in a race goes on where it paused."""
-    own_key, partner_key = draws.split(key)
+    own_key, partner_key = random.split(key)
     starts = along(turns.incumbent.point, turns.searches["annealing"].candidates)
     turns = plan.started(own_key, turns, "annealing", Origin(starts))
     if View(plan.space).is_whole:
@@ -109,5 +109,8 @@ def _ends(plan: Scheduler) -> Array:
         return period * jnp.where(is_too_short, walkover, race)
     variables = sum(part.width for part, _ in genes_of_parts(view.whole))
     most = (0.05 + 0.35 * view.size / variables) * period
-    own, first = jnp.minimum(30.0 * view.size * (view.size + 10), most), _FIRST_TURN * period
-    return jnp.array([0, first, first + own / 2, period - 1.5 * own, period], jnp.float32)
+    for_partner = jnp.minimum(30.0 * view.size * (view.size + 10), most)
+    first = _FIRST_TURN * period
+    return jnp.array(
+        [0, first, first + for_partner / 2, period - 1.5 * for_partner, period], jnp.float32
+    )

@@ -19,7 +19,7 @@ from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.default.policies import portfolio
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.support.structs import Number, Struct, static
 from evojax_pop.wrappers.base import Wrapper, chosen_points
@@ -77,8 +77,10 @@ class Alternation(Policy):
 
     def adjusted(self, plan: Scheduler, turns: Turns, name: str, member: Any) -> Algorithm:
         if name == "global":
-            own = plan.batch * plan.steps_of(turns, name).astype(plan.budget.dtype)
-            return member.with_budget(own + _GLOBAL_SHARE * (plan.budget_for(turns, name) - own))
+            spent = plan.batch * plan.steps_of(turns, name).astype(plan.budget.dtype)
+            return member.with_budget(
+                spent + _GLOBAL_SHARE * (plan.budget_for(turns, name) - spent)
+            )
         record, eps = turns.incumbent.fitness, jnp.finfo(plan.space.dtype).eps
         bar = jnp.where(
             record.violation == 0, record.value - 100 * eps * abs(record.value), jnp.inf
@@ -90,7 +92,7 @@ class Alternation(Policy):
         return member.replace(bar=bar, steps_before_landing=left)
 
     def start(self, plan: Scheduler, key: Array, turns: Turns, origin: Origin | None) -> Turns:
-        (start_key, global_key), space, zero = draws.split(key), plan.space, turns.current
+        (start_key, global_key), space, zero = random.split(key), plan.space, turns.current
         ratio = jnp.full((), _USUAL_RATIO, space.dtype)
         turns = turns.replace(
             policy=AlternationMemory(zero, ratio, turns.incumbent.fitness, zero - 1)
@@ -112,27 +114,27 @@ class Alternation(Policy):
         return rarely(has_ended, functools.partial(self._changed_over, plan, key), turns)
 
     def _changed_over(self, plan: Scheduler, key: Array, turns: Turns) -> Turns:
-        plan_key, near_key, far_key = draws.split(key, 3)
-        own, record, space = turns.policy, turns.incumbent, plan.space
+        plan_key, near_key, far_key = random.split(key, 3)
+        memory, record, space = turns.policy, turns.incumbent, plan.space
         was_local = plan.is_current(turns, "descent")
-        has_gained = _is_real_gain(record.fitness, own.before, space.dtype)
-        favored = jnp.where(was_local, own.ratio / 2, own.ratio * 3)
-        ratio = jnp.where(has_gained, favored, own.ratio**0.9 * _USUAL_RATIO**0.1)
+        has_gained = _is_real_gain(record.fitness, memory.before, space.dtype)
+        favored = jnp.where(was_local, memory.ratio / 2, memory.ratio * 3)
+        ratio = jnp.where(has_gained, favored, memory.ratio**0.9 * _USUAL_RATIO**0.1)
         ratio = jnp.clip(ratio, _LEAST_RATIO, _MOST_RATIO)
         cost = max(1, (int(space.is_real.sum()) / 40) ** 2)  # keeps the time for the descents down
-        steps = jnp.ceil(cost * ratio * own.steps.astype(ratio.dtype)).astype(jnp.int32)
+        steps = jnp.ceil(cost * ratio * memory.steps.astype(ratio.dtype)).astype(jnp.int32)
 
-        kind, reach, place, purpose = draws.uniform(plan_key, (4,), space.dtype)
+        kind, reach, place, purpose = random.uniform(plan_key, (4,), space.dtype)
         start = near(near_key, space, record.point, 0.3 * 100**-reach)
         start = jnp.where(kind < _FROM_AFAR, space.sample(far_key, 1)[0], start)
-        row = jnp.full_like(own.row, -1)
+        row = jnp.full_like(memory.row, -1)
         if self.shares_members:
             wide, found = turns.searches["global"], turns.searches["descent"].memory.best
             if plan.blank.unrelaxed is not None:
                 found = found.replace(
                     fitness=found.fitness.replace(unrelaxed=found.fitness.violation)
                 )
-            told = portfolio.inject_incumbent(wide.memory.inner, found, own.row)
+            told = portfolio.inject_incumbent(wide.memory.inner, found, memory.row)
             inner = select(was_local, told, wide.memory.inner)
             turns = turns.with_search(
                 "global", wide.replace(memory=wide.memory.replace(inner=inner))
@@ -144,8 +146,8 @@ class Alternation(Policy):
         origin = Origin(jnp.where(has_gained, record.point, start)[None])
         repairs = (row >= 0) & (purpose < _ONLY_REPAIRS) & (plan.blank.equality is not None)
         turns = plan.started(key, turns, "descent", origin, only_repairs=repairs)
-        own = AlternationMemory(jnp.where(was_local, steps, 0), ratio, record.fitness, row)
-        return turns.replace(current=1 - turns.current, policy=own)
+        memory = AlternationMemory(jnp.where(was_local, steps, 0), ratio, record.fitness, row)
+        return turns.replace(current=1 - turns.current, policy=memory)
 
 
 def _without_slack(fitness: Fitness) -> Fitness:

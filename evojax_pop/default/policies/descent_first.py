@@ -18,7 +18,7 @@ from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.default.policies import portfolio
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place, select
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.wrappers.schedule import Member, Policy, Schedule, Scheduler, Step, Turns
@@ -73,12 +73,12 @@ class DescentFirst(Policy):
         return member.with_budget(plan.budget_for(turns, name))
 
     def start(self, plan: Scheduler, key: Array, turns: Turns, origin: Origin | None) -> Turns:
-        (start_key, descent_key), space = draws.split(key), plan.space
+        (start_key, descent_key), space = random.split(key), plan.space
         given = None if origin is None else origin.genomes[: plan.batch]
         middle = space.geometry.center if given is None else given[0]
         center = jnp.broadcast_to(middle, (plan.batch, space.size))
         reach = along(_FIRST_REACH * space.geometry.scale, center)
-        starts = center + reach * draws.symmetric(start_key, center.shape, space.dtype)
+        starts = center + reach * random.symmetric(start_key, center.shape, space.dtype)
         if given is not None or space.is_open or not space.is_bounded:
             starts = bounds.repair("reflect", start_key, space, starts, center)
         starts = starts if given is None else starts.at[: len(given)].set(given)
@@ -107,7 +107,7 @@ def _after_descent(plan: Scheduler, key: Array, turns: Turns, is_current: Array)
 
 
 def _after_scouts(plan: Scheduler, key: Array, turns: Turns, is_current: Array) -> Turns:
-    (mean_key, start_key), space, best = draws.split(key), plan.space, turns.incumbent
+    (mean_key, start_key), space, best = random.split(key), plan.space, turns.incumbent
     mean = jnp.where(is_boxed(space), space.sample(mean_key, 1)[0], space.geometry.center)
     mean = jnp.where(turns.policy & jnp.isfinite(best.fitness.value), best.point, mean)
     known = best.fitness.unevaluated(1).join(best.fitness[None])
@@ -132,7 +132,7 @@ def _after_portfolio(plan: Scheduler, key: Array, turns: Turns, is_current: Arra
 
 def _after_differential(plan: Scheduler, key: Array, turns: Turns, is_current: Array) -> Turns:
     is_over = is_current & (turns.steps.sum() >= _steps_in(plan, 1 - _POLISH))
-    polish = lambda own: portfolio.start_polish(own, turns.incumbent)
+    polish = lambda search: portfolio.start_polish(search, turns.incumbent)
     turns = turns.with_search("portfolio", in_place(is_over, polish, turns.searches["portfolio"]))
     return plan.handed_to(turns, "portfolio", is_over)
 

@@ -14,7 +14,7 @@ from evojax_pop.core.state import Search
 from evojax_pop.default.policies.constrained import SQPMemory, sqp_and_portfolio
 from evojax_pop.default.policies.descent_first import Sample, Scouts, descent_then_portfolio
 from evojax_pop.default.wide_steps import in_wide_steps
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.support.structs import Struct
@@ -62,7 +62,7 @@ class ModelTurn(Policy):
         )
 
     def start(self, plan: Scheduler, key: Array, turns: Turns, origin: Origin | None) -> Turns:
-        (usual_key, model_key, scout_key), zero = draws.split(key, 3), turns.current
+        (usual_key, model_key, scout_key), zero = random.split(key, 3), turns.current
         turns = turns.replace(policy=ModelTurnMemory(turns.incumbent.point, zero, zero, zero))
         turns = plan.started(usual_key, turns, "usual", origin)
         anchor = turns.searches["usual"].candidates[0]
@@ -81,13 +81,13 @@ class ModelTurn(Policy):
 
 
 def _before_the_model(plan: Scheduler, turns: Turns, is_early: Array) -> Turns:
-    own, scouts = turns.policy, turns.searches["scouts"].memory
+    memory, scouts = turns.policy, turns.searches["scouts"].memory
     is_scouting = scouts.steps < plan.member("scouts").batches
     gives_way = is_early & ~is_scouting
     if (at := _foothold(turns.searches["usual"])) is not None:
-        in_a_row = jnp.where(at.is_in_a_ripple(own.anchor, scouts), own.narrow_steps + 1, 0)
-        in_a_row = jnp.where((at.point != own.anchor).any(), in_a_row, own.narrow_steps)
-        turns = turns.replace(policy=own.replace(anchor=at.point, narrow_steps=in_a_row))
+        in_a_row = jnp.where(at.is_in_a_ripple(memory.anchor, scouts), memory.narrow_steps + 1, 0)
+        in_a_row = jnp.where((at.point != memory.anchor).any(), in_a_row, memory.narrow_steps)
+        turns = turns.replace(policy=memory.replace(anchor=at.point, narrow_steps=in_a_row))
         # A model is slow to find a first feasible point.
         misses = turns.incumbent.fitness.violation
         is_caught = (in_a_row >= _NARROW_STEPS) & (True if misses is None else misses == 0)
@@ -108,14 +108,14 @@ def _before_the_model(plan: Scheduler, turns: Turns, is_early: Array) -> Turns:
 
 
 def _after_the_model(plan: Scheduler, key: Array, turns: Turns, step: Step, is_due: Array) -> Turns:
-    own, steps, best = turns.policy, plan.steps_of(turns, "model"), turns.incumbent
+    memory, steps, best = turns.policy, plan.steps_of(turns, "model"), turns.incumbent
     is_record = is_due & best.fitness.better_than(step.before.fitness)
-    last_record = jnp.where(is_record, steps, own.last_record)
+    last_record = jnp.where(is_record, steps, memory.last_record)
     has_waited = (steps - last_record) * plan.batch >= _MODEL_PATIENCE
     is_over = is_due & (has_waited | (steps * plan.batch >= _MODEL_TRIALS - _SCOUTS - 1))
     starts_anew = is_over & (last_record > 0)
-    forgotten = jnp.where(starts_anew, plan.steps_of(turns, "usual"), own.forgotten)
-    turns = turns.replace(policy=own.replace(last_record=last_record, forgotten=forgotten))
+    forgotten = jnp.where(starts_anew, plan.steps_of(turns, "usual"), memory.forgotten)
+    turns = turns.replace(policy=memory.replace(last_record=last_record, forgotten=forgotten))
     turns = plan.started(key, turns, "usual", Origin(best.point[None]), when=starts_anew)
     return plan.handed_to(turns, "usual", is_over)
 
@@ -147,9 +147,11 @@ def _foothold(usual: Search) -> _Foothold | None:
         return _foothold(turns.inner)
     if not isinstance(turns, Turns) or "descent" not in turns.searches:
         return None
-    own, is_over = turns.searches["descent"].memory, turns.current != 0
-    if not isinstance(own, SQPMemory):
-        return _Foothold(own.point, own.fitness.value, own.hessian, own.unit, is_over)
-    anchor, norm = own.descent.anchor, own.descent.norms[0]
-    found = anchor.point, anchor.values[0] * norm, own.descent.hessian * norm
-    return _Foothold(*found, own.descent.probe.unit, is_over)
+    descent, is_over = turns.searches["descent"].memory, turns.current != 0
+    if not isinstance(descent, SQPMemory):
+        return _Foothold(
+            descent.point, descent.fitness.value, descent.hessian, descent.unit, is_over
+        )
+    anchor, norm = descent.descent.anchor, descent.descent.norms[0]
+    found = anchor.point, anchor.values[0] * norm, descent.descent.hessian * norm
+    return _Foothold(*found, descent.descent.probe.unit, is_over)

@@ -18,7 +18,7 @@ from evojax_pop.core.hooks import Origin
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.state import Search
 from evojax_pop.default.policies.allocation import Allocation, Arm
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place, select
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.support.structs import Struct
@@ -100,7 +100,7 @@ class Portfolio(Policy):
     main = "cma"
 
     def start(self, plan: Scheduler, key: Array, turns: Turns, origin: Origin | None) -> Turns:
-        cma_key, _, differential_key = draws.split(key, 3)
+        cma_key, _, differential_key = random.split(key, 3)
         blank, watch = plan.blank.plain(), Watch.start(plan.blank)
         allocation, none = Allocation.open(plan.space, blank), jnp.zeros(2, jnp.int32)
         samples = Samples.empty(plan.space, plan.batch, blank)
@@ -109,28 +109,30 @@ class Portfolio(Policy):
         return plan.started(differential_key, turns, "differential")
 
     def after_step(self, plan: Scheduler, key: Array, turns: Turns, step: Step) -> Turns:
-        own = turns.policy
+        memory = turns.policy
         is_record = turns.incumbent.fitness.better_than(step.before.fitness)
-        own = own.replace(last_record=jnp.where(is_record, own.watch.steps, own.last_record))
-        watch, has_ended = _watched(plan, turns.replace(policy=own), step)
-        turns = _with_guess(plan, turns.replace(policy=own.replace(watch=watch)), step)
+        memory = memory.replace(
+            last_record=jnp.where(is_record, memory.watch.steps, memory.last_record)
+        )
+        watch, has_ended = _watched(plan, turns.replace(policy=memory), step)
+        turns = _with_guess(plan, turns.replace(policy=memory.replace(watch=watch)), step)
         return in_place(has_ended, functools.partial(_next_run, plan, key), turns)
 
 
 def _watched(plan: Scheduler, turns: Turns, step: Step) -> tuple[Watch, Array]:
     """The watch after this batch, and whether the current run ends."""
-    own, cma, batch, size = turns.policy, turns.searches["cma"], plan.batch, plan.space.size
-    span, allocation = cma.memory.multiple, own.allocation
+    memory, cma, batch, size = turns.policy, turns.searches["cma"], plan.batch, plan.space.size
+    span, allocation = cma.memory.multiple, memory.allocation
     extra = 10 * size // (span * batch)
     timing = (8 + extra) * span, (50 + 3 * extra) * span
-    watch, is_spent = own.watch.see(step.fitness, allocation.record, *timing)
+    watch, is_spent = memory.watch.see(step.fitness, allocation.record, *timing)
     endings = (
         is_spent | (plan.member("cma").verdict(plan.space, cma) != 0),
-        watch.steps - own.last_record >= _AXES_PATIENCE * size // batch,
+        watch.steps - memory.last_record >= _AXES_PATIENCE * size // batch,
         watch.steps >= _DIFFERENTIAL_STRETCH * size // batch,
     )
     is_rough = jnp.where(
-        own.last_record > 0,
+        memory.last_record > 0,
         turns.current == _DIFFERENTIAL,
         allocation.holder == Arm.DIFFERENTIAL.value,
     )
@@ -141,8 +143,8 @@ def _watched(plan: Scheduler, turns: Turns, step: Step) -> tuple[Watch, Array]:
 
 def _with_guess(plan: Scheduler, turns: Turns, step: Step) -> Turns:
     """Three times early in the first run, one candidate is a fitted quadratic's least point."""
-    own, space, is_first_row = turns.policy, plan.space, jnp.arange(plan.batch) == 0
-    steps, first = own.watch.steps, len(own.samples.points) // plan.batch
+    memory, space, is_first_row = turns.policy, plan.space, jnp.arange(plan.batch) == 0
+    steps, first = memory.watch.steps, len(memory.samples.points) // plan.batch
 
     def inject(samples: Samples, cma: Search) -> Search:
         guess = along(samples.least_point(space), cma.candidates)
@@ -153,19 +155,21 @@ def _with_guess(plan: Scheduler, turns: Turns, step: Step) -> Turns:
         is_due = (steps == first) | (steps == 2 * first) | (steps == 4 * first)
         return samples, in_place(is_due, functools.partial(inject, samples), both[1])
 
-    is_early = (steps <= 4 * first) & (own.allocation.spent.sum() == 0)
-    samples, cma = in_place(is_early, sample, (own.samples, turns.searches["cma"]))
-    return turns.with_search("cma", cma).replace(policy=own.replace(samples=samples))
+    is_early = (steps <= 4 * first) & (memory.allocation.spent.sum() == 0)
+    samples, cma = in_place(is_early, sample, (memory.samples, turns.searches["cma"]))
+    return turns.with_search("cma", cma).replace(policy=memory.replace(samples=samples))
 
 
 def _next_run(plan: Scheduler, key: Array, turns: Turns) -> Turns:
-    plan_key, cma_key, axes_key, differential_key = draws.split(key, 4)
-    own, space = turns.policy, plan.space
+    plan_key, cma_key, axes_key, differential_key = random.split(key, 4)
+    memory, space = turns.policy, plan.space
     point, record = turns.incumbent.point, turns.incumbent.fitness
-    allocation = own.allocation.after_run(space, own.watch.steps, own.watch.best, record, point)
+    allocation = memory.allocation.after_run(
+        space, memory.watch.steps, memory.watch.best, record, point
+    )
     allocation, settings = allocation.plan(plan_key, space, plan.budget / plan.batch)
     watch = Watch.start(record)
-    own = PortfolioMemory(allocation, watch, own.samples, watch.steps, _small_runs(turns))
+    memory = PortfolioMemory(allocation, watch, memory.samples, watch.steps, _small_runs(turns))
 
     mean = Incumbent(settings.mean, record.unevaluated()).origin
     turns = plan.started(
@@ -178,7 +182,7 @@ def _next_run(plan: Scheduler, key: Array, turns: Turns) -> Turns:
     has_converged = jnp.ptp(values) <= jnp.maximum(0.01 * (values.min() - record.value), rounding)
     fresh = plan.started(differential_key, turns, "differential")
     return select(has_converged, fresh, turns).replace(
-        current=member_of(allocation.arm), policy=own
+        current=member_of(allocation.arm), policy=memory
     )
 
 
@@ -216,9 +220,9 @@ def differential_population(search: Search) -> Array:
 
 def inject_incumbent(search: Search, found: Incumbent, row: Array) -> Search:
     """The search that knows a point from elsewhere, which may replace that `row` of DE."""
-    turns, own = search.memory, search.memory.policy
-    allocation = own.allocation.replace(record=found.fitness, record_point=found.point)
-    leading = turns.replace(incumbent=found, policy=own.replace(allocation=allocation))
+    turns, memory = search.memory, search.memory.policy
+    allocation = memory.allocation.replace(record=found.fitness, record_point=found.point)
+    leading = turns.replace(incumbent=found, policy=memory.replace(allocation=allocation))
     turns = select(found.fitness.better_than(turns.incumbent.fitness), leading, turns)
     split, old = turns.searches["differential"], _differential(turns)
     is_hit = (jnp.arange(len(old.fitness)) == row) & found.fitness[None].better_than(old.fitness)
@@ -231,14 +235,14 @@ def inject_incumbent(search: Search, found: Incumbent, row: Array) -> Search:
 
 def start_polish(search: Search, found: Incumbent) -> Search:
     """The search that leaves its run to polish a point from elsewhere, if that is a record."""
-    turns, own = search.memory, search.memory.policy
+    turns, memory = search.memory, search.memory.policy
     # It is entered as the find of a coordinate search that has run out of patience.
-    arm = jnp.full_like(own.allocation.arm, Arm.AXES.value)
-    own = own.replace(
-        allocation=own.allocation.replace(arm=arm),
+    arm = jnp.full_like(memory.allocation.arm, Arm.AXES.value)
+    memory = memory.replace(
+        allocation=memory.allocation.replace(arm=arm),
         watch=Watch.start(found.fitness),
-        last_record=jnp.full_like(own.last_record, -(2**30)),
+        last_record=jnp.full_like(memory.last_record, -(2**30)),
     )
-    leading = turns.replace(current=member_of(arm), incumbent=found, policy=own)
+    leading = turns.replace(current=member_of(arm), incumbent=found, policy=memory)
     leading = Search(leading, along(found.point, search.candidates))
     return select(found.fitness.better_than(turns.incumbent.fitness), leading, search)

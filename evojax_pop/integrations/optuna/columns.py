@@ -38,38 +38,40 @@ class Column:
 
     def number(self, value: Any) -> float:
         """The number of a value; NaN if the distribution does not have it."""
-        own = self.distribution
+        distribution = self.distribution
         if self.is_unordered:
             try:
-                return own.to_internal_repr(value)
+                return distribution.to_internal_repr(value)
             except ValueError:
                 return math.nan
-        if not own.low <= value <= own.high:
+        if not distribution.low <= value <= distribution.high:
             return math.nan
         if self.levels < math.inf:
-            return round((value - own.low) / own.step)
+            return round((value - distribution.low) / distribution.step)
         low, high = self._ends()
         return ((math.log(value) if self.is_log else value) - low) / ((high - low) or 1)
 
     def value(self, number: float) -> Any:
         """The number's value: inside and on the grid, or Optuna would silently redraw it."""
-        own = self.distribution
+        distribution = self.distribution
         if self.is_unordered:
-            return own.choices[int(number)]
+            return distribution.choices[int(number)]
         if self.levels < math.inf:
-            return self.nearest(own.low + int(number) * own.step)
+            return self.nearest(distribution.low + int(number) * distribution.step)
         low, high = self._ends()
         value = (1 - float(number)) * low + float(number) * high
         return self.nearest(math.exp(value) if self.is_log else value)
 
     def nearest(self, value: Any) -> Any:
         """The nearest value of a numeric distribution."""
-        own = self.distribution
-        if own.step is not None:
-            steps = min(max(round((value - own.low) / own.step), 0), self._last_step)
-            value = own.low + steps * own.step
-        value = min(max(value, own.low), own.high)
-        return int(value) if isinstance(own, IntDistribution) else float(value)
+        distribution = self.distribution
+        if distribution.step is not None:
+            steps = min(
+                max(round((value - distribution.low) / distribution.step), 0), self._last_step
+            )
+            value = distribution.low + steps * distribution.step
+        value = min(max(value, distribution.low), distribution.high)
+        return int(value) if isinstance(distribution, IntDistribution) else float(value)
 
     def random(self, rng: np.random.Generator) -> Any:
         """A value from the distribution."""
@@ -105,8 +107,8 @@ def search_space(trials: Sequence[FrozenTrial], options: dict[str, Any]) -> dict
     recent: dict[str, list[Any]] = {}
     for trial in reversed(trials):
         for name, distribution in list(trial.distributions.items()):
-            if len(own := recent.setdefault(name, [])) < _RECENT:
-                own.append(distribution)
+            if len(seen := recent.setdefault(name, [])) < _RECENT:
+                seen.append(distribution)
     covering = {name: options.get(name) or _covering(recent[name]) for name in sorted(recent)}
     return {name: each for name, each in covering.items() if not each.single()}
 

@@ -34,25 +34,27 @@ def store(
 
 def _of(trial: FrozenTrial) -> dict[str, float]:
     listed = trial.system_attrs.get(_KEY) or ()
-    return {str(index): own for index, own in enumerate(listed)} | getattr(trial, "constraints", {})
+    return {str(index): value for index, value in enumerate(listed)} | getattr(
+        trial, "constraints", {}
+    )
 
 
 def violations_of(trials: Sequence[FrozenTrial]) -> list[float]:
     """The sum of each trial's misses; infinite where nobody knows whether it is feasible."""
     found = list(map(_of, trials))
     whole = [
-        set(own) for own, t in zip(found, trials, strict=True) if t.state == TrialState.COMPLETE
+        set(names) for names, t in zip(found, trials, strict=True) if t.state == TrialState.COMPLETE
     ]
     # Some constraints apply only to some trials. Those that every complete trial has are expected.
     expected = set.intersection(*([names for names in whole if names] or [set().union(*found)]))
     has_any = any(found)
 
-    def violation(trial: FrozenTrial, own: dict[str, float]) -> float:
-        total = sum(max(value, 0) for value in own.values())
+    def violation(trial: FrozenTrial, limits: dict[str, float]) -> float:
+        total = sum(max(value, 0) for value in limits.values())
         is_cut_short = (
             trial.state != TrialState.COMPLETE or trial.system_attrs.get(_KEY, ()) is None
         )
-        lacks_some = has_any and not (own and expected <= own.keys())
+        lacks_some = has_any and not (limits and expected <= limits.keys())
         return math.inf if is_cut_short and lacks_some and not total else total
 
     return list(map(violation, trials, found))
@@ -102,7 +104,7 @@ def _merits(values: np.ndarray, misses: np.ndarray) -> np.ndarray:
     """Lower for better trials: the value, or how many trials that miss no more dominate each."""
     if values.shape[1] == 1:
         return values[:, 0]
-    beaters = lambda own, miss: (values <= own).all(axis=1) & (misses <= miss)
+    beaters = lambda value, miss: (values <= value).all(axis=1) & (misses <= miss)
     return np.array([beaters(*pair).sum() for pair in zip(values, misses, strict=True)])
 
 

@@ -12,7 +12,7 @@ from evojax_pop.algorithms.surrogate.front_model import FrontModel
 from evojax_pop.algorithms.surrogate.model import Model
 from evojax_pop.algorithms.surrogate.process import Shape
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 
 MOST_PENDING, _SHORTLIST, _RANDOM = 32, 32, 32
 
@@ -67,7 +67,7 @@ def shortlist(key: Any, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[
     if evidence.fitness.objectives is None:
         model, shapes = Model.fit(*trials, may_detour=evidence.may_detour)
     else:
-        model, shapes = FrontModel.fit(draws.fold(key, 0), *trials)
+        model, shapes = FrontModel.fit(random.fold(key, 0), *trials)
 
     def judge(settings: Array) -> tuple[Array, Array]:
         fixed = evidence.fixed[None]
@@ -80,7 +80,7 @@ def shortlist(key: Any, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[
         )
         return settings, (is_apart | ~evidence.is_used[None]).all(axis=1)
 
-    breeding_key, random_key = draws.split(key)
+    breeding_key, random_key = random.split(key)
     randoms = screening.random_settings(random_key, variables, _RANDOM)
     given = jnp.concatenate([_settings(variables, evidence.pending), randoms])
     pool = screening.bred(breeding_key, model, given, screening.pool_size(1) + MOST_PENDING, judge)

@@ -166,8 +166,8 @@ class Sampler(BaseSampler):
         self._shapes = purpose, jax.device_get(shapes)
         for row in np.asarray(rows):
             yield {
-                name: own.value(number)
-                for (name, own), number in zip(columns.items(), row, strict=False)
+                name: column.value(number)
+                for (name, column), number in zip(columns.items(), row, strict=False)
             }
 
 
@@ -198,8 +198,8 @@ class _Tried:
 
     def _row(self, params: Params, names: tuple[str, ...]) -> tuple[Any, ...]:
         """With numbers for options, which may be lists or dicts."""
-        own = lambda column, value: column.number(value) if column.is_unordered else value
-        return tuple(own(self.columns[name], params[name]) for name in names)
+        plain = lambda column, value: column.number(value) if column.is_unordered else value
+        return tuple(plain(self.columns[name], params[name]) for name in names)
 
     def __call__(self, params: Params) -> bool:
         return any(self._row(params, names) in rows for names, rows in self.values.items())
@@ -210,5 +210,7 @@ def _any(rng: np.random.Generator, columns: dict[str, Column]) -> Iterator[Param
     for _ in range(_RANDOM_TRIES):
         yield {name: column.random(rng) for name, column in columns.items()}
     if math.prod(column.levels for column in columns.values()) <= _MOST_LISTED:
-        values = ([own.value(n) for n in range(int(own.levels))] for own in columns.values())
+        values = (
+            [column.value(n) for n in range(int(column.levels))] for column in columns.values()
+        )
         yield from (dict(zip(columns, row, strict=True)) for row in itertools.product(*values))

@@ -165,7 +165,7 @@ def _with_tangents(setting: Any, primals: Any, changes: Any) -> Any:
     is_usable = jnp.isfinite(value) & (not (is_noisy or is_too_large))
     is_usable &= violation is None or violation == 0
     if is_noisy or is_too_large or not space.is_real.any():
-        objective = lambda own: sign * seen(genome, own)["values"].astype(value.dtype).sum()
+        objective = lambda inputs: sign * seen(genome, inputs)["values"].astype(value.dtype).sum()
         gain, move = jax.jvp(objective, given[:1], given[1:])[1], _zero(genome)
         has_move = has_gain = is_usable
     else:
@@ -181,7 +181,7 @@ def _with_tangents(setting: Any, primals: Any, changes: Any) -> Any:
     if space.is_real.any():
         move += jnp.where(has_move | ~space.is_real, 0.0, jnp.nan) * total.astype(move.dtype)
     others = jax.jvp(
-        lambda *own: _named(seen(*own), outputs), (genome, given[0]), (move, given[1])
+        lambda *inputs: _named(seen(*inputs), outputs), (genome, given[0]), (move, given[1])
     )[1]
     return found, (move, move, gain, others)
 
@@ -214,8 +214,8 @@ def _moves(
     places, geometry = np.flatnonzero(space.is_real), space.geometry
     fixed = lax.stop_gradient((genome, parameters))
     unit = reals(space, jnp.minimum(geometry.divisor, jnp.maximum(jnp.abs(fixed[0]), 1)))
-    row = lambda name, own: side_by_side(
-        name, jax.tree.map(lambda a: a[None], own), 1, genome.dtype
+    row = lambda name, value: side_by_side(
+        name, jax.tree.map(lambda a: a[None], value), 1, genome.dtype
     )[0]
     first = seen(*fixed)
     equalities = sum(len(row(name, first[name])) for name in ("equality", "gauge") if name in first)

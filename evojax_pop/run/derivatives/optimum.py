@@ -43,14 +43,14 @@ def _reverse_or_forward(function: Callable[[Array], Array], point: Array, is_tal
 
 
 def _jacobian(problem: Problem, point: Array, parameters: Any) -> Array:
-    return _reverse_or_forward(lambda own: problem(own, parameters), point, is_tall=True)(point)
+    return _reverse_or_forward(lambda x: problem(x, parameters), point, is_tall=True)(point)
 
 
 def _slope(problem: Problem, point: Array, parameters: Any, multipliers: Array) -> Array:
     """The gradient of the Lagrangian. What is not active stays out, and may even be infinite."""
 
-    def lagrangian(own: Array) -> Array:
-        values = problem(own, parameters)
+    def lagrangian(x: Array) -> Array:
+        values = problem(x, parameters)
         return values[0] + matmul(multipliers, jnp.where(jnp.isfinite(values[1:]), values[1:], 0))
 
     return _reverse_or_forward(lagrangian, point, is_tall=False)(point)
@@ -94,7 +94,7 @@ def examined(problem: Problem, point: Array, parameters: Any, equalities: int) -
     def polish(carry: tuple[Array, Array], _: None) -> tuple[Any, Any]:
         here, multipliers = carry
         rows, is_active = _jacobian(problem, here, parameters), (multipliers != 0) | is_equality
-        hessian = jax.jacfwd(lambda own: _slope(problem, own, parameters, multipliers))(here)
+        hessian = jax.jacfwd(lambda x: _slope(problem, x, parameters, multipliers))(here)
         scales = _scales(rows, hessian, is_active)
         curvatures, axes = jnp.linalg.eigh(_Frame.of(rows[1:], hessian, is_active, scales).reduced)
         convex = matmul(
@@ -135,10 +135,10 @@ def tangents(
     rows, scales = _jacobian(problem, point, parameters), found.scales
     flat = _Frame.of(rows[1:], jnp.zeros((len(point),) * 2, rows.dtype), found.is_active, scales)
     multipliers = jnp.where(found.is_active, -matmul(rows[0] * scales, flat.inverse), 0)
-    hessian = jax.jacfwd(lambda own: _slope(problem, own, parameters, multipliers))(point)
+    hessian = jax.jacfwd(lambda x: _slope(problem, x, parameters, multipliers))(point)
     frame = _Frame.of(rows[1:], hessian, found.is_active, scales)
 
-    both = lambda own: (problem(point, own), _slope(problem, point, own, multipliers))
+    both = lambda args: (problem(point, args), _slope(problem, point, args, multipliers))
     drifts, push = jax.jvp(both, (parameters,), (changes,))[1]
     shifts = jnp.where(found.is_active, drifts[1:], 0)
     across = -matmul(frame.inverse, shifts)

@@ -35,12 +35,12 @@ class _HostPlan(Struct):
     packing: Packing = static()  # of the run
 
 
-def _inputs(own: _HostPlan, run: Run) -> dict[str, Any]:
-    return measure.for_the_host(run.state, own.plan.functions, own.names)
+def _inputs(host_plan: _HostPlan, run: Run) -> dict[str, Any]:
+    return measure.for_the_host(run.state, host_plan.plan.functions, host_plan.names)
 
 
-def _first_inputs(own: _HostPlan, buffers: list[Any]) -> dict[str, Any]:
-    return _inputs(own, own.packing.unpack(buffers))
+def _first_inputs(host_plan: _HostPlan, buffers: list[Any]) -> dict[str, Any]:
+    return _inputs(host_plan, host_plan.packing.unpack(buffers))
 
 
 def _packed(tree: Any) -> tuple[Packing, list[Any]]:
@@ -48,12 +48,12 @@ def _packed(tree: Any) -> tuple[Packing, list[Any]]:
     return packing, packing.pack(tree)
 
 
-def _told(own: _HostPlan, buffers: list[Any], given: dict[str, Any]) -> tuple[Any, ...]:
+def _told(host_plan: _HostPlan, buffers: list[Any], given: dict[str, Any]) -> tuple[Any, ...]:
     """The run after a batch, what Python needs for the next one, and the entry in the history."""
-    true = own.packing.unpack(buffers).state.batches >= 0
-    step = lambda run: _absorbed(own.plan, run, given)
-    buffers, other, (signals, entry) = packed_step(step, own.packing, buffers, true)
-    inputs = _inputs(own, (other or own.packing).unpack(buffers))
+    true = host_plan.packing.unpack(buffers).state.batches >= 0
+    step = lambda run: _absorbed(host_plan.plan, run, given)
+    buffers, other, (signals, entry) = packed_step(step, host_plan.packing, buffers, true)
+    inputs = _inputs(host_plan, (other or host_plan.packing).unpack(buffers))
     return buffers, other, _packed((signals, inputs)), entry
 
 
@@ -122,25 +122,25 @@ class HostStepper:
     def _apart(self, run: Run) -> tuple[Run, dict[str, Any]]:
         """The run for the program, and the best point's host outputs, whose shapes may vary."""
         outputs = dict(run.state.outputs or {})
-        own = {name: outputs.pop(name) for name in self.kept_names if name in outputs}
-        return _with_outputs(run, outputs), own
+        of_host = {name: outputs.pop(name) for name in self.kept_names if name in outputs}
+        return _with_outputs(run, outputs), of_host
 
     def _host_plan(self, stage: int | None) -> _HostPlan:
         return _HostPlan(self.plan.in_stage(stage), tuple(self.functions), self.packing)
 
     def _teller(self, stage: int | None) -> Callable[..., Any]:
         if stage not in self._tellers:
-            own = self._host_plan(stage)
-            self._tellers[stage] = own.plan.compiled(_tell[self.donates]).bound(own)
+            host_plan = self._host_plan(stage)
+            self._tellers[stage] = host_plan.plan.compiled(_tell[self.donates]).bound(host_plan)
         return self._tellers[stage]
 
     def _taken_up(self, run: Run) -> tuple[list[Any], Any]:
         """The run's buffers, and what the host functions need of its candidates."""
         if self._latest[0] is run:
             return self._latest[1:]
-        if not self.packing.suits(own := self._apart(run)[0]):  # a point has been injected
-            self.packing, self._tellers = Packing.of(own), {}
-        buffers = self.packing.pack(own, np)
+        if not self.packing.suits(bare := self._apart(run)[0]):  # a point has been injected
+            self.packing, self._tellers = Packing.of(bare), {}
+        buffers = self.packing.pack(bare, np)
         return buffers, _ask(self._host_plan(None), buffers)
 
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
@@ -166,7 +166,7 @@ class HostStepper:
                         best["aux"] = aux.get(record)
                         kept = kept | {name: best[name] for name in self.kept_names if name in best}
                     if "aux_by_origin" in self.kept_names:
-                        by_origin += [((batches, row), own) for row, own in aux.items()]
+                        by_origin += [((batches, row), value) for row, value in aux.items()]
                     entries.append(entry)
                     batches += 1
                     if batches % self.rounds:
@@ -187,13 +187,13 @@ class HostStepper:
     def _history(self, entries: list[Any]) -> History:
         """A step has the entry of its last batch, and the trials of all its batches."""
         columns = zip(*(parts for _, parts in entries), strict=True)
-        own, trials = entries[0][0].unpack(list(map(_stacked, columns)))
+        fields, trials = entries[0][0].unpack(list(map(_stacked, columns)))
         count = len(entries) // self.rounds
-        own = [rows[self.rounds - 1 :: self.rounds] for rows in own]
+        fields = [rows[self.rounds - 1 :: self.rounds] for rows in fields]
         trials = [
             rows.reshape(count, self.rounds * rows.shape[1], *rows.shape[2:]) for rows in trials
         ]
-        return jax.tree.unflatten(self.entries, own + trials)  # the trials are its last leaves
+        return jax.tree.unflatten(self.entries, fields + trials)  # the trials are its last leaves
 
     def _outputs(self, inputs: dict[str, Any], batches: int) -> tuple[Any, Any]:
         """What each function returned, and the aux of each point whose trial did not fail."""

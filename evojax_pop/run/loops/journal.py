@@ -70,15 +70,17 @@ class Journal:
         """That of the search, which has this `ending` unless it has one of its own."""
         run, history, outputs = self.run, self.history(), self.run.state.outputs
         run = run.replace(state=run.state.replace(outputs=None), latest=None)
-        own = 0 if ending == Status.ERROR else int(np.asarray(run.status))
-        ended = run.replace(status=np.int32(own or ending))
+        reached = 0 if ending == Status.ERROR else int(np.asarray(run.status))
+        ended = run.replace(status=np.int32(reached or ending))
         needs_center = not is_lent or has_finalists(plan, run.state)
         bare = plan.for_any_limit().replace(functions={}, data=None)
         status, success, center = _conclude(bare, ended, needs_center=needs_center)
         state = for_user(run.state)
         batches = np.arange(1, len(history.best) + 1) * state.batches_per_generation
         nfev = state.evaluations_in(batches)
-        state = state.replace(outputs=outputs and {k: freeze(own) for k, own in outputs.items()})
+        state = state.replace(
+            outputs=outputs and {k: freeze(value) for k, value in outputs.items()}
+        )
         history = history.replace(nfev=nfev, is_noisy=plan.is_noisy)
         return Result.of(state, status, success, history, center)
 
@@ -86,14 +88,16 @@ class Journal:
         self, plan: Plan, result: Result, loader: Loader | None, caller: HostCaller
     ) -> Result:
         """The `result` of a noisy run with its answer, after any retest."""
-        run, own = self.run, plan.for_any_limit().replace(retest=plan.retest)
+        run, open_ended = self.run, plan.for_any_limit().replace(retest=plan.retest)
         bare = run.replace(state=run.state.replace(outputs=None), latest=None)
-        genomes = _finalists(own.replace(functions={}, data=None), bare, result.center_genome)
+        genomes = _finalists(
+            open_ended.replace(functions={}, data=None), bare, result.center_genome
+        )
         draw = on_the_device(plan.for_any_limit(), run.state)
         if loader or plan.calls_host:
             draw = RoundByRound(plan.for_any_limit(), run.state, loader, self.errors, caller)
         batches = lambda: getattr(loader or plan.data, "count", None)
-        found = answers.answered(own, run, result, genomes, draw, batches)
+        found = answers.answered(open_ended, run, result, genomes, draw, batches)
         outputs = found.outputs and {name: freeze(each) for name, each in found.outputs.items()}
         return found.replace(outputs=outputs)
 

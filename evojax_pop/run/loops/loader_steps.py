@@ -37,7 +37,9 @@ def _one_step(
 
 
 _step = {flag: Program(_one_step, "structure", donates=flag) for flag in (False, True)}
-_stacked = Program(lambda entries: jax.tree.map(lambda *own: jnp.stack(own), *entries)).short_lived
+_stacked = Program(
+    lambda entries: jax.tree.map(lambda *leaves: jnp.stack(leaves), *entries)
+).short_lived
 
 
 class LoaderStepper:

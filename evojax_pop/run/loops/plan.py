@@ -74,8 +74,8 @@ class Plan(Struct):
     def for_any_limit(self) -> "Plan":
         """The plan for programs that serve every limit, which Python then sees to."""
         keeps_trials = self.keeps_trials or bool(self.few_trials)
-        own = self.replace(limit=0, limit_reason=Status.RUNNING, keeps_trials=keeps_trials)
-        return own.replace(retest=min(self.retest, 1), checks_for_noise=False)
+        open_ended = self.replace(limit=0, limit_reason=Status.RUNNING, keeps_trials=keeps_trials)
+        return open_ended.replace(retest=min(self.retest, 1), checks_for_noise=False)
 
     def stage_of(self, run: "Run") -> int | None:
         """The stage that a run whose values are known has got to."""
@@ -84,8 +84,8 @@ class Plan(Struct):
 
     def in_stage(self, stage: int | None) -> "Plan":
         """The plan for a program that runs only this stage."""
-        own = self.algorithm if stage is None else self.algorithm.in_stage(stage)
-        return self.replace(algorithm=own, stage=stage)
+        staged = self.algorithm if stage is None else self.algorithm.in_stage(stage)
+        return self.replace(algorithm=staged, stage=stage)
 
     def compiled(self, program: Program) -> Program:
         """The first stage is soon over, so the time to compile it counts more than its speed."""

@@ -240,8 +240,8 @@ def conclude(plan: Plan, run: Run) -> tuple[Array, Array, Array]:
     success = ~is_failure(status)
     center = generation.center(plan.algorithm, state)
     if run.evidence is not None:
-        own = plan.algorithm.center(space, state.search)
-        center = run.evidence.favorite(own, state, _target_value(plan))
+        found = plan.algorithm.center(space, state.search)
+        center = run.evidence.favorite(found, state, _target_value(plan))
         state = state.replace(best=state.best.replace(value=run.evidence.proven))
     if plan.target is not None:
         success &= plan.target.is_reached(state)

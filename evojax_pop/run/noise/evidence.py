@@ -147,12 +147,12 @@ class Evidence(Struct):
             counts &= fitness.violation == 0
         level = _Level(*self.level).after(mean_where(fitness.value, counts))
         is_usable = jnp.isfinite(level.mean) & jnp.isfinite(level.variance)
-        own = self.replace(level=jnp.where(is_usable, jnp.stack(level), self.level))
+        updated = self.replace(level=jnp.where(is_usable, jnp.stack(level), self.level))
         if self.typical is not None:
             # A search without a center may have begun anew, and is then clearly worse for a while.
             is_as_good = is_usable & (2 * level.mean <= self.best_level + level.bound)
             is_as_good |= is_usable & (algorithm.center(state.space, state.search) is not None)
-            own = own.replace(
+            updated = updated.replace(
                 typical=jnp.where(
                     is_as_good, _typical(state, points, fitness, counts), self.typical
                 ),
@@ -163,9 +163,9 @@ class Evidence(Struct):
         if self.fallback is not None:  # the best ranks can lead a search to where the noise is
             here = level.mean, state.space.settled(points.mean(axis=0))
             is_lower = is_usable & (level.mean < self.fallback[0])
-            own = own.replace(fallback=select(is_lower, here, self.fallback))
+            updated = updated.replace(fallback=select(is_lower, here, self.fallback))
         if self.probe is None or target is None:
-            return own, state
+            return updated, state
         values, rows = jnp.where(counts, fitness.value, jnp.inf), state.search.candidates
         probe = self.probe.after(points, values, points[values.argmin()], target)
         is_last = jnp.arange(len(rows)) == len(rows) - 1
@@ -173,7 +173,7 @@ class Evidence(Struct):
             algorithm, state.space, search, along(probe.genome, rows), is_last
         )
         search = in_place(probe.age > 0, send, state.search)
-        return own.replace(probe=probe), state.replace(search=search)
+        return updated.replace(probe=probe), state.replace(search=search)
 
 
 def _typical(state: State, points: Array, fitness: Fitness, counts: Array) -> Array:

@@ -12,7 +12,7 @@ from evojax_pop.core.evaluation import measure
 from evojax_pop.core.evaluation.host.host_calls import HostCaller
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.state import Search, State
-from evojax_pop.kernels import draws, loops
+from evojax_pop.kernels import loops, random
 from evojax_pop.run.data import Loader
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.support.programs import Program
@@ -38,7 +38,7 @@ Draw = Callable[[Array, int, int, bool], Drawn]
 
 
 def _holding(state: State, genomes: Array, index: Any) -> State:
-    key = draws.key_words(draws.fold(draws.fold(state.key, _STREAM), index))
+    key = random.key_words(random.fold(random.fold(state.key, _STREAM), index))
     return state.replace(search=Search(None, genomes), key=key)
 
 
@@ -52,9 +52,9 @@ def _one_round(plan: Plan, state: State, given: dict[str, Any], like: Any) -> tu
     measured = measure.measure(state, functions, given)
     found = measure.to_fitness(state, measured)[0]
     alike = lambda new, old: lax.convert_element_type(new, old.dtype)
-    outputs = {name: jax.tree.map(alike, measured[name], own) for name, own in like.items()}
-    own = found if plan.averages_constraints else found.plain()
-    return own.replace(unrelaxed=None), outputs
+    outputs = {name: jax.tree.map(alike, measured[name], example) for name, example in like.items()}
+    judged = found if plan.averages_constraints else found.plain()
+    return judged.replace(unrelaxed=None), outputs
 
 
 def _one_points_outputs(state: State) -> dict[str, Any]:
@@ -71,8 +71,8 @@ def in_a_scan(
     plan, like = _with_own_keys(plan) if has_own_keys else plan, _one_points_outputs(state)
 
     def one_round(_: Any, index: Array) -> tuple[Any, Fitness]:
-        own = plan.at_step(state.generation + index)
-        return _one_round(own, _holding(state, genomes, index), {}, like)[::-1]
+        at_step = plan.at_step(state.generation + index)
+        return _one_round(at_step, _holding(state, genomes, index), {}, like)[::-1]
 
     blank = jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], len(genomes), 0), like)
     outputs, fitness = loops.scan(one_round, blank, before + jnp.arange(rounds, dtype=jnp.int32))
@@ -115,8 +115,10 @@ class RoundByRound:
         self.steps, self.evaluations = int(state.generation), int(state.nfev)
         pairs = measure.in_calling_order(state, plan.functions)
         self.hosts = tuple(name for name, each in pairs if each.host)
-        own = [*self.hosts, "aux_by_origin", *(["aux"] if "values" in self.hosts else [])]
-        outputs = {name: kept for name, kept in (state.outputs or {}).items() if name not in own}
+        of_host = [*self.hosts, "aux_by_origin", *(["aux"] if "values" in self.hosts else [])]
+        outputs = {
+            name: kept for name, kept in (state.outputs or {}).items() if name not in of_host
+        }
         self.state = state.replace(outputs=outputs or None, search=Search(None, state.best_genome))
 
     def __call__(self, genomes: Array, rounds: int, before: int, has_own_keys: bool) -> Drawn:
@@ -135,9 +137,9 @@ class RoundByRound:
     def _round(self, plan: Plan, genomes: Array, index: int) -> tuple[Fitness, Any]:
         functions = {name: plan.functions[name] for name in self.hosts}
         bare = {name: function.without_function() for name, function in functions.items()}
-        own, given, of_hosts = plan.replace(functions=plan.functions | bare), {}, {}
+        bare_plan, given, of_hosts = plan.replace(functions=plan.functions | bare), {}, {}
         if functions:
-            inputs = _ask(own, self.state, genomes, index, names=self.hosts)
+            inputs = _ask(bare_plan, self.state, genomes, index, names=self.hosts)
             given = self.caller.outputs(
                 functions, inputs, int(self.state.batches), f"draw {index} "
             )
@@ -148,7 +150,7 @@ class RoundByRound:
         if "values" in functions and functions["values"].has_aux:
             of_hosts["aux"] = Rows([self.caller.aux.get(row) for row in range(len(genomes))])
         self.evaluations += len(genomes)
-        fitness, outputs = _tell(own, self.state, genomes, index, given)
+        fitness, outputs = _tell(bare_plan, self.state, genomes, index, given)
         return fitness, outputs | of_hosts
 
 

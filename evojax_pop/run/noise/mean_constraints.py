@@ -62,11 +62,11 @@ class MeanConstraints(Struct):
         zeros, rows = jnp.zeros(sum(state.widths), state.best.value.dtype), state.search.candidates
         is_stored = state.search.batch.are_stored
         has_room = is_stored and len(rows) >= _LEAST_ROWS and state.batches_per_generation == 1
-        books = dict.fromkeys(("shared", "jitter", "level", "deviation", "bulge", "price"), zeros)
-        books |= {"varies": zeros + (not is_stored), "earlier": zeros + jnp.inf}
-        books |= dict.fromkeys(("earlier_value", "value_varies", "spread"), zeros.sum())
+        fields = dict.fromkeys(("shared", "jitter", "level", "deviation", "bulge", "price"), zeros)
+        fields |= {"varies": zeros + (not is_stored), "earlier": zeros + jnp.inf}
+        fields |= dict.fromkeys(("earlier_value", "value_varies", "spread"), zeros.sum())
         anchor = state.best_genome[: None if is_stored else 0]
-        return cls(**books, anchor=anchor, is_anchored=shares_noise and has_room)
+        return cls(**fields, anchor=anchor, is_anchored=shares_noise and has_room)
 
     def _margin(self, state: State) -> Array:
         """By which the mean is to be inside: about the error with which it is known."""
@@ -98,11 +98,15 @@ class MeanConstraints(Struct):
         varies = jnp.maximum(self.varies, abs(change) > 1e-4 * (abs(self.earlier) + self.deviation))
         # The noise counts from its own running mean, in which later steps weigh more.
         kept = 1 - 2 / jnp.minimum(state.generation.astype(values.dtype) + 1, _MEMORY)
-        own = self.replace(varies=varies, shared=(self.shared + change) * kept * self.is_anchored)
-        own = own._learnt(state, values - (own.shared + own.bulge)[None], fitness.value)
+        updated = self.replace(
+            varies=varies, shared=(self.shared + change) * kept * self.is_anchored
+        )
+        updated = updated._learnt(
+            state, values - (updated.shared + updated.bulge)[None], fitness.value
+        )
         gain, rounding = fitness.value[last] - self.earlier_value, 1e-5 * abs(self.earlier_value)
         gain = jnp.where(is_sent & jnp.isfinite(gain), gain, 0)
-        own = own.replace(value_varies=jnp.maximum(self.value_varies, abs(gain) > rounding))
+        updated = updated.replace(value_varies=jnp.maximum(self.value_varies, abs(gain) > rounding))
 
         is_held = self.is_anchored & varies.any()
         interval = jnp.where(is_held, _ANCHORED_STEPS, max(_ROWS_FOR_A_CHECK // len(values), 2))
@@ -110,25 +114,27 @@ class MeanConstraints(Struct):
         row = nearest_to_the_middle(
             state, points[: last + 1], ~jnp.isnan(fitness.value[: last + 1])
         )
-        moved = own.replace(
+        moved = updated.replace(
             anchor=points[row], earlier=values[row], earlier_value=fitness.value[row]
         )
-        held = own.replace(earlier=self.earlier + change, earlier_value=self.earlier_value + gain)
-        own = select(is_new, moved, held)
+        held = updated.replace(
+            earlier=self.earlier + change, earlier_value=self.earlier_value + gain
+        )
+        updated = select(is_new, moved, held)
         send = lambda rows: (
             lambda search: with_last_rows(algorithm, state.replace(search=search), rows)
         )
-        search = in_place(is_new | is_held, send(own.anchor[None]), state.search)
+        search = in_place(is_new | is_held, send(updated.anchor[None]), state.search)
         if not (self.is_anchored and state.space.kind == "real"):
-            return own, state.replace(search=search)
+            return updated, state.replace(search=search)
         # The next anchor is the mean of its batch. The answer is a mean too, and no sample.
         middle = state.space.settled(search.candidates[:-2].mean(axis=0))
         is_next = is_held & (state.generation % interval == 0)
-        search = in_place(is_next, send(jnp.stack([middle, own.anchor])), search)
+        search = in_place(is_next, send(jnp.stack([middle, updated.anchor])), search)
         bulge = finite_mean(values[:-2]) - values[-2]
         is_seen = is_new & is_held & (row == last - 1) & jnp.isfinite(bulge)
-        bulge = jnp.where(is_seen, own.bulge + (bulge - own.bulge) / 2, own.bulge)
-        return own.replace(bulge=bulge), state.replace(search=search)
+        bulge = jnp.where(is_seen, updated.bulge + (bulge - updated.bulge) / 2, updated.bulge)
+        return updated.replace(bulge=bulge), state.replace(search=search)
 
     def _learnt(self, state: State, values: Array, objective: Array) -> "MeanConstraints":
         mean, steps = finite_mean(values), state.generation.astype(values.dtype)
@@ -147,8 +153,8 @@ class MeanConstraints(Struct):
         learnt, kept = (level, deviation, price), (self.level, self.deviation, self.price)
         level, deviation, price = select(jnp.isfinite(level + deviation + price), learnt, kept)
         jitter = toward(self.jitter, abs(self.shared))
-        own = self.replace(spread=jnp.where(jnp.isfinite(spread), spread, self.spread))
-        return own.replace(jitter=jitter, level=level, deviation=deviation, price=price)
+        updated = self.replace(spread=jnp.where(jnp.isfinite(spread), spread, self.spread))
+        return updated.replace(jitter=jitter, level=level, deviation=deviation, price=price)
 
     @property
     def has_an_exact_objective(self) -> Array:

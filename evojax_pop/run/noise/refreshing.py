@@ -49,7 +49,7 @@ class Refreshing(Struct):
     @classmethod
     def start(cls, algorithm: Algorithm, state: State) -> "Refreshing | None":
         """None if the algorithm keeps no values. A lone member's new one would pass for a gain."""
-        is_fixed = algorithm.with_member_fitness(state.search, lambda own: own) is None
+        is_fixed = algorithm.with_member_fitness(state.search, lambda fitness: fitness) is None
         if is_fixed or state.batches_per_generation > 1:
             return None
         if len(kept_members(algorithm, state)[0]) == 1:
@@ -95,17 +95,15 @@ class Refreshing(Struct):
         period = 2 ** jnp.clip(jnp.log2(2 * _MOST_LUCK / luck), 1, _RAREST.bit_length() - 1).astype(
             jnp.int32
         )
-        (members, stored), rows = (
-            kept_members(algorithm, state),
-            jnp.arange(len(new), dtype=jnp.int32),
-        )
+        (members, stored) = kept_members(algorithm, state)
+        rows = jnp.arange(len(new), dtype=jnp.int32)
         # Where there are as many members as rows, each may compete only with its own row.
         places = (rows + len(rows) * (state.batches // period)) % len(members)
         is_due = ((rows + state.batches) % period == 0) & (rows < len(members))
         is_old = ~jnp.isin(_hashes(members), _hashes(before.search.candidates))
         is_due &= (is_old & ~jax_settings.is_missing(stored.value))[places]
         search = driver.substitute(algorithm, state.space, state.search, members[places], is_due)
-        own = Refreshing(
+        updated = Refreshing(
             jnp.where(is_due, places, -1).astype(jnp.int32), luck.astype(self.luck.dtype)
         )
-        return own, state.replace(search=search)
+        return updated, state.replace(search=search)

@@ -164,9 +164,9 @@ def _running_value(plan: Plan, result: Result) -> Array:
     state = result.state
     if (
         state.constraints is None
-        and (own := plan.algorithm.value_at_center(state.search)) is not None
+        and (at_center := plan.algorithm.value_at_center(state.search)) is not None
     ):
-        return own
+        return at_center
     return _recent_mean(result.history.mean, state.generation, state.sign)
 
 
@@ -184,11 +184,11 @@ def with_trials(result: Result, state: Any, *phases: tuple[Any, Drawn]) -> dict[
 
     def rows(genomes: Array, drawn: Drawn) -> dict[str, Any]:
         flat = merge_leading(drawn.fitness)
-        own = {"values": state.in_users_sign(flat), "violation": flat.violation}
-        return own | {"genomes": jnp.tile(genomes, (drawn.rounds, 1))}
+        trials = {"values": state.in_users_sign(flat), "violation": flat.violation}
+        return trials | {"genomes": jnp.tile(genomes, (drawn.rounds, 1))}
 
     parts = (rows(*phase) for phase in phases if phase[1].rounds)
-    return jax.tree.map(lambda *own: jnp.concatenate(own), *parts)
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
 def answered(
@@ -245,15 +245,15 @@ def _concluded(plan: Plan, result: Result) -> Result:
 
 @jax.jit
 def _ending(status: Array, success: Array, answer: Answer, target: Any) -> Any:
-    own = status
+    ending = status
     if answer.violation is not None:
-        own = jnp.where(answer.violation > 0, Status.INFEASIBLE.value, own)
+        ending = jnp.where(answer.violation > 0, Status.INFEASIBLE.value, ending)
     has_a_value = jnp.isfinite(answer.value) | Fitness(answer.value, answer.violation).is_skipped
-    own = jnp.where(has_a_value, own, Status.NO_FINITE_VALUE.value)
+    ending = jnp.where(has_a_value, ending, Status.NO_FINITE_VALUE.value)
     if target is not None and answer.stderr is not None:
         # What the search has proven stands unless the retest contradicts it; else that decides.
         bound = upper_bound(answer.value, answer.stderr, answer.nfev)
         bound = jnp.where(success, answer.value - 2 * answer.stderr, bound)
         success = select(jnp.isnan(answer.stderr), success, bound <= target)
-    status = jnp.where(is_failure(status), status, own).astype(jnp.int32)
+    status = jnp.where(is_failure(status), status, ending).astype(jnp.int32)
     return status, success & ~is_failure(status)

@@ -73,8 +73,8 @@ def in_columns(space: Space, points: Any, count: int) -> Any:
 def columns(space: Space, point: Any, taken: list[str]) -> dict[str, Any]:
     """The parts of a point by their names in a table, which has columns that are `taken`."""
     parts = space.named_parts(point) or {"x": (space, point)}
-    name = lambda own: f"x.{own}" if own in (*_OWN_COLUMNS, *taken) else own
-    return {name(own): as_python(part) for own, (_, part) in parts.items()}
+    name = lambda label: f"x.{label}" if label in (*_OWN_COLUMNS, *taken) else label
+    return {name(label): as_python(part) for label, (_, part) in parts.items()}
 
 
 def points(state: State, genomes: Any) -> list[Any]:
@@ -91,9 +91,9 @@ def rows(state: State, trials: dict[str, Any], errors: dict[int, str]) -> list[d
     table, values = [], trials["values"]
     names = ["fun"] if values.ndim == 1 else [f"fun_{j}" for j in range(values.shape[1])]
     for index, point in enumerate(points(state, trials["genomes"])):
-        own = dict(zip(names, np.ravel(values[index]).tolist(), strict=True))
-        row = columns(state.space, point, names) | own
-        no_value = "The objective returned NaN." if any(map(math.isnan, own.values())) else None
+        named = dict(zip(names, np.ravel(values[index]).tolist(), strict=True))
+        row = columns(state.space, point, names) | named
+        no_value = "The objective returned NaN." if any(map(math.isnan, named.values())) else None
         if trials["violation"] is not None:
             row["violation"] = violation = float(trials["violation"][index])
             if no_value and getattr(state.constraints, "first", False):

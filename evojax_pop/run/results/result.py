@@ -44,7 +44,7 @@ class NamedStatus(np.ndarray):
             return repr(numbers)
         if numbers.ndim == 0:
             return f"Status.{Status(numbers.item()).name}"
-        return np.array2string(numbers, formatter={"int": lambda own: Status(int(own)).name})
+        return np.array2string(numbers, formatter={"int": lambda code: Status(int(code)).name})
 
     __str__ = __repr__
 
@@ -285,7 +285,9 @@ class Result(Struct):
             raise ValueError('This run did not keep its trials. Pass record="trials" to minimize.')
         trials = flat_trials(self.state, self.history.trials)
         if self.answer is not None and self.answer.trials is not None:
-            trials = jax.tree.map(lambda *own: np.concatenate(own), trials, self.answer.trials)
+            trials = jax.tree.map(
+                lambda *leaves: np.concatenate(leaves), trials, self.answer.trials
+            )
         table = python_values.rows(self.state, trials, dict(self.errors))
         cut_off = set(self.unfinished)
         return [row for index, row in enumerate(table) if index not in cut_off]
@@ -316,7 +318,9 @@ def _state_with_estimate(result: Result) -> State:
     return state.observing(answer.value if state.sign == 1 else -answer.value) if has_one else state
 
 
-Result.state = property(_state_with_estimate, lambda own, state: vars(own).update(state=state))  # type: ignore[assignment,misc]
+Result.state = property(
+    _state_with_estimate, lambda result, state: vars(result).update(state=state)
+)  # type: ignore[assignment,misc]
 
 
 def message_of(result: Any, sentence: Callable[[int, bool], str]) -> Any:

@@ -1,8 +1,8 @@
 """Distinguishes convergence from stagnation by a restart, for an algorithm that ends by itself.
 
 Once rounding hides the differences between values, a search can learn no more. That happens at a
-bottom, but also in a narrow valley, above all where it meets a bound, and the two look alike from
-within. So a second search begins nearby, with wider steps. At a bottom it finds the same value.
+minimum, but also in a narrow valley, above all where it meets a bound, and the two look alike from
+within. So a second search begins nearby, with wider steps. At a minimum it finds the same value.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.state import Search, State
 from evojax_pop.core.status import Status
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place, select
 from evojax_pop.kernels.linalg import mean_where
 from evojax_pop.support.structs import Struct
@@ -72,7 +72,7 @@ class _Descent(NamedTuple):
         return has_fallen & has_waited & self.is_at_the_floor(spread)
 
 
-class _Bottom(NamedTuple):
+class _Minimum(NamedTuple):
     """The lowest end of an earlier search, and how many searches have since ended no lower."""
 
     value: Array
@@ -80,8 +80,8 @@ class _Bottom(NamedTuple):
     misses: Array
     near_misses: Array
 
-    def after(self, descent: _Descent) -> tuple["_Bottom", Array, Array]:
-        """The bottom once `descent` has ended, and whether that end is lower or higher."""
+    def after(self, descent: _Descent) -> tuple["_Minimum", Array, Array]:
+        """The minimum once `descent` has ended, and whether that end is lower or higher."""
         is_first = self.value == jnp.inf
         gap = descent.best - jnp.where(is_first, 0, self.value)
         jitter = _JITTERS * jnp.maximum(descent.jitter, self.jitter)
@@ -89,27 +89,29 @@ class _Bottom(NamedTuple):
         is_lower, is_higher = is_first | (gap < -slack), ~is_first & (gap > slack)
         is_near = is_higher & (gap < _OTHER_BASIN * (descent.top - descent.best))
         missed = self._replace(misses=self.misses + 1, near_misses=self.near_misses + is_near)
-        lowered = _Bottom(descent.best, descent.jitter, 0 * self.misses, 0 * self.misses)
+        lowered = _Minimum(descent.best, descent.jitter, 0 * self.misses, 0 * self.misses)
         return select(is_lower, lowered, missed), is_lower, is_higher
 
 
 class ConvergenceCheck(Struct):
-    """A `_Descent` and a `_Bottom`, each as one array, which a step updates in one kernel."""
+    """A `_Descent` and a `_Minimum`, each as one array, which a step updates in one kernel."""
 
     descent: Array
-    bottom: Array
+    minimum: Array
 
     @classmethod
     def start(cls, state: State) -> "ConvergenceCheck":
         """Before the first step."""
         zero = jnp.zeros_like(state.best.value)
-        return cls(jnp.stack(_Descent.start(zero)), jnp.stack(_Bottom(zero + jnp.inf, *[zero] * 3)))
+        return cls(
+            jnp.stack(_Descent.start(zero)), jnp.stack(_Minimum(zero + jnp.inf, *[zero] * 3))
+        )
 
     @property
     def is_checking(self) -> Array:
         """Whether the present search is a second one that has found nothing better."""
-        bottom = _Bottom(*self.bottom).value
-        return (bottom < jnp.inf) & (_Descent(*self.descent).best >= bottom)
+        minimum = _Minimum(*self.minimum).value
+        return (minimum < jnp.inf) & (_Descent(*self.descent).best >= minimum)
 
     def judged(
         self, algorithm: Algorithm, state: State, fitness: Fitness, verdict: Array, may_go_on: Array
@@ -122,7 +124,7 @@ class ConvergenceCheck(Struct):
             is_level = descent.is_level(spread, window)
             verdict = jnp.where(is_level, Status.FLAT_VALUES.value, verdict).astype(jnp.int32)
         going_on = self.replace(descent=jnp.stack(descent)), state.search, verdict
-        ended = lambda own: own[0]._ended(algorithm, state.replace(search=own[1]), own[2])
+        ended = lambda carry: carry[0]._ended(algorithm, state.replace(search=carry[1]), carry[2])
         check, search, status = in_place((verdict != 0) & may_go_on, ended, going_on)
         return check, state.replace(search=search), status
 
@@ -130,7 +132,7 @@ class ConvergenceCheck(Struct):
         self, algorithm: Algorithm, state: State, verdict: Array
     ) -> tuple["ConvergenceCheck", Search, Array]:
         descent, is_continuous = _Descent(*self.descent), state.space.is_continuous
-        bottom, is_lower, is_higher = _Bottom(*self.bottom).after(descent)
+        minimum, is_lower, is_higher = _Minimum(*self.minimum).after(descent)
         is_ill = verdict == Status.ILL_CONDITIONED.value
         # Continuous values would have been level first, had a flat distribution been harmless.
         is_harmless = descent.is_at_the_floor(descent.jitter)
@@ -139,15 +141,17 @@ class ConvergenceCheck(Struct):
         is_doubtful = (verdict == Status.FLAT_VALUES.value) | (verdict == Status.PRECISION.value)
         is_doubtful &= jnp.isfinite(descent.best) & ~descent.is_zero
         # Rough values mark the narrowest valleys, where a second search may well stall again.
-        is_unsettled = is_higher | (bottom.jitter > _AGREEMENT * _rounding(bottom.value))
-        goes_again = jnp.where(is_lower, is_doubtful, is_unsettled & (bottom.misses < _MOST_MISSES))
+        is_unsettled = is_higher | (minimum.jitter > _AGREEMENT * _rounding(minimum.value))
+        goes_again = jnp.where(
+            is_lower, is_doubtful, is_unsettled & (minimum.misses < _MOST_MISSES)
+        )
 
-        has_stalled = (bottom.near_misses == _MOST_MISSES) & is_continuous
+        has_stalled = (minimum.near_misses == _MOST_MISSES) & is_continuous
         checked = jnp.where(has_stalled, Status.ILL_CONDITIONED.value, verdict)
         status = jnp.where(goes_again, 0, checked).astype(jnp.int32)
-        key, blank = draws.fold(state.key, 1), state.blank(len(state.search.candidates))
+        key, blank = random.fold(state.key, 1), state.blank(len(state.search.candidates))
         search = algorithm.second_search(key, state.space, state.search, blank, state.best_genome)
-        fresh = ConvergenceCheck(jnp.stack(_Descent.start(descent.best)), jnp.stack(bottom))
+        fresh = ConvergenceCheck(jnp.stack(_Descent.start(descent.best)), jnp.stack(minimum))
         return *select(goes_again, (fresh, search), (self, state.search)), status
 
 

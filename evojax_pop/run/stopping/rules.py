@@ -129,7 +129,7 @@ def reads_population(rule: Rule | None) -> bool:
 
 def expects_steady_gains(rule: Rule | None) -> bool:
     """Whether the rule would mistake the hot part of an annealing for a stall."""
-    return reads_population(rule) or any(isinstance(own, NoImprovement) for own in parts_of(rule))
+    return reads_population(rule) or any(isinstance(part, NoImprovement) for part in parts_of(rule))
 
 
 def reads_genomes(rule: Rule) -> bool:
@@ -334,11 +334,11 @@ class FlatValues(_Windowed):
     def update(
         self, memory: Any, state: State, genomes: Array, fitness: Fitness
     ) -> tuple[Any, Array]:
-        own = jnp.nanmin(fitness.value), jnp.nanmax(fitness.value)
-        widened = jnp.minimum(memory[0], own[0]), jnp.maximum(memory[1], own[1])
+        extremes = jnp.nanmin(fitness.value), jnp.nanmax(fitness.value)
+        widened = jnp.minimum(memory[0], extremes[0]), jnp.maximum(memory[1], extremes[1])
         is_flat = lambda ends: ends[1] - ends[0] <= self.tolerance
-        held = jnp.where(is_flat(widened), memory[2] + 1, is_flat(own))
-        ends = select(is_flat(widened), widened, own)
+        held = jnp.where(is_flat(widened), memory[2] + 1, is_flat(extremes))
+        ends = select(is_flat(widened), widened, extremes)
         return (*ends, held), _status(held >= _countable(self.window), Status.FLAT_VALUES)
 
 

@@ -44,7 +44,10 @@ class Record:
 
 jax.tree_util.register_pytree_with_keys(
     Record,
-    lambda own: ([(jax.tree_util.GetAttrKey(k), v) for k, v in vars(own).items()], (*vars(own),)),
+    lambda node: (
+        [(jax.tree_util.GetAttrKey(k), v) for k, v in vars(node).items()],
+        (*vars(node),),
+    ),
     lambda names, values: _record(dict(zip(names, values, strict=True))),
 )
 
@@ -65,9 +68,11 @@ def _number(value: Any) -> Any:
 def _portfolio(old: Any, _: Any) -> Turns:
     spent = np.asarray(old.books.spent)
     steps = _counts(spent[..., 1:4].sum(axis=-1), spent[..., 0], spent[..., 4])
-    own = PortfolioMemory(old.books, old.watch, old.samples, old.last_record, 0 * steps[..., :2])
+    memory = PortfolioMemory(old.books, old.watch, old.samples, old.last_record, 0 * steps[..., :2])
     incumbent = Incumbent(old.record_point, old.record)
-    return Turns(old.searches, _number(member_of(np.asarray(old.books.arm))), steps, incumbent, own)
+    return Turns(
+        old.searches, _number(member_of(np.asarray(old.books.arm))), steps, incumbent, memory
+    )
 
 
 def _descent_first(old: Any, candidates: Any) -> Turns:
@@ -78,8 +83,8 @@ def _descent_first(old: Any, candidates: Any) -> Turns:
     searches, steps = {"descent": old.descent, "scouts": scouts}, [0, old.has_begun]
     if old.differential is not None:
         searches["differential"], steps = old.differential, [0, old.steps - old.descent_steps, 0]
-        own = portfolio.memory.policy.replace(small_runs=_counts(old.pace.steps, old.pace.runs))
-        portfolio = Search(portfolio.memory.replace(policy=own), portfolio.candidates)
+        memory = portfolio.memory.policy.replace(small_runs=_counts(old.pace.steps, old.pace.runs))
+        portfolio = Search(portfolio.memory.replace(policy=memory), portfolio.candidates)
     searches["portfolio"], current = portfolio, _number(stage + np.asarray(old.has_begun))
     return Turns(searches, current, _counts(old.descent_steps, *steps), old.record, old.stays)
 
@@ -90,8 +95,8 @@ def _alternation(old: Any, candidates: Any) -> Turns:
         "descent": Search(SQPMemory(old.descent, turns.latest, turns.is_spoilt), candidates),
         "global": Search(OwnSlackMemory(old.inner, old.slack), old.inner.candidates),
     }
-    own = AlternationMemory(turns.steps, turns.ratio, turns.before, turns.member)
-    return Turns(searches, _number(~np.asarray(turns.is_local)), turns.spent, turns.record, own)
+    memory = AlternationMemory(turns.steps, turns.ratio, turns.before, turns.member)
+    return Turns(searches, _number(~np.asarray(turns.is_local)), turns.spent, turns.record, memory)
 
 
 def _model_turn(old: Any, candidates: Any) -> Turns:
@@ -103,20 +108,20 @@ def _model_turn(old: Any, candidates: Any) -> Turns:
     pending: Any = np.where(is_scouting[..., None, None], candidates, first)
     scouts = Search(Sample(old.scouts.point, old.scouts.fitness, scouted), pending)
     last_record = np.maximum(np.asarray(old.last_record) - 1, 0) // batch - scouting
-    own = ModelTurnMemory(old.anchor, old.narrow_steps, np.maximum(last_record, 0), 0 * steps)
+    memory = ModelTurnMemory(old.anchor, old.narrow_steps, np.maximum(last_record, 0), 0 * steps)
     current = _number(np.where(np.asarray(old.stage) == 1, 2, is_scouting))
     searches = {"usual": old.usual, "scouts": scouts, "model": old.model}
     counts = _counts(steps - scouted - modelled, scouted, modelled)
-    return Turns(searches, current, counts, old.record, own)
+    return Turns(searches, current, counts, old.record, memory)
 
 
 def _four_turns(old: Any, candidates: Any) -> Turns:
     turn, is_whole = np.asarray(old.turn), old.partner.candidates.shape == candidates.shape
     current = _number((turn % 2 == 1) | (is_whole & (turn == 2) & np.asarray(old.partner_leads)))
     partner = Search(OnSubspaceMemory(old.partner, old.record.point), candidates)
-    own = FourTurnsMemory(old.turn, old.partner_leads, old.margin)
+    memory = FourTurnsMemory(old.turn, old.partner_leads, old.margin)
     searches = {"annealing": old.annealing, "partner": partner}
-    return Turns(searches, current, _counts(old.steps, 0), old.record, own)
+    return Turns(searches, current, _counts(old.steps, 0), old.record, memory)
 
 
 # By two fields of the old memory.
@@ -143,9 +148,9 @@ def converted_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     firsts = tuple(f"/memory/{first}" for first, _ in _CONVERTERS)
     if not any(first in name for name in arrays for first in firsts):
         return arrays
-    own = {name: array for name, array in arrays.items() if name.startswith("state/search/")}
-    others = {name: array for name, array in arrays.items() if name not in own}
-    paths = {tuple(name.split("/")[2:]): array for name, array in own.items()}
+    of_search = {name: array for name, array in arrays.items() if name.startswith("state/search/")}
+    others = {name: array for name, array in arrays.items() if name not in of_search}
+    paths = {tuple(name.split("/")[2:]): array for name, array in of_search.items()}
     return others | named_leaves("state/search", _node(paths))
 
 

@@ -81,8 +81,8 @@ class _Default:
         default = Default(recipe, ("", 0), int(np.max(budget or _ENDLESS)))
         # The space is not known yet. `init` and `step` build a schedule anew for the true one.
         today: Algorithm = default.built(recipe, Box(0, 1, shape=2))
-        own = {} if method in COMPOSITES else fields
-        vars(self).update(today.__getstate__() | own, default=default)
+        kept = {} if method in COMPOSITES else fields
+        vars(self).update(today.__getstate__() | kept, default=default)
         vars(self).pop("_structure", None)
         self.__class__ = type(today)  # type: ignore[assignment]
 
@@ -100,8 +100,8 @@ def _todays(module: str, name: str) -> Any:
         return _stand_in(_Memory, name)
     for heir in (heir for heir, old in old_classes.MOVED.items() if module in old.split()):
         names = vars(importlib.import_module(_PREFIX + heir))
-        if (own := old_classes.RENAMED.get(name, name)) in names and not own.startswith("__"):
-            return names[own]
+        if (today := old_classes.RENAMED.get(name, name)) in names and not today.startswith("__"):
+            return names[today]
     raise AttributeError(f"module {_PREFIX + module!r} has no attribute {name!r}")
 
 
@@ -109,7 +109,7 @@ class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Answers the import of a module that is gone. It comes last, so it hides none that exists."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        if any(f"{_PREFIX}{own}.".startswith(f"{name}.") for own in _OLD_MODULES):
+        if any(f"{_PREFIX}{module}.".startswith(f"{name}.") for module in _OLD_MODULES):
             return importlib.machinery.ModuleSpec(name, self, is_package=True)
         return None
 
@@ -124,7 +124,7 @@ def _forward(module: types.ModuleType) -> None:
 def forward_old_names() -> None:
     """Let pickle find the classes of earlier releases, also where their modules live on."""
     sys.meta_path.append(_OldModules())
-    for name in (_PREFIX + own for own in _OLD_MODULES):
+    for name in (_PREFIX + module for module in _OLD_MODULES):
         if module := sys.modules.get(name):
             _forward(module)
         elif parent := sys.modules.get(name.rpartition(".")[0]):  # which may now be one file

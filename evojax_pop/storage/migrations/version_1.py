@@ -15,6 +15,7 @@ Arrays = dict[str, np.ndarray]
 _PATHS = (
     (r"^state/best/unrelaxed$", "state/best/units"),
     (r"^(state/search.*)/(warmup|ledger)$", r"\1/lagrangian_state"),
+    (r"^settling/bottom$", "convergence_check/minimum"),
     (r"^settling/", "convergence_check/"),
 )
 _NOTES = {"run": "minimize", "tuning": "tune", "study": "compare", "state": "save"}
@@ -32,15 +33,15 @@ def migrated(arrays: Arrays, notes: dict[str, Any]) -> tuple[Arrays, dict[str, A
     if topic == "tuning":
         return arrays, _of_tuning(notes)
     settings = {"has_aux": "False"} | notes.pop("run", {})
-    own = dict(notes.get("state", {}))
-    names = settings | {"algorithm": own.get("algorithm")}
+    of_state = dict(notes.get("state", {}))
+    names = settings | {"algorithm": of_state.get("algorithm")}
     wrapped = [key.count(".") for key, text in names.items() if text == "Parallel"]
     arrays = _with_todays_paths(arrays, ["state/search" + "/memory/inner" * n for n in wrapped])
     if any(re.match("state/search/memory/(policy|own/ways)", name) for name in arrays):
-        own["algorithm"] = RENAMED.get(own["algorithm"], own["algorithm"])
+        of_state["algorithm"] = RENAMED.get(of_state["algorithm"], of_state["algorithm"])
     settings = {key: RENAMED.get(text, text) for key, text in settings.items()}
-    settings["algorithm"] = own.get("algorithm")
-    notes |= {"state": own, "settings": settings}
+    settings["algorithm"] = of_state.get("algorithm")
+    notes |= {"state": of_state, "settings": settings}
     return arrays, notes | _of_a_default(arrays, settings)
 
 
@@ -56,7 +57,9 @@ def _with_todays_paths(arrays: Arrays, parallels: list[str]) -> Arrays:
         found = re.fullmatch(r"(.*/memory/(usual|partner))/memory/inner/candidates", name)
         if found and f"{found[1]}/memory/turns/is_local" not in arrays:
             parallels = [*parallels, found[1]]
-    holders = [(f"^{re.escape(own)}/memory/inner/", f"{own}/") for own in sorted(parallels)[::-1]]
+    holders = [
+        (f"^{re.escape(path)}/memory/inner/", f"{path}/") for path in sorted(parallels)[::-1]
+    ]
     for old, new in *holders, *_PATHS:
         arrays = {re.sub(old, new, name): array for name, array in arrays.items()}
     return old_defaults.converted_arrays(arrays)

@@ -81,9 +81,11 @@ class Cluster(executors.Pool):
     def lost(self, futures: list[Any]) -> dict[Any, Exception]:
         self._say_if_empty()
         events = lambda topic: [e for _, e in self.client.get_events(topic) if isinstance(e, dict)]
-        of_ttl = (own for own in events("scheduler") if own.get("action") == "worker-ttl-timed-out")
-        limits = {worker: own["ttl"] for own in of_ttl for worker in own["workers"]}
-        held = (own.get("processing-tasks", ()) for worker in limits for own in events(worker))
+        of_ttl = (
+            event for event in events("scheduler") if event.get("action") == "worker-ttl-timed-out"
+        )
+        limits = {worker: event["ttl"] for event in of_ttl for worker in event["workers"]}
+        held = (event.get("processing-tasks", ()) for worker in limits for event in events(worker))
         kills = collections.Counter(key for keys in held for key in keys)
         text = (
             f"The call kept its worker from answering for longer than Dask's worker-ttl of "
@@ -132,8 +134,8 @@ class Cluster(executors.Pool):
                 dict(zip(finished, self.client.gather(finished), strict=True)) if finished else {}
             )
         return [
-            functools.partial(found.__getitem__, own) if own in found else own.result
-            for own in futures
+            functools.partial(found.__getitem__, future) if future in found else future.result
+            for future in futures
         ]
 
     def cancel(self, futures: list[Any]) -> None:

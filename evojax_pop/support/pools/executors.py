@@ -50,7 +50,7 @@ def _as_a_future(handle: Any) -> Any:
             else:
                 future.set_result(reply)
 
-    future.add_done_callback(lambda own: own.cancelled() and handle.cancel())
+    future.add_done_callback(lambda done: done.cancelled() and handle.cancel())
     threading.Thread(target=wait, daemon=True).start()
     return future
 
@@ -82,8 +82,8 @@ class Pool:
         futures: list[Any] = []
         try:
             # As an argument, since some executors want a function with a name.
-            own = (self.executor.submit(operator.call, _Task(job, *order)) for order in orders)
-            futures.extend(map(_as_a_future, own))
+            handles = (self.executor.submit(operator.call, _Task(job, *order)) for order in orders)
+            futures.extend(map(_as_a_future, handles))
         except BaseException:
             self.cancel(futures)
             raise

@@ -53,5 +53,5 @@ def environment(workers: int) -> dict[str, str]:
         shares["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     values = jax.config.values
     settings = _current() | {name: values.get(f"jax_{name}") for name in _OF_A_PROCESS}
-    own = {f"JAX_{name.upper()}": str(v) for name, v in settings.items() if v not in (None, "")}
-    return shares | dict(os.environ) | own
+    of_jax = {f"JAX_{name.upper()}": str(v) for name, v in settings.items() if v not in (None, "")}
+    return shares | dict(os.environ) | of_jax

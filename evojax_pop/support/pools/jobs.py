@@ -111,8 +111,8 @@ class Job(NamedTuple):
         payload = self.payload
         content = payload.content if payload.is_small or carries else None
         call = packed("points and batches", self.calls[index])
-        own = payload.token, list(_wanted), content
-        return own, call, self.settings, self.timeout, only_loads
+        sent = payload.token, list(_wanted), content
+        return sent, call, self.settings, self.timeout, only_loads
 
     def received(self, index: int, reply: remote.Reply) -> None:
         """Read the reply of a worker that had the payload."""

@@ -51,8 +51,8 @@ _lock = threading.Lock()
 def _taken(kind: Any, count: int) -> list[_Process]:
     """At most so many idle processes that began in the same circumstances."""
     with _lock:
-        own = _idle[kind] = _idle.pop(kind, [])
-        found, own[:] = own[:count], own[count:]
+        alike = _idle[kind] = _idle.pop(kind, [])
+        found, alike[:] = alike[:count], alike[count:]
         dropped = [each for old in list(_idle)[:-_KEPT_KINDS] for each in _idle.pop(old)]
     # One that has ended would spend a call's time on starting again.
     dropped += [each for each in found if time.monotonic() - each.last_used > _IDLE_SECONDS - 10]

@@ -23,10 +23,10 @@ Reply = tuple[int, Any]
 
 def worker_cache() -> Any:
     """What a process keeps between calls. These functions are themselves made anew for each."""
-    own = sys.modules.setdefault("_evojax_pop_cache", types.ModuleType("_evojax_pop_cache"))
-    vars(own).setdefault("lock", threading.Lock())
-    vars(own).setdefault("payloads", {})
-    return own
+    cache = sys.modules.setdefault("_evojax_pop_cache", types.ModuleType("_evojax_pop_cache"))
+    vars(cache).setdefault("lock", threading.Lock())
+    vars(cache).setdefault("payloads", {})
+    return cache
 
 
 @contextlib.contextmanager
@@ -113,12 +113,12 @@ def serve(
     """The reply to one call, in types that any executor can send back."""
     try:
         with configured(settings):
-            found, own = _unpacked(*payload), pickle.loads(call)
+            found, arguments = _unpacked(*payload), pickle.loads(call)
     except Exception:  # whatever the objects raise as they are rebuilt
         return UNLOADABLE, traceback.format_exc()
     if found is None or only_loads:
         return MISSING if found is None else LOADED, None
-    kind, content = attempt(lambda: found[0](*own, *found[1]), settings, timeout)
+    kind, content = attempt(lambda: found[0](*arguments, *found[1]), settings, timeout)
     try:
         return kind, _packed_error(content) if kind == RAISED else cloudpickle.dumps(content)
     except Exception as error:

@@ -27,7 +27,10 @@ from evojax_pop.tuning.trials import Stage, Trials
 
 # The module and the name of what each of cloudpickle's makers is about to make.
 _NAMES_IN: dict[str, Callable[..., tuple[Any, str]]] = {
-    "_make_skeleton_class": lambda _, name, __, own, *rest: (own.get("__module__"), name),
+    "_make_skeleton_class": lambda _, name, __, namespace, *rest: (
+        namespace.get("__module__"),
+        name,
+    ),
     "_make_skeleton_enum": lambda _, name, __, ___, module, *rest: (module, name),
     "_make_function": lambda code, names, *rest: (names.get("__name__"), code.co_qualname),
 }
@@ -126,8 +129,10 @@ class HostModels:
         counts, end = np.zeros(len(slots), np.int32), stage.first + stage.length
         length = 1 if train.host.timeout else stage.length  # since a timeout is for one round
         for first in range(stage.first, end, length):
-            own = keys[:, first + bool(first) : first + length + 1]
-            calls = {slots[r]: (not first, self.store[slots[r]], settings[r], own[r]) for r in rows}
+            of_rounds = keys[:, first + bool(first) : first + length + 1]
+            calls = {
+                slots[r]: (not first, self.store[slots[r]], settings[r], of_rounds[r]) for r in rows
+            }
             self._under_way = scores, counts, first, rows
             self._absorb(trials, self._called(calls))
             rows = [row for row in rows if not np.isnan(scores[row, first])]
@@ -152,9 +157,9 @@ class HostModels:
         table = {name: np.array(getattr(trials, name)) for name in names}
         active, end = np.asarray(trials.active), stage.first + counts
         for row in np.flatnonzero(counts):
-            trial, own = active[row], scores[row, stage.first : end[row]]
-            table["curves"][trial, stage.first : end[row]] = sign * own
-            table["reached"][trial], table["has_failed"][trial] = end[row], np.isnan(own).any()
+            trial, of_trial = active[row], scores[row, stage.first : end[row]]
+            table["curves"][trial, stage.first : end[row]] = sign * of_trial
+            table["reached"][trial], table["has_failed"][trial] = end[row], np.isnan(of_trial).any()
             table["calls"][trial] += counts[row]
         return trials.replace(**table)
 
@@ -214,14 +219,21 @@ class _WithTodaysCode(pickle.Unpickler):
 
     def __init__(self, file: Any, *functions: Any) -> None:
         super().__init__(file)
-        cells = (c for own in functions if inspect.isfunction(own) for c in own.__closure__ or ())
-        self._local = {own.__name__: own for own in map(held_in, cells) if isinstance(own, type)}
+        cells = (
+            c
+            for function in functions
+            if inspect.isfunction(function)
+            for c in function.__closure__ or ()
+        )
+        self._local = {
+            kind.__name__: kind for kind in map(held_in, cells) if isinstance(kind, type)
+        }
         self._todays: dict[int, Any] = {}
 
     def find_class(self, module: str, name: str) -> Any:
         usual = super().find_class(module, name)
         if module.startswith("cloudpickle") and name in ("_class_setstate", "_function_setstate"):
-            return lambda own, state: None if id(own) in self._todays else usual(own, state)
+            return lambda kind, state: None if id(kind) in self._todays else usual(kind, state)
         if module.startswith("cloudpickle") and name in _NAMES_IN:
             return lambda *parts: self._today(*_NAMES_IN[name](*parts)) or usual(*parts)
         return usual

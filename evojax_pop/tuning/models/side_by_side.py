@@ -27,9 +27,9 @@ def _for_each(function: Callable[..., Any], shared: tuple[Training, Any], rows: 
 
     def here(shared: Any, rows: Any) -> Any:
         leaves, structure = jax.tree.flatten(rows)
-        own = functools.partial(function, *shared)
+        bound = functools.partial(function, *shared)
         return in_chunks(
-            lambda part: _each(own, jax.tree.unflatten(structure, part)), tuple(leaves), size
+            lambda part: _each(bound, jax.tree.unflatten(structure, part)), tuple(leaves), size
         )
 
     if devices is None:
@@ -51,7 +51,7 @@ def _for_each(function: Callable[..., Any], shared: tuple[Training, Any], rows: 
 
 
 def _cast(leaves: Leaves, like: Any) -> Leaves:
-    return [leaf.astype(own.dtype) for leaf, own in zip(leaves, like, strict=True)]
+    return [leaf.astype(example.dtype) for leaf, example in zip(leaves, like, strict=True)]
 
 
 def _made(training: Training, _: None, genome: Array, trial: Array) -> Leaves:

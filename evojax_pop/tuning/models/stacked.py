@@ -120,11 +120,9 @@ def _trained_group(
     return [[leaf[row] for leaf in stacked] for row in range(len(models))], scores
 
 
-_numbers, _make, _train = (
-    Program(_combinations),
-    Program(_made, brief=True),
-    Program(_trained_group),
-)
+_numbers = Program(_combinations)
+_make = Program(_made, brief=True)
+_train = Program(_trained_group)
 
 
 class GroupedModels:
@@ -146,12 +144,18 @@ class GroupedModels:
 
     def _rows(self, trials: Trials, slots: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The genomes, the trials and the combinations in these slots."""
-        own, genomes = np.asarray(trials.holders)[slots], np.asarray(trials.genomes)
-        return genomes[own], own, np.asarray(_numbers(self.training.space, genomes))[own]
+        holders, genomes = np.asarray(trials.holders)[slots], np.asarray(trials.genomes)
+        return (
+            genomes[holders],
+            holders,
+            np.asarray(_numbers(self.training.space, genomes))[holders],
+        )
 
     def prepare(self, trials: Trials, stage: Stage) -> None:
         """Fill the slots of a stage."""
-        slots, sources = (np.asarray(own)[: stage.width] for own in (trials.slots, trials.sources))
+        slots, sources = (
+            np.asarray(array)[: stage.width] for array in (trials.slots, trials.sources)
+        )
         if stage.first:
             models = [self.store[source] for source in sources]
         else:
@@ -161,10 +165,10 @@ class GroupedModels:
 
     def _groups(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
         for number in np.unique(numbers):
-            own = np.flatnonzero(numbers == number)
-            whole = len(own) - len(own) % self.size
-            yield from own[:whole].reshape(-1, self.size)
-            yield from own[whole:, None]
+            members = np.flatnonzero(numbers == number)
+            whole = len(members) - len(members) % self.size
+            yield from members[:whole].reshape(-1, self.size)
+            yield from members[whole:, None]
 
     def train(self, trials: Trials, stage: Stage) -> tuple[Any, Any]:
         """The scores, and the calls that each trial took."""
@@ -173,14 +177,14 @@ class GroupedModels:
         span, store, found = (np.int32(stage.first), np.int32(stage.length)), dict(self.store), []
         for rows in self._groups(numbers):
             models = [store[slot] for slot in slots[rows]]
-            models, own = _train(
+            models, outcome = _train(
                 self._for(numbers[rows[0]]), models, genomes[rows], active[rows], *span
             )
             store.update(zip(slots[rows].tolist(), models, strict=True))
-            found.append((rows, own))
+            found.append((rows, outcome))
         scores = np.zeros((len(trials.slots), self.training.rounds), trials.curves.dtype)
-        for rows, own in found:
-            scores[rows] = to_host(own)
+        for rows, outcome in found:
+            scores[rows] = to_host(outcome)
         self.store = store
         return scores, np.full(len(scores), span[1])
 

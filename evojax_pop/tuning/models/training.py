@@ -11,7 +11,7 @@ from jax import Array
 from evojax_pop.core.evaluation.objective import Objective
 from evojax_pop.core.evaluation.traced_calls import explaining_failures
 from evojax_pop.core.space import Space
-from evojax_pop.kernels import draws
+from evojax_pop.kernels import random
 from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
@@ -36,7 +36,7 @@ class Training(Struct):
 
     def key_of(self, trial: Any, after: Any) -> Array:
         """The key for a trial's `init`, if it comes `after` -1 rounds, and else for `train`."""
-        return draws.fold(draws.fold(self.key, trial), after)
+        return random.fold(random.fold(self.key, trial), after)
 
     def settings(self, genome: Array) -> Any:
         """As a JAX function gets them."""
@@ -162,5 +162,5 @@ def assembled(training: Training, leaves: Leaves, genome: Array) -> Any:
             structures.append(jax.tree.structure(training.made(settings, key)))
 
     if structures[0] is None:
-        jax.eval_shape(make, draws.as_key(0))
+        jax.eval_shape(make, random.as_key(0))
     return jax.tree.unflatten(structures[-1], leaves)

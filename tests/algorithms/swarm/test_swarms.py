@@ -9,7 +9,6 @@ from scipy import stats
 
 import evojax_pop as ep
 from evojax_pop.algorithms.swarms import levy
-from evojax_pop.kernels import draws
 from tests.helpers import best_values, sphere, transitions
 
 
@@ -29,7 +28,7 @@ def free():
 )
 def test_pso_follows_its_equations(x64, monkeypatch, options):
     known = lambda shape: np.random.default_rng(0).random((2, *shape))
-    monkeypatch.setattr(draws, "uniform_pair", lambda key, shape, dtype: known(shape))
+    monkeypatch.setattr(random, "uniform_pair", lambda key, shape, dtype: known(shape))
     pso = ep.PSO(9, **{"inertia": 0.6, "cognitive": 1.2, "social": 1.7} | options)
     r1, r2 = known((9, 1 if pso.shared_draws else 3))
     velocity, bests, kept = 0, 0, np.inf

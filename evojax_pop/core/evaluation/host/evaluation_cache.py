@@ -40,7 +40,7 @@ class EvaluationCache:
     def first_value(self) -> tuple[int, float] | None:
         """The row and the value of a call of the objective that has not failed, if there is one."""
         pages = (page for (_, label), page in self._pages.items() if label.startswith("values"))
-        for piece in (own for page in pages for own in page):
+        for piece in (each for page in pages for each in page):
             if piece.error is None and np.isfinite(value := np.ravel(piece.outputs)[0]):
                 return int(piece.rows[0]), float(value)
         return None
@@ -71,5 +71,5 @@ class EvaluationCache:
     def put_together(self, entries: list[Any], array: Callable[[int], np.ndarray]) -> None:
         """Undo `taken_apart`."""
         for batches, label, piece in entries:
-            own = Piece(*host_aux.put_together(piece, array))
-            self._pages.setdefault((batches, label), []).append(own)
+            whole = Piece(*host_aux.put_together(piece, array))
+            self._pages.setdefault((batches, label), []).append(whole)

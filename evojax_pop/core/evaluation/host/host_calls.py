@@ -67,7 +67,9 @@ class _Batch:
     def call_for(self, rows: np.ndarray) -> tuple[Any, ...]:
         """Those of a batched function."""
         if self.function.reads_aux:
-            return (jax.tree.map(lambda *own: np.array(own), *(self.inputs[row] for row in rows)),)
+            return (
+                jax.tree.map(lambda *leaves: np.array(leaves), *(self.inputs[row] for row in rows)),
+            )
         xs, *keys = _copied(self.inputs, rows)
         return xs if self.function.host.calls_jax else self.space.present(xs), *keys
 
@@ -120,8 +122,8 @@ class _Batch:
             output, aux = checked_pair(function, output)
             aux = host_aux.rows(aux, len(rows)) if function.is_batched else [host_aux.snapshot(aux)]
         if not function.is_batched:
-            own = self.parser.of_one_point(self.name, output, self.source, lambda: point(0))
-            return Piece(rows, [own], None, aux)
+            parsed = self.parser.of_one_point(self.name, output, self.source, lambda: point(0))
+            return Piece(rows, [parsed], None, aux)
         table = self.parser.of_a_batch(self.name, output, len(rows), self.source, point)
         if table is None:
             raise ValueError(
@@ -132,17 +134,19 @@ class _Batch:
 
     def joined(self, pieces: list[Piece]) -> Called:
         """Rows that no piece has a value for are NaN."""
-        errors = {int(row): own.error for own in pieces if own.error for row in own.rows}
-        pairs = (zip(map(int, own.rows), own.aux, strict=True) for own in pieces if own.aux)
+        errors = {int(row): piece.error for piece in pieces if piece.error for row in piece.rows}
+        pairs = (zip(map(int, piece.rows), piece.aux, strict=True) for piece in pieces if piece.aux)
         aux = dict(sorted((pair for part in pairs for pair in part), key=lambda pair: pair[0]))
-        pieces = [own for own in pieces if not own.error]
-        is_whole = sum(len(own.rows) for own in pieces) == self.count and self.function.is_batched
-        if is_whole and len({np.shape(own.outputs)[1:] for own in pieces}) == 1:
+        pieces = [piece for piece in pieces if not piece.error]
+        is_whole = (
+            sum(len(piece.rows) for piece in pieces) == self.count and self.function.is_batched
+        )
+        if is_whole and len({np.shape(piece.outputs)[1:] for piece in pieces}) == 1:
             rows, table = (np.concatenate(part) for part in list(zip(*pieces, strict=True))[:2])
             return Called(table if len(pieces) == 1 else table[np.argsort(rows)], errors, aux)
         found = [self.parser.of_one_point(self.name, np.nan, self.source, None)] * self.count
-        for own in pieces:
-            for row, output in zip(own.rows, own.outputs, strict=True):
+        for piece in pieces:
+            for row, output in zip(piece.rows, piece.outputs, strict=True):
                 found[row] = output
         return Called(self.parser.stacked(self.name, found), errors, aux)
 
@@ -164,8 +168,8 @@ def call_host(
     if not is_special and is_wanted is None and not pieces:
         return Called(batch.in_a_plain_loop(pieces), {}, {})
     is_due = np.ones(batch.count, bool) if is_wanted is None else np.array(is_wanted)
-    for own in pieces:
-        is_due[own.rows] = False
+    for piece in pieces:
+        is_due[piece.rows] = False
     if is_due.any():
         batch.run(np.flatnonzero(is_due), pieces.append)
     return batch.joined(pieces)
@@ -250,7 +254,7 @@ class HostCaller:
     ) -> dict[str, Any]:
         """Those of the host `functions`, in turn. Any other `inputs` are outputs of JAX already."""
         self.errors, self.aux = {}, {}
-        found = {name: own for name, own in inputs.items() if name not in functions}
+        found = {name: given for name, given in inputs.items() if name not in functions}
         for name, function in functions.items():
             found[name] = self.of_one(name, function, inputs[name], found, batches, label)
         return found

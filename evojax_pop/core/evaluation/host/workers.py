@@ -85,15 +85,15 @@ class Workers:
     @contextlib.contextmanager
     def for_one_run(self, *, is_steady: bool) -> Iterator[Self]:
         """These workers with a payload and threads of their own, which end with the run."""
-        own = object.__new__(type(self))
-        vars(own).update(vars(self), _payload=None, _threads=None, _is_steady=is_steady)
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), _payload=None, _threads=None, _is_steady=is_steady)
         try:
-            yield own
+            yield copy
         finally:
-            if own._payload is not None:
-                own._payload.release()
-            if own._threads is not None:
-                own._threads.executor.shutdown(wait=False)
+            if copy._payload is not None:
+                copy._payload.release()
+            if copy._threads is not None:
+                copy._threads.executor.shutdown(wait=False)
 
     def run(
         self,
@@ -133,8 +133,8 @@ class Workers:
 def own_workers(functions: dict[str, Any], *, is_steady: bool) -> Iterator[dict[str, Any]]:
     """The functions, with their workers `for_one_run`."""
     with contextlib.ExitStack() as stack:
-        own = lambda workers: stack.enter_context(workers.for_one_run(is_steady=is_steady))
-        yield {k: f.replace(host=own(f.host)) if f.host else f for k, f in functions.items()}
+        entered = lambda workers: stack.enter_context(workers.for_one_run(is_steady=is_steady))
+        yield {k: f.replace(host=entered(f.host)) if f.host else f for k, f in functions.items()}
 
 
 def failure_of(error: Exception, catch: Any, place: Callable[[], str]) -> str:

@@ -52,14 +52,14 @@ def _divide(equation: JaxprEqn, x: Any, y: Any) -> Factored | None:
 
 
 def _select(equation: JaxprEqn, which: Array, *cases: Any) -> Factored:
-    finite = (own.with_finite_factors() if isinstance(own, Factored) else own for own in cases)
+    finite = (case.with_finite_factors() if isinstance(case, Factored) else case for case in cases)
     terms = [term for at, case in enumerate(finite) for term in _times(case, which == at)]
     return _elementwise(equation, terms, which, *cases)
 
 
 def _cross_terms(x: Any, y: Any) -> list[tuple[Term, Term]] | None:
     """The pairs of terms in a product of `x` and `y`, but for that of their bases."""
-    own = x if isinstance(x, Factored) else y
+    factored = x if isinstance(x, Factored) else y
     (base, left), (other, right) = (
         (each.base, each.terms) if isinstance(each, Factored) else (jnp.asarray(each), ())
         for each in (x, y)
@@ -67,7 +67,7 @@ def _cross_terms(x: Any, y: Any) -> list[tuple[Term, Term]] | None:
     is_large = sum(map(rank_of, left)) * sum(map(rank_of, right)) > _HIGHEST_RANK
     if left and right and (is_large or x.is_activation or y.is_activation):
         return None
-    wide = lambda array: (array.astype(jnp.result_type(array, own.terms[0][0]))[None],)
+    wide = lambda array: (array.astype(jnp.result_type(array, factored.terms[0][0]))[None],)
     return [
         *((wide(base), term) for term in right),
         *((term, wide(other)) for term in left),
@@ -115,8 +115,8 @@ def _dot(equation: JaxprEqn, x: Any, y: Any) -> Factored | None:
         return None
     base, (inner, batch) = applied(equation, [x, y])[0], equation.params["dimension_numbers"]
     free = [
-        [axis for axis in range(len(own.shape)) if axis not in (*inner[side], *batch[side])]
-        for side, own in enumerate((x, y))
+        [axis for axis in range(len(operand.shape)) if axis not in (*inner[side], *batch[side])]
+        for side, operand in enumerate((x, y))
     ]
     lengths = {base.ndim + 1 + at: x.shape[axis] for at, axis in enumerate(inner[0])}
 

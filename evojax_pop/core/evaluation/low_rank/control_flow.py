@@ -47,7 +47,7 @@ def _carried(
     while True:
         inputs = zip(jaxpr.invars, [*map(varies, before), *flags, *map(varies, after)], strict=True)
         reached = {variable for variable, flag in inputs if flag}
-        is_reached = lambda atom, own=reached: isinstance(atom, Var) and atom in own
+        is_reached = lambda atom, known=reached: isinstance(atom, Var) and atom in known
         for equation in jaxpr.eqns:
             if any(map(is_reached, equation.invars)):
                 reached.update(equation.outvars)
@@ -64,7 +64,7 @@ def _layers(value: Value) -> tuple[Any, Callable[[Any], Value]]:
     moving = lambda factor: factor.swapaxes(0, 1) if factor.shape[1] > 1 else None
 
     def one(entry: Any) -> Factored:
-        pick = lambda whole, own: whole[:, 0] if own is None else own
+        pick = lambda whole, part: whole[:, 0] if part is None else part
         terms = (tuple(map(pick, *pair)) for pair in zip(value.terms, entry[1], strict=True))
         return dataclasses.replace(value, base=entry[0], terms=tuple(terms))
 
@@ -72,15 +72,13 @@ def _layers(value: Value) -> tuple[Any, Callable[[Any], Value]]:
 
 
 def _scan(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value]) -> list[Value]:
-    own, body = equation.params, equation.params["jaxpr"]
+    params, body = equation.params, equation.params["jaxpr"]
     # The parameters that count these differ between the versions of JAX, but the shapes do not.
     unstacked = lambda outer, inner: sum(
         len(atom.aval.shape) == len(aval.shape) for atom, aval in zip(outer, inner, strict=True)
     )
-    last, carried = (
-        unstacked(equation.invars, body.in_avals),
-        unstacked(equation.outvars, body.out_avals),
-    )
+    last = unstacked(equation.invars, body.in_avals)
+    carried = unstacked(equation.outvars, body.out_avals)
     fixed, first, stacked = values[: last - carried], values[last - carried : last], values[last:]
     flags, layers = _carried(body, fixed, first, stacked), list(map(_layers, stacked))
     arrays = lambda values: [interpreter.formed(value, "scan").array for value in values]
@@ -90,18 +88,18 @@ def _scan(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value])
         outputs = arrays(interpreter.run(body, [*fixed, *map(Plain, carry, flags), *layer]))
         return outputs[:carried], outputs[carried:]
 
-    options = {name: own[name] for name in ("length", "reverse", "unroll")}
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
     carry, rows = loops.scan(step, arrays(first), [pair[0] for pair in layers], **options)
     return [*map(Plain, carry, flags), *(Plain(row, True) for row in rows)]
 
 
 def _while(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value]) -> list[Value]:
-    own = equation.params
-    start, end = own["cond_nconsts"], own["cond_nconsts"] + own["body_nconsts"]
-    flags = _carried(own["body_jaxpr"], values[start:end], values[end:], [])
+    params = equation.params
+    start, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    flags = _carried(params["body_jaxpr"], values[start:end], values[end:], [])
     arrays = lambda values: [interpreter.formed(value, "while").array for value in values]
     run = lambda name, fixed, carry: arrays(
-        interpreter.run(own[name], [*fixed, *map(Plain, carry, flags)])
+        interpreter.run(params[name], [*fixed, *map(Plain, carry, flags)])
     )
     carry = loops.while_loop(
         lambda carry: run("cond_jaxpr", values[:start], carry)[0],
@@ -127,7 +125,7 @@ def _cond(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value])
         loops.cond(any_lane(index.array == at), branch, lambda: blank)
         for at, branch in enumerate(branches)
     ]
-    chosen = jax.tree.map(lambda *own: lax.select_n(index.array, *own), *cases)
+    chosen = jax.tree.map(lambda *leaves: lax.select_n(index.array, *leaves), *cases)
     return [Plain(each, True) for each in chosen]
 
 

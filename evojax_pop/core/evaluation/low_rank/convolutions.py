@@ -31,12 +31,12 @@ _MOST_TAPS = 32  # along one axis, for a filter that is written out
 _OUTPUTS, _INPUTS, _SPACE = 1, 2, 3
 
 
-def _filtered(images: Array, taps: Array, axis: int, length: int, own: dict[str, Any]) -> Array:
+def _filtered(images: Array, taps: Array, axis: int, length: int, params: dict[str, Any]) -> Array:
     """The images convolved along one axis, with `length` taps."""
     at = axis - _SPACE
-    stride, dilation = own["window_strides"][at], own["rhs_dilation"][at]
+    stride, dilation = params["window_strides"][at], params["rhs_dilation"][at]
     widths = [(0, 0, 0)] * images.ndim
-    widths[axis] = *own["padding"][at], own["lhs_dilation"][at] - 1
+    widths[axis] = *params["padding"][at], params["lhs_dilation"][at] - 1
     padded = lax.pad(images, jnp.zeros((), images.dtype), widths)
     reach = padded.shape[axis] - (length - 1) * dilation
 
@@ -72,14 +72,13 @@ def _at_once(equation: JaxprEqn, images: Array, factors: Term, shape: tuple[int,
 
 
 def _convolution(equation: JaxprEqn, x: Any, kernel: Any) -> Factored | None:
-    own = equation.params
-    if isinstance(x, Factored) or own["batch_group_count"] != 1:
+    params = equation.params
+    if isinstance(x, Factored) or params["batch_group_count"] != 1:
         return None
-    (of_x, of_kernel, of_output), groups = own["dimension_numbers"], own["feature_group_count"]
-    order, shape = (
-        (0, *(axis + 1 for axis in of_kernel)),
-        (1, *(kernel.shape[a] for a in of_kernel)),
-    )
+    (of_x, of_kernel, of_output) = params["dimension_numbers"]
+    groups = params["feature_group_count"]
+    order = (0, *(axis + 1 for axis in of_kernel))
+    shape = (1, *(kernel.shape[a] for a in of_kernel))
     terms = [[factor.transpose(order) for factor in term] for term in kernel.terms]
     if any(_OUTPUTS in spanned(f) and spanned(f) - {0, _OUTPUTS} for term in terms for f in term):
         return None

@@ -77,13 +77,13 @@ def contracted(term: Term, lengths: dict[int, int], precision: Any = None) -> Te
     pending -= only_in(())
     for at, factor in enumerate(term):
         factors[at] = (
-            factor.sum(axis=tuple(own), keepdims=True) if (own := only_in([at])) else factor
+            factor.sum(axis=tuple(summed), keepdims=True) if (summed := only_in([at])) else factor
         )
-        pending -= own
+        pending -= summed
     while pending:
         pairs = itertools.combinations(range(len(factors)), 2)
         linked = [p for p in pairs if pending & spanned(factors[p[0]]) & spanned(factors[p[1]])]
-        pair = min(linked, key=lambda own: _size((factors[at] for at in own), only_in(own)))
+        pair = min(linked, key=lambda pair: _size((factors[at] for at in pair), only_in(pair)))
         axes, second, first = only_in(pair), factors.pop(pair[1]), factors.pop(pair[0])
         factors.append(_dot(first, second, axes, precision))
         pending -= axes
@@ -139,8 +139,8 @@ class Factored:
 
     def like(self, base: Array, terms: Sequence[Term] | None = None) -> "Factored":
         """Another array from the same leaves."""
-        own = self.terms if terms is None else tuple(terms)
-        return Factored(base, own, self.leaves, self.is_activation or base.size > self.base.size)
+        chosen = self.terms if terms is None else tuple(terms)
+        return Factored(base, chosen, self.leaves, self.is_activation or base.size > self.base.size)
 
     def mapped(self, base: Array, change: Callable[[Array], Array]) -> "Factored":
         """Another array, for which each factor is changed alike."""
@@ -160,17 +160,17 @@ Rule = Callable[..., Factored | Sequence[Factored] | None]
 
 def joined(base: Array, terms: Sequence[Term], operands: Sequence[Any]) -> Factored:
     """An array that comes from several operands."""
-    own = [each for each in operands if isinstance(each, Factored)]
-    leaves = frozenset().union(*(each.leaves for each in own))
-    return Factored(base, tuple(terms), leaves, any(each.is_activation for each in own))
+    factored = [each for each in operands if isinstance(each, Factored)]
+    leaves = frozenset().union(*(each.leaves for each in factored))
+    return Factored(base, tuple(terms), leaves, any(each.is_activation for each in factored))
 
 
 def applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """The equation's outputs, with the base standing in for each operand that has factors."""
     pairs = zip(equation.invars, operands, strict=True)
     given = {
-        atom: own.base if isinstance(own, Factored) else own
-        for atom, own in pairs
+        atom: value.base if isinstance(value, Factored) else value
+        for atom, value in pairs
         if isinstance(atom, Var)
     }
     alone = Jaxpr((), list(given), equation.outvars, [equation], equation.effects, _NO_NAMES)

@@ -89,8 +89,8 @@ class Interpreter:
         if name in _RULES and (outputs := self._by_rule(equation, values)) is not None:
             return outputs
         # The cheapest goes first, since a rule may then apply to the others.
-        own = (value for value in values if isinstance(value, Factored))
-        first = min(own, key=lambda value: (not value.is_activation, value.base.size))
+        factored = (value for value in values if isinstance(value, Factored))
+        first = min(factored, key=lambda value: (not value.is_activation, value.base.size))
         is_no_loss = name not in _PRODUCTS and _meets_an_activation(first, values)
         formed = self.formed(first, None if is_no_loss else name)
         return self._outputs(equation, [formed if value is first else value for value in values])
@@ -100,13 +100,15 @@ class Interpreter:
         meets_own_values = any(isinstance(value, Plain) and value.varies for value in values)
         if meets_own_values and name not in (*_PRODUCTS, *_LOOK_UPS, "mul"):
             return None
-        if name != "reduce_sum" and not all(getattr(own, "is_shared", True) for own in values):
+        if name != "reduce_sum" and not all(getattr(value, "is_shared", True) for value in values):
             return None
         operands = (value.array if isinstance(value, Plain) else value for value in values)
         if (found := _RULES[name](equation, *operands)) is None:
             return None
         outputs = [found] if isinstance(found, Factored) else list(found)
-        if any(isinstance(own, Factored) and len(own.terms) > _MOST_TERMS for own in outputs):
+        if any(
+            isinstance(output, Factored) and len(output.terms) > _MOST_TERMS for output in outputs
+        ):
             return None
         if name in _PRODUCTS and outputs[0].is_activation:
             return [Plain(outputs[0].formed(arithmetic.precision_of(equation)), True)]
@@ -115,13 +117,15 @@ class Interpreter:
             return [dataclasses.replace(outputs[0], is_activation=is_no_loss, is_shared=False)]
         if meets_own_values or not getattr(values[0], "is_shared", True):
             return [self.formed(outputs[0], None)]
-        return [own if isinstance(own, Factored) else Plain(own, False) for own in outputs]
+        return [
+            output if isinstance(output, Factored) else Plain(output, False) for output in outputs
+        ]
 
 
 def _meets_an_activation(weight: Factored, values: Sequence[Value]) -> bool:
     """Whether it meets an activation that is no smaller, as a table of positions does."""
-    own = (value.array for value in values if isinstance(value, Plain) and value.varies)
-    return any(array.size >= weight.base.size for array in own)
+    varying = (value.array for value in values if isinstance(value, Plain) and value.varies)
+    return any(array.size >= weight.base.size for array in varying)
 
 
 def _needed(jaxpr: Any) -> list[JaxprEqn]:
@@ -162,7 +166,9 @@ def for_one_member(
 
     # Traced once, to learn what it forms and to run. A `jit` would compile in each eager step.
     traced, shapes = jax.make_jaxpr(outputs, return_shape=True)(*(each[0] for each in inputs))
-    run = lambda *own: jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*own))
+    run = lambda *leaves: jax.tree.unflatten(
+        jax.tree.structure(shapes), jaxpr_as_fun(traced)(*leaves)
+    )
     if population.rank is not None:
         _warn_of_matrices(fun, leaf_names(space), interpreter.formings)
     return run, _rows_in_a_turn(population, interpreter.formings)
@@ -170,9 +176,11 @@ def for_one_member(
 
 def _rows_in_a_turn(population: Perturbations, formings: Sequence[Forming]) -> int:
     """An activation counts only as far as its leaf is large; the rest is the objective's own."""
-    size = lambda own: min(own.size, max(population.mean[at].size for at in own.leaves))
-    largest = max((size(own) for own in formings if own.operation is None), default=1)
-    matrices = {own.leaves: own.size for own in formings if own.operation is not None}
+    size = lambda forming: min(forming.size, max(population.mean[at].size for at in forming.leaves))
+    largest = max((size(forming) for forming in formings if forming.operation is None), default=1)
+    matrices = {
+        forming.leaves: forming.size for forming in formings if forming.operation is not None
+    }
     rows = min(
         population.rows_that_fit(sum(matrices.values())), _MOST_ACTIVATIONS // max(largest, 1)
     )
@@ -193,7 +201,10 @@ def warn_if_all_are_formed(fun: Any, population: Any, chunk_size: int | None) ->
 
 def _warn_of_matrices(fun: Any, names: Sequence[str], formings: Sequence[Forming]) -> None:
     causes = {
-        names[at]: own.operation for own in formings[::-1] if own.operation for at in own.leaves
+        names[at]: forming.operation
+        for forming in formings[::-1]
+        if forming.operation
+        for at in forming.leaves
     }
     if not causes:
         return

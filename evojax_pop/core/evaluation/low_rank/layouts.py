@@ -25,13 +25,13 @@ _LARGEST_MERGED = 2**16  # numbers in a factor whose axis a reshape has merged w
 
 def _spread(factor: Array, shape: Sequence[int], axes: Sequence[int]) -> Array:
     """The factor at the full length of `shape` along these axes."""
-    lengths = (shape[at] if at in axes else own for at, own in enumerate(factor.shape[1:]))
+    lengths = (shape[at] if at in axes else length for at, length in enumerate(factor.shape[1:]))
     return jnp.broadcast_to(factor, (len(factor), *lengths))
 
 
 def _same(equation: JaxprEqn, *operands: Any) -> list[Any]:
     pairs = zip(operands, applied(equation, operands), strict=True)
-    return [own.like(base) if isinstance(own, Factored) else base for own, base in pairs]
+    return [value.like(base) if isinstance(value, Factored) else base for value, base in pairs]
 
 
 def _cast(equation: JaxprEqn, x: Factored) -> list[Factored] | None:
@@ -74,7 +74,7 @@ def _runs(shape: Sequence[int], ends: Sequence[int]) -> list[list[int]]:
 
 def _reshaped(x: Factored, base: Array) -> Factored | None:
     old, new = (
-        {math.prod(own[: at + 1]) for at in range(len(own))} for own in (x.shape, base.shape)
+        {math.prod(shape[: at + 1]) for at in range(len(shape))} for shape in (x.shape, base.shape)
     )
     ends = sorted(old & new - {1})
     if len(ends) < 2:  # rows and columns are mixed up
@@ -82,8 +82,8 @@ def _reshaped(x: Factored, base: Array) -> Factored | None:
     runs = list(zip(_runs(x.shape, ends), _runs(base.shape, ends), strict=True))
 
     def reshaped(factor: Array) -> Array:
-        own = [pair for pair in runs if any(factor.shape[axis + 1] > 1 for axis in pair[0])]
-        before, after = ([axis for pair in own for axis in pair[side]] for side in (0, 1))
+        varying = [pair for pair in runs if any(factor.shape[axis + 1] > 1 for axis in pair[0])]
+        before, after = ([axis for pair in varying for axis in pair[side]] for side in (0, 1))
         lengths = (length if axis in after else 1 for axis, length in enumerate(base.shape))
         return _spread(factor, x.shape, before).reshape(len(factor), *lengths)
 
@@ -108,9 +108,12 @@ def _sliced(x: Factored, base: Array, index: dict[int, slice]) -> Factored:
 
 
 def _slice(equation: JaxprEqn, x: Factored) -> Factored:
-    own = equation.params
+    params = equation.params
     parts = map(
-        slice, own["start_indices"], own["limit_indices"], own["strides"] or [1] * len(x.shape)
+        slice,
+        params["start_indices"],
+        params["limit_indices"],
+        params["strides"] or [1] * len(x.shape),
     )
     return _sliced(x, applied(equation, [x])[0], dict(enumerate(parts)))
 
@@ -131,7 +134,7 @@ def _dynamic_slice(equation: JaxprEqn, x: Factored, *starts: Array) -> Factored:
     def sliced(factor: Array) -> Array:  # a start is clamped, so it is 0 where the length is 1
         sizes = list(map(min, equation.params["slice_sizes"], factor.shape[1:]))
         return jax.vmap(
-            lambda own: lax.dynamic_slice(own, starts, sizes, allow_negative_indices=False)
+            lambda array: lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)
         )(factor)
 
     return x.mapped(applied(equation, [x, *starts])[0], sliced)
@@ -142,11 +145,11 @@ def _gather(equation: JaxprEqn, x: Factored, indices: Array) -> Factored:
     indexed = [*numbers.start_index_map, *numbers.operand_batching_dims]
 
     def gathered(factor: Array, mode: str = "clip") -> Array:
-        own = jnp.zeros((1,) * (indices.ndim - 1) + indices.shape[-1:], indices.dtype)
+        places = jnp.zeros((1,) * (indices.ndim - 1) + indices.shape[-1:], indices.dtype)
         if mode == "fill" or any(factor.shape[axis + 1] > 1 for axis in indexed):
-            factor, own = _spread(factor, x.shape, indexed), indices
+            factor, places = _spread(factor, x.shape, indexed), indices
         lengths = list(map(min, sizes, factor.shape[1:]))
-        one = lambda part: lax.gather(part, own, numbers, lengths, mode=mode, fill_value=0)
+        one = lambda part: lax.gather(part, places, numbers, lengths, mode=mode, fill_value=0)
         return jax.vmap(one)(factor)
 
     found = x.mapped(applied(equation, [x, indices])[0], gathered)
@@ -166,14 +169,14 @@ def _join(equation: JaxprEqn, *parts: Any) -> Factored:
         widths = [(0, 0)] * (base.ndim + 1)
         widths[axis + 1] = start, base.shape[axis] - start - length
         for term in part.with_finite_factors().terms if isinstance(part, Factored) else ():
-            own = [jnp.expand_dims(factor, axis + 1) if is_stack else factor for factor in term]
-            if not any(axis + 1 in spanned(factor) for factor in own):
+            factors = [jnp.expand_dims(factor, axis + 1) if is_stack else factor for factor in term]
+            if not any(axis + 1 in spanned(factor) for factor in factors):
                 lengths = [length if at == axis + 1 else 1 for at in range(base.ndim + 1)]
-                place = jnp.pad(jnp.ones(lengths, own[0].dtype), widths)
-                terms.append((*own, place))
+                place = jnp.pad(jnp.ones(lengths, factors[0].dtype), widths)
+                terms.append((*factors, place))
             else:
                 terms.append(
-                    tuple(jnp.pad(f, widths) if axis + 1 in spanned(f) else f for f in own)
+                    tuple(jnp.pad(f, widths) if axis + 1 in spanned(f) else f for f in factors)
                 )
         start += length
     return joined(base, terms, parts)

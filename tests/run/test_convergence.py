@@ -36,7 +36,7 @@ def solved(algorithm, key=0, matrix=TURN, center=INSIDE, offset=7.0, max_evals=6
     ],
     ids=lambda algorithm: type(algorithm).__name__,
 )
-def test_a_run_succeeds_soon_after_rounding_hides_the_bottom(algorithm):
+def test_a_run_succeeds_soon_after_rounding_hides_the_minimum(algorithm):
     for key, offset in enumerate([7.0, -1e4, 1e-2, 7.0]):
         result = solved(algorithm, key, offset=offset)
         assert result.success and result.status == ep.Status.FLAT_VALUES and result.nfev < 11_000
@@ -44,7 +44,7 @@ def test_a_run_succeeds_soon_after_rounding_hides_the_bottom(algorithm):
         np.testing.assert_allclose(result.mean, INSIDE, atol=0.1)
 
 
-def test_a_singular_bottom_and_one_on_a_face_are_bottoms():
+def test_a_singular_minimum_and_one_on_a_face_are_minima():
     outside = np.where(np.arange(N) < 2, 4.5, INSIDE)
     least = 2 * lsq_linear(stretch(1e6), stretch(1e6) @ outside, (-4, 4), method="bvls").cost
     singular = TURN * (np.arange(N) < 3)[:, None]
@@ -59,7 +59,7 @@ def test_a_singular_bottom_and_one_on_a_face_are_bottoms():
 
 @pytest.mark.numerical
 @slow
-def test_no_stall_at_a_face_passes_for_a_bottom(full_xla):
+def test_no_stall_at_a_face_passes_for_a_minimum(full_xla):
     """About one first search in thirty stalls."""
     result = over_seeds(lambda key: solved(ep.CMAES(), key, stretch(1e8), offset=0.0), 256)
     assert result.success.mean() > 0.95 and result.fun[result.success].max() < 1e-4
@@ -90,7 +90,7 @@ def test_a_host_function_settles_too():
     assert result.status == ep.Status.FLAT_VALUES and result.nfev < 4000
 
 
-def test_a_plateau_is_no_bottom():
+def test_a_plateau_is_no_minimum():
     assert solved(ep.CMAES(), matrix=0 * TURN, max_evals=3000).status == ep.Status.MAX_EVALS
 
 
