@@ -9,6 +9,7 @@ from scipy import stats
 
 import evojax_pop as ep
 from evojax_pop.algorithms.swarms import levy
+from evojax_pop.kernels import random
 from tests.helpers import best_values, sphere, transitions
 
 

@@ -76,10 +76,9 @@ def contracted(term: Term, lengths: dict[int, int], precision: Any = None) -> Te
     repeats = math.prod(lengths[axis] for axis in only_in(()))
     pending -= only_in(())
     for at, factor in enumerate(term):
-        factors[at] = (
-            factor.sum(axis=tuple(summed), keepdims=True) if (summed := only_in([at])) else factor
-        )
-        pending -= summed
+        axes = only_in([at])
+        factors[at] = factor.sum(axis=tuple(axes), keepdims=True) if axes else factor
+        pending -= axes
     while pending:
         pairs = itertools.combinations(range(len(factors)), 2)
         linked = [p for p in pairs if pending & spanned(factors[p[0]]) & spanned(factors[p[1]])]
