@@ -8,7 +8,7 @@ their digits even while JAX works in float32.
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -52,7 +52,7 @@ def _table(caller: str, name: str, values: Any, columns: int | None = None) -> A
     return table if table.dtype in (np.float32, np.float64) else table.astype(float)
 
 
-def _minimized(caller: str, table: Array, maximize: Any) -> Array:
+def _minimized(caller: str, table: Array, maximize: bool | Sequence[bool]) -> Array:
     """The table, or a row of it, with the columns negated that are maximized."""
     signs = signs_of(caller, table.shape[-1], maximize)
     return table if min(signs) > 0 else table * along(np.array(signs, table.dtype), table)
@@ -72,7 +72,7 @@ def _ranks(values: Array) -> Array:
 
 
 @_in_the_precision_of_values
-def ranks(values: ArrayLike, *, maximize: Any = False) -> Array:
+def ranks(values: ArrayLike, *, maximize: bool | Sequence[bool] = False) -> Array:
     """The number of each point's front: 0 if no point dominates it, 1 if only those do, and so on.
 
     Equal points share a rank, and those with a NaN come last. The memory is linear in the number
@@ -93,7 +93,7 @@ def _crowding(values: Array) -> Array:
 
 
 @_in_the_precision_of_values
-def crowding(values: ArrayLike, *, maximize: Any = False) -> Array:
+def crowding(values: ArrayLike, *, maximize: bool | Sequence[bool] = False) -> Array:
     """Each point's crowding distance within its own front, as in NSGA-II.
 
     It is the sum, over the objectives, of the gap between the point's two neighbors as a share of
@@ -118,7 +118,11 @@ def _hypervolume(values: Array, reference: Array, samples: int) -> Array:
 
 @_in_the_precision_of_values
 def hypervolume(
-    values: ArrayLike, reference: ArrayLike, *, samples: int = 65_536, maximize: Any = False
+    values: ArrayLike,
+    reference: ArrayLike,
+    *,
+    samples: int = 65_536,
+    maximize: bool | Sequence[bool] = False,
 ) -> Array:
     """The volume that the points dominate, up to the point `reference`. Higher is better.
 
@@ -163,7 +167,9 @@ def _igd_plus(values: Array, targets: Array) -> Array:
 
 
 @_in_the_precision_of_values
-def igd_plus(values: ArrayLike, reference: ArrayLike, *, maximize: Any = False) -> Array:
+def igd_plus(
+    values: ArrayLike, reference: ArrayLike, *, maximize: bool | Sequence[bool] = False
+) -> Array:
     """How far the points fall short of the known front `reference`, on average. Lower is better.
 
     Each point of `reference` is measured to the nearest of `values`, counting only the objectives

@@ -1,8 +1,10 @@
 """The base of every algorithm, with the methods that users call."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.core import driver, generation
 from evojax_pop.core.constraints import Constraints
@@ -33,12 +35,12 @@ class Algorithm(Hooks):
 
     def init(
         self,
-        key: Any,
+        key: ArrayLike,
         space: Any,
         x0: Any = None,
         *,
         constraints: Constraints | None = None,
-        maximize: Any = False,
+        maximize: bool | Sequence[bool] = False,
         objectives: int | None = None,
         size: int = 100,
     ) -> State:

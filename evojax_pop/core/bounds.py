@@ -1,9 +1,8 @@
 """Ways to bring real genomes back inside their space."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.core.space import Space, along
 from evojax_pop.kernels import random
@@ -33,7 +32,7 @@ def mirror(points: Array, lower: Array, upper: Array) -> Array:
     return jnp.where((points < lower) | (points > upper), folded, points)
 
 
-def repair(method: str, key: Any, space: Space, points: Array, origins: Array) -> Array:
+def repair(method: str, key: ArrayLike, space: Space, points: Array, origins: Array) -> Array:
     """Move coordinates that left the space back in; "midpoint" goes halfway from `origins`."""
     if space.kind != "real":
         return points
@@ -50,7 +49,7 @@ def repair(method: str, key: Any, space: Space, points: Array, origins: Array) -
     return jnp.where(points >= lower, jnp.where(points <= upper, points, above), below)
 
 
-def repair_steps(method: str, key: Any, space: Space, origins: Array, steps: Array) -> Array:
+def repair_steps(method: str, key: ArrayLike, space: Space, origins: Array, steps: Array) -> Array:
     """The steps from `origins`, which lie inside, to the repaired `origins + steps`."""
     if method != "midpoint" or not space.is_bounded:
         return repair(method, key, space, origins + steps, origins) - origins

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.kernels import random
 from evojax_pop.support.structs import Struct
@@ -257,7 +258,7 @@ class Space(Struct):
         lower, upper, scale, _, _ = self.geometry
         return jnp.minimum(along(lower, unit) + along(scale, unit) * unit, along(upper, unit))
 
-    def sample(self, key: Any, count: int) -> Array:
+    def sample(self, key: ArrayLike, count: int) -> Array:
         """`count` random genomes."""
         return self.from_unit(random.uniform(key, (count, self.size), self.dtype))
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.core import bounds, driver
 from evojax_pop.core.constraints import Constraints, detached, for_a_state, functions_of
@@ -46,7 +47,7 @@ class Start(NamedTuple):
     def checked(
         cls,
         algorithm: Hooks,
-        key: Any,
+        key: ArrayLike,
         space: Space,
         x0: Any,
         constraints: Constraints | None,
@@ -82,7 +83,7 @@ def searched_space(space: Space, algorithm: Any) -> Space:
     return free if is_of_use and not _counts_on_all_genes(algorithm) else space
 
 
-def _counts_on_all_genes(node: Any) -> bool:
+def _counts_on_all_genes(node: object) -> bool:
     """Whether an algorithm has code of the user's that sees genomes, or a number for each gene."""
     if isinstance(node, list | tuple):
         return any(map(_counts_on_all_genes, node))

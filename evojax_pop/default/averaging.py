@@ -1,10 +1,11 @@
 """What the defaults for noise share: their answer is an average of the latest means."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, bend, search_around
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
@@ -16,7 +17,7 @@ from evojax_pop.support.printing import described
 from evojax_pop.support.structs import Number
 
 
-def even_weights(ranks: Array, dtype: Any) -> Array:
+def even_weights(ranks: Array, dtype: DTypeLike) -> Array:
     """Weights that fall evenly from the best to the worst; each half sums to about 1 or -1."""
     return (0.5 - ranks.astype(dtype) / (len(ranks) - 1)) * (8 / len(ranks))
 

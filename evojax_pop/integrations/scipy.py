@@ -153,7 +153,7 @@ def _as_range(constraint: Any) -> tuple[Callable[[np.ndarray], Any], Any, Any]:
     return function, np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
 
 
-def _constraints(given: Any, variables: _Variables) -> Constraints | None:
+def _constraints(given: object, variables: _Variables) -> Constraints | None:
     ranges = [_as_range(c) for c in (given if isinstance(given, list | tuple) else [given]) if c]
 
     def of_kind(is_equality: bool) -> Objective | None:

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -78,7 +79,7 @@ class Packing:
             places.append(_Place(*form, slice(start, end)) if form else next(alone))
         return places
 
-    def pack(self, tree: Any, xp: Any = jnp) -> list[Any]:
+    def pack(self, tree: Any, xp: ModuleType = jnp) -> list[Any]:
         """The parts; `xp=np` packs known values without compiling anything."""
         word = _UNSIGNED[max([4, *(form[1].itemsize for form in self.layout if form)])]
         words, alone = [xp.zeros(0, word)], []

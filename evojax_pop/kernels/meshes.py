@@ -90,7 +90,7 @@ def varied(tree: T) -> T:
     if not (axes := _varying.get(None)):
         return tree
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: object) -> Any:
         lacking = tuple(sorted(axes - axes_of(leaf)))
         return lax.pcast(leaf, lacking, to="varying") if lacking else leaf
 

@@ -30,7 +30,7 @@ _NUMERATOR = (0.00261930987, 0.0365452187, 0.294069403, 1.2533321)
 _DENOMINATOR = (0.000135755836, 0.0133295813, 0.0531723246, 1.0)
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: ArrayLike) -> Array:
     """Turn an int, a typed JAX key or a legacy `uint32[2]` key into a typed Threefry key."""
     return _wrap(key_words(key))
 
@@ -74,19 +74,19 @@ def _constant(label: object) -> np.ndarray:
     return np.frombuffer(hashlib.sha256(str(label).encode()).digest()[:8], "<u4")
 
 
-def fold(key: Any, data: ArrayLike) -> Array:
+def fold(key: ArrayLike, data: ArrayLike) -> Array:
     """A new key for each integer in `data`, which may be traced."""
     words = jnp.asarray(key_words(key)) + _constant("fold")
     return _wrap(_hash(jnp.asarray(data).astype(_U32)[..., None] + words, words[::-1]))
 
 
-def split(key: Any, count: int = 2) -> list[Array]:
+def split(key: ArrayLike, count: int = 2) -> list[Array]:
     """A few keys for separate draws. Use `fold` for a key per generation or individual."""
     words = jnp.asarray(key_words(key)) * _U32(0x9E3779B1)
     return [_wrap(words + _constant(stream)) for stream in range(count)]
 
 
-def bits(key: Any, shape: Shape) -> Array:
+def bits(key: ArrayLike, shape: Shape) -> Array:
     """Uniform `uint32` words."""
     if math.prod(shape) > 2**32:  # the counter would wrap and repeat rows
         return jax.vmap(lambda row: bits(row, shape[1:]))(fold(key, jnp.arange(shape[0])))
@@ -104,26 +104,26 @@ def _is_double(dtype: DTypeLike) -> bool:
     return jax.dtypes.canonicalize_dtype(dtype) == np.float64
 
 
-def _fine(key: Any, shape: Shape) -> Array:
+def _fine(key: ArrayLike, shape: Shape) -> Array:
     """The last 20 bits of a float64 draw. Its first are those of float32, so the two agree."""
     return (bits(split(key, 1)[0], shape) >> 12).astype(float) * 2.0**-52
 
 
-def uniform(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
+def uniform(key: ArrayLike, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Uniform numbers in [0, 1)."""
     if _is_double(dtype):
         return bits(key, shape).astype(float) * 2.0**-32 + _fine(key, shape)
     return (bits(key, shape) >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
 
-def uniform_pair(key: Any, shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:
+def uniform_pair(key: ArrayLike, shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:
     """Two arrays uniform in (0, 1) for the price of one, with 16 bits each."""
     words = bits(key, shape)
     scaled = lambda half: half.astype(jnp.int32).astype(dtype) * 2.0**-16 + 2.0**-17
     return scaled(words >> 16), scaled(words & 0xFFFF)
 
 
-def symmetric(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
+def symmetric(key: ArrayLike, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Uniform numbers in (-1, 1), symmetric about zero and never zero."""
     if _is_double(dtype):
         coarse = bits(key, shape).astype(jnp.int32).astype(float) * 2.0**-31
@@ -150,7 +150,7 @@ def normal_quantile(u: Array) -> Array:
     return u * _polynomial(_NUMERATOR, minus_log2) / _polynomial(_DENOMINATOR, minus_log2)
 
 
-def normal(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
+def normal(key: ArrayLike, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Standard normal numbers, whose tails end at 5.4.
 
     They have the digits of float32 in any dtype: a step needs no more, however small it is scaled.
@@ -159,7 +159,9 @@ def normal(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array
     return noise.astype(float) if _is_double(dtype) else noise
 
 
-def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.float32) -> Array:
+def mirrored_normal(
+    key: ArrayLike, shape: tuple[int, int], dtype: DTypeLike = jnp.float32
+) -> Array:
     """Standard normal rows in adjacent pairs z, -z; with an odd count the last has no partner."""
     row, of_pairs = jnp.arange(shape[0]), jax.vmap(lambda pair: normal(pair, shape[1:], dtype))
     # A pair is drawn once if no usual split over devices parts it, and storing it costs little.
@@ -171,30 +173,30 @@ def mirrored_normal(key: Any, shape: tuple[int, int], dtype: DTypeLike = jnp.flo
     return noise * (1 - 2 * (row[:, None] % 2)).astype(noise.dtype)
 
 
-def cauchy(key: Any, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
+def cauchy(key: ArrayLike, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Standard Cauchy numbers."""
     return jnp.tan(symmetric(key, shape, dtype) * (math.pi / 2))
 
 
-def bernoulli(key: Any, probability: ArrayLike, shape: Shape = ()) -> Array:
+def bernoulli(key: ArrayLike, probability: ArrayLike, shape: Shape = ()) -> Array:
     """True with the given probability, resolved to 2^-24."""
     # Comparing integers is cheaper, and lets the compiler drop a draw that is certain.
     threshold = jnp.ceil(jnp.asarray(probability, jnp.float32) * 2.0**24).astype(jnp.int32)
     return (bits(key, shape) >> 8).astype(jnp.int32) < threshold
 
 
-def row_choices(key: Any, probability: ArrayLike, shape: Shape) -> Array:
+def row_choices(key: ArrayLike, probability: ArrayLike, shape: Shape) -> Array:
     """`bernoulli` for flags that many elements read; XLA would draw them anew for each element."""
     return (jnp.asarray(probability) >= 1) | (computed_once(uniform(key, shape)) < probability)
 
 
-def integers(key: Any, shape: Shape, limit: ArrayLike) -> Array:
+def integers(key: ArrayLike, shape: Shape, limit: ArrayLike) -> Array:
     """Uniform `int32` in [0, limit), with a relative bias below `limit / 2^32`."""
     divisor = jnp.broadcast_to(jnp.asarray(limit).astype(_U32), shape)
     return lax.rem(bits(key, shape), divisor).astype(jnp.int32)
 
 
-def distinct(key: Any, taken: Sequence[Array], limits: Sequence[ArrayLike]) -> list[Array]:
+def distinct(key: ArrayLike, taken: Sequence[Array], limits: Sequence[ArrayLike]) -> list[Array]:
     """One index array per limit, unlike the others and unlike `taken`, element by element.
 
     The arrays in `taken` differ from each other; limits must not decrease.
@@ -218,7 +220,7 @@ def distinct(key: Any, taken: Sequence[Array], limits: Sequence[ArrayLike]) -> l
     return drawn
 
 
-def permutation(key: Any, shape: Shape) -> Array:
+def permutation(key: ArrayLike, shape: Shape) -> Array:
     """Uniform permutations of `range(shape[-1])` along the last axis."""
     shuffle = jnp.vectorize(lambda words: sorting.order([words]), signature="(n)->(n)")
     return shuffle((bits(key, shape) >> 1).astype(jnp.int32))

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
@@ -40,7 +41,7 @@ def real_dtype(genomes: Array) -> Any:
     return genomes.dtype if jnp.issubdtype(genomes.dtype, jnp.floating) else jnp.result_type(float)
 
 
-def two_positions(key: Any, shape: tuple[int, ...], limit: int) -> tuple[Array, Array]:
+def two_positions(key: ArrayLike, shape: tuple[int, ...], limit: int) -> tuple[Array, Array]:
     """Two different positions below `limit`, the smaller first; both 0 if there is only one."""
     first_key, second_key = random.split(key)
     first = random.integers(first_key, shape, limit)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from evojax_pop.core.space import Space, along
 from evojax_pop.kernels import bitsets, random
@@ -40,7 +41,7 @@ Pair = tuple[Array, Array]
 class Crossover(Operator):
     """Base of the crossover operators."""
 
-    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+    def __call__(self, key: ArrayLike, a: Array, b: Array, space: Space | None = None) -> Pair:
         """Two children for each pair of parents."""
         raise NotImplementedError
 
@@ -53,10 +54,10 @@ def exchange(a: Array, b: Array, mask: Array) -> Pair:
 class _Masked(Crossover):
     space_kinds: ClassVar[tuple[str, ...]] = ("real", "bits")
 
-    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+    def __call__(self, key: ArrayLike, a: Array, b: Array, space: Space | None = None) -> Pair:
         return exchange(a, b, self._mask(key, a, space))
 
-    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _mask(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         raise NotImplementedError
 
 
@@ -68,11 +69,11 @@ class Uniform(_Masked):
     def __post_init__(self) -> None:
         checks.probability(self, "p", self.p)
 
-    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _mask(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         return random.bernoulli(key, self.p, genomes.shape)
 
 
-def _cut_mask(key: Any, genomes: Array, cuts: int) -> Array:
+def _cut_mask(key: ArrayLike, genomes: Array, cuts: int) -> Array:
     """True in every second segment between distinct cuts; short genomes get fewer cuts."""
     gaps = genomes.shape[-1] - 1
     mask = jnp.zeros(genomes.shape, bool)
@@ -90,21 +91,21 @@ class KPoint(_Masked):
     def __post_init__(self) -> None:
         checks.count(self, "k", self.k)
 
-    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _mask(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         return _cut_mask(key, genomes, self.k)
 
 
 class SinglePoint(_Masked):
     """Cuts once and swaps the tails."""
 
-    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _mask(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         return _cut_mask(key, genomes, 1)
 
 
 class TwoPoint(_Masked):
     """Cuts twice and swaps the middle."""
 
-    def _mask(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _mask(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         return _cut_mask(key, genomes, 2)
 
 
@@ -114,7 +115,7 @@ class PerVariable(_Masked):
     def check(self, space: Space) -> None:
         checks.instance("crossover.PerVariable", "the space", space, Binary, "ep.Binary(box)")
 
-    def _mask(self, key: Any, genomes: Array, space: Any) -> Array:
+    def _mask(self, key: ArrayLike, genomes: Array, space: Any) -> Array:
         self.check(space)
         lengths = np.array(space.lengths, np.int32)
         shape = (*genomes.shape[:-1], len(lengths))
@@ -126,11 +127,11 @@ class PerVariable(_Masked):
 class _Arithmetic(Crossover):
     space_kinds: ClassVar[tuple[str, ...]] = ("real",)
 
-    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+    def __call__(self, key: ArrayLike, a: Array, b: Array, space: Space | None = None) -> Pair:
         shift = self._share(key, a.shape, real_dtype(a)) * (b - a)
         return a + shift, b - shift
 
-    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _share(self, key: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
         """How far the first child lies from `a` toward `b`; the second mirrors it."""
         raise NotImplementedError
 
@@ -144,7 +145,7 @@ class Interpolation(_Arithmetic):
         if self.t is not None:
             checks.probability(self, "t", self.t)
 
-    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _share(self, key: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
         return random.uniform(key, (*shape[:-1], 1), dtype) if self.t is None else self.t
 
 
@@ -156,7 +157,7 @@ class Blend(_Arithmetic):
     def __post_init__(self) -> None:
         checks.number(self, "alpha", self.alpha, 0)
 
-    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _share(self, key: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
         return (1 + 2 * self.alpha) * random.uniform(key, shape, dtype) - self.alpha
 
 
@@ -179,7 +180,7 @@ class SBX(_Arithmetic):
         checks.number(self, "eta", self.eta, 0)
         checks.probability(self, "rate", self.rate)
 
-    def _share(self, key: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _share(self, key: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
         spread_key, gene_key = random.split(key)
         u = random.symmetric(spread_key, shape, dtype)
         beta = jnp.exp(jnp.sign(u) * jnp.log(jnp.abs(u)) / (self.eta + 1))
@@ -190,7 +191,7 @@ class SBX(_Arithmetic):
 class _SegmentKeeping(Crossover):
     space_kinds: ClassVar[tuple[str, ...]] = ("permutation",)
 
-    def __call__(self, key: Any, a: Array, b: Array, space: Space | None = None) -> Pair:
+    def __call__(self, key: ArrayLike, a: Array, b: Array, space: Space | None = None) -> Pair:
         start, end = two_positions(key, (*a.shape[:-1], 1), a.shape[-1] + 1)
         return self.child(a, b, start, end), self.child(b, a, start, end)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from evojax_pop.core import bounds
 from evojax_pop.core.space import Space, along
@@ -33,7 +34,7 @@ class Normal(Initializer):
     def __post_init__(self) -> None:
         checks.positive(self, "sigma", self.sigma)
 
-    def _noise(self, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    def _noise(self, key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
         return random.normal(key, shape, dtype)
 
     def sample(self, key: Array, space: Space, count: int) -> Array:
@@ -53,7 +54,7 @@ class Cauchy(Normal):
 
     sigma: Number = 0.1
 
-    def _noise(self, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    def _noise(self, key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
         return random.cauchy(key, shape, dtype)
 
 

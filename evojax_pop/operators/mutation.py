@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.core.space import Space, along
 from evojax_pop.kernels import random
@@ -33,7 +34,7 @@ __all__ = [
 class Mutation(Operator):
     """Base of the mutation operators."""
 
-    def __call__(self, key: Any, genomes: Array, space: Space | None = None) -> Array:
+    def __call__(self, key: ArrayLike, genomes: Array, space: Space | None = None) -> Array:
         """The mutated genomes."""
         raise NotImplementedError
 
@@ -49,13 +50,13 @@ class _PerGene(Mutation):
     def _rate(self) -> Any:
         return vars(self)["rate"]  # each subclass declares it, to place it among its arguments
 
-    def __call__(self, key: Any, genomes: Array, space: Space | None = None) -> Array:
+    def __call__(self, key: ArrayLike, genomes: Array, space: Space | None = None) -> Array:
         gene_key, change_key = random.split(key)
         rate = 1 / genomes.shape[-1] if self._rate is None else self._rate
         is_hit = random.bernoulli(gene_key, rate, genomes.shape)
         return jnp.where(is_hit, self._changed(change_key, genomes, space), genomes)
 
-    def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _changed(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         raise NotImplementedError
 
 
@@ -73,10 +74,10 @@ class Gaussian(_PerGene):
         super().__post_init__()
         checks.number(self, "sigma", self.sigma, 0)
 
-    def _noise(self, key: Any, genomes: Array) -> Array:
+    def _noise(self, key: ArrayLike, genomes: Array) -> Array:
         return random.normal(key, genomes.shape, real_dtype(genomes))
 
-    def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _changed(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         return genomes + _scale(genomes, space, self.sigma) * self._noise(key, genomes)
 
 
@@ -85,7 +86,7 @@ class Cauchy(Gaussian):
 
     sigma: Number = 0.02
 
-    def _noise(self, key: Any, genomes: Array) -> Array:
+    def _noise(self, key: ArrayLike, genomes: Array) -> Array:
         return random.cauchy(key, genomes.shape, real_dtype(genomes))
 
 
@@ -99,7 +100,7 @@ class Polynomial(_PerGene):
         super().__post_init__()
         checks.number(self, "eta", self.eta, 0)
 
-    def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _changed(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         u = random.symmetric(key, genomes.shape, real_dtype(genomes))
         size = 1 - jnp.exp(jnp.log(jnp.abs(u)) / (self.eta + 1))
         return genomes + _scale(genomes, space) * jnp.sign(u) * size
@@ -111,7 +112,7 @@ class UniformReset(_PerGene):
     rate: Number | None = None
     space_kinds: ClassVar[tuple[str, ...]] = ("real", "bits")
 
-    def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _changed(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         if space is None:
             raise TypeError("mutation.UniformReset needs the space: call it with (key, x, space).")
         return space.from_unit(random.uniform(key, genomes.shape, space.dtype))
@@ -123,14 +124,14 @@ class BitFlip(_PerGene):
     rate: Number | None = None
     space_kinds: ClassVar[tuple[str, ...]] = ("bits",)
 
-    def _changed(self, key: Any, genomes: Array, space: Space | None) -> Array:
+    def _changed(self, key: ArrayLike, genomes: Array, space: Space | None) -> Array:
         if jnp.issubdtype(genomes.dtype, jnp.floating):
             raise TypeError(f"mutation.BitFlip needs bits, got {genomes.dtype}. Use Gaussian.")
         return (genomes == 0).astype(genomes.dtype)
 
 
 class _Rearranging(Mutation):
-    def __call__(self, key: Any, genomes: Array, space: Space | None = None) -> Array:
+    def __call__(self, key: ArrayLike, genomes: Array, space: Space | None = None) -> Array:
         first, last = two_positions(key, (*genomes.shape[:-1], 1), genomes.shape[-1])
         place = positions(genomes)
         source = jnp.where(self._is_mirrored(place, first, last), first + last - place, place)
@@ -171,7 +172,7 @@ class Sometimes(Mutation):
         if isinstance(self.mutation, Operator):
             self.mutation.check(space)
 
-    def __call__(self, key: Any, genomes: Array, space: Space | None = None) -> Array:
+    def __call__(self, key: ArrayLike, genomes: Array, space: Space | None = None) -> Array:
         chance_key, mutation_key = random.split(key)
         is_hit = random.row_choices(chance_key, self.chance, (*genomes.shape[:-1], 1))
         return jnp.where(is_hit, self.mutation(mutation_key, genomes, space), genomes)

@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.core import driver
 from evojax_pop.core.algorithm import Algorithm
@@ -99,7 +100,7 @@ class Clearing(Niching):
         checks.positive(self, "radius", self.radius)
         checks.count(self, "capacity", self.capacity)
 
-    def winners(self, space: Space, genomes: Array, fitness: Any) -> Array:
+    def winners(self, space: Space, genomes: Array, fitness: Fitness | ArrayLike) -> Array:
         """Whether each genome keeps its fitness."""
         order = Fitness.of(fitness).order()
         ranked = rows(genomes, order)
@@ -197,18 +198,18 @@ class Crowding(Niching, Replacement):
         checks.count(f"GA with {type(self).__name__}", "pop_size", pop_size, self.children or 1)
         return self.children or max(pop_size // 10, 1)
 
-    def _nearest(self, key: Any, brood: Brood) -> Array:
+    def _nearest(self, key: ArrayLike, brood: Brood) -> Array:
         rivals = random.integers(key, (self.factor, len(brood.children)), len(brood.population))
         return _nearest_of(self, rivals, brood)
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         return brood.challenge(self._nearest(key, brood), only_if_better=False)
 
 
 class RestrictedTournament(Crowding):
     """`Crowding` in which a child replaces the nearest parent only when it is better."""
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         return brood.challenge(self._nearest(key, brood), only_if_better=True)
 
 
@@ -221,7 +222,7 @@ class DeterministicCrowding(Niching, Replacement):
     def pair(self, key: Array, space: Space, genomes: Array, pairs: Array, pick: Picker) -> Array:
         return jnp.resize(random.permutation(key, (len(genomes),)), pairs.shape)
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         return brood.challenge(_nearest_of(self, brood.parents, brood), only_if_better=True)
 
 

@@ -69,7 +69,7 @@ class _Layout:
             space, tree, jax.eval_shape(lambda weights: _first_state(optimizer, weights), tree)
         )
 
-    def _is_like_a_point(self, node: Any) -> bool:
+    def _is_like_a_point(self, node: object) -> bool:
         structure: Any = jax.tree.structure(node)
         if structure != jax.tree.structure(self.tree):
             return False

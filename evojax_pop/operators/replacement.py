@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.kernels import random
@@ -68,7 +69,7 @@ class Replacement(Operator):
         """How many children a step makes."""
         return pop_size
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         """The next population, of the same size, and its fitness."""
         raise NotImplementedError
 
@@ -78,7 +79,7 @@ class Generational(Replacement):
 
     parents_survive: ClassVar[bool] = False
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         return brood.children, brood.child_fitness
 
 
@@ -104,7 +105,7 @@ class Elitist(Replacement):
         checks.count(f"GA with {self.elites} elites", "pop_size", pop_size, self.elites + 1)
         return pop_size - self.elites if self.mode == "reserve" else pop_size
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         children, fitness = brood.children, brood.child_fitness
         if self.elites == 0:
             return children, fitness
@@ -127,7 +128,7 @@ class Elitist(Replacement):
 class Plus(Replacement):
     """The best N of the parents and the children; a child wins a tie."""
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         genomes = jnp.concatenate([brood.children, brood.population])
         fitness = brood.child_fitness.join(brood.fitness)
         best = brood.judge(genomes, fitness).top(len(brood.population))
@@ -155,5 +156,5 @@ class SteadyState(Replacement):
         )
         return self.children
 
-    def __call__(self, key: Any, brood: Brood) -> Survivors:
+    def __call__(self, key: ArrayLike, brood: Brood) -> Survivors:
         return brood.challenge(brood.parents[0], self.only_if_better)

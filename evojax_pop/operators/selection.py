@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from evojax_pop.core.fitness import Fitness, sort_keys
 from evojax_pop.kernels import random, sorting
@@ -75,15 +76,15 @@ __all__ = [
 class Selection(Operator):
     """Base of the selection operators."""
 
-    def __call__(self, key: Any, fitness: Any, count: int) -> Array:
+    def __call__(self, key: ArrayLike, fitness: Fitness | ArrayLike, count: int) -> Array:
         """The indices of `count` parents."""
         raise NotImplementedError
 
-    def probabilities(self, fitness: Any) -> Array:
+    def probabilities(self, fitness: Fitness | ArrayLike) -> Array:
         """Each individual's chance in one pick."""
         raise NotImplementedError
 
-    def pressure(self, fitness: Any) -> Array:
+    def pressure(self, fitness: Fitness | ArrayLike) -> Array:
         """The best individual's chance over the average chance."""
         chances = self.probabilities(fitness)
         return chances[Fitness.of(fitness).argbest()] / chances.mean()
@@ -114,12 +115,12 @@ class Truncation(Selection):
             raise ValueError(f"Truncation: k={self.k} needs a pop_size of at least k, got {size}.")
         return self.k or max(size // 2, 1)
 
-    def __call__(self, key: Any, fitness: Any, count: int) -> Array:
+    def __call__(self, key: ArrayLike, fitness: Fitness | ArrayLike, count: int) -> Array:
         fitness = Fitness.of(fitness)
         kept = self._kept(len(fitness))
         return sorting.at_places(sort_keys(fitness), random.integers(key, (count,), kept))
 
-    def probabilities(self, fitness: Any) -> Array:
+    def probabilities(self, fitness: Fitness | ArrayLike) -> Array:
         fitness = Fitness.of(fitness)
         kept = self._kept(len(fitness))
         return (fitness.ranks() < kept).astype(float) / kept
@@ -133,7 +134,7 @@ class Tournament(Selection):
     def __post_init__(self) -> None:
         checks.count(self, "k", self.k)
 
-    def __call__(self, key: Any, fitness: Any, count: int) -> Array:
+    def __call__(self, key: ArrayLike, fitness: Fitness | ArrayLike, count: int) -> Array:
         fitness = Fitness.of(fitness)
         entrants = random.integers(key, (self.k, count), len(fitness))
         field: Any = entrants, fitness.take(entrants)
@@ -145,7 +146,7 @@ class Tournament(Selection):
             field = select(second[1].better_than(first[1]), second, first)
         return field[0][0]
 
-    def probabilities(self, fitness: Any) -> Array:
+    def probabilities(self, fitness: Fitness | ArrayLike) -> Array:
         fitness = Fitness.of(fitness)
         better, tied = _standings(fitness)
         none_from = lambda count: (1 - count / len(fitness)) ** self.k
@@ -160,7 +161,7 @@ class LinearRank(Selection):
     def __post_init__(self) -> None:
         checks.number(self, "best", self.best, 1, 2)
 
-    def __call__(self, key: Any, fitness: Any, count: int) -> Array:
+    def __call__(self, key: ArrayLike, fitness: Fitness | ArrayLike, count: int) -> Array:
         # A duel of two, which the better wins with chance best / 2, has exactly these chances.
         fitness = Fitness.of(fitness)
         first_key, second_key, upset_key = random.split(key, 3)
@@ -172,7 +173,7 @@ class LinearRank(Selection):
         first_is_better = fitness.take(first).better_than(fitness.take(second))
         return jnp.where(first_is_better == better_wins, first, second)
 
-    def probabilities(self, fitness: Any) -> Array:
+    def probabilities(self, fitness: Fitness | ArrayLike) -> Array:
         fitness = Fitness.of(fitness)
         if len(fitness) == 1:
             return jnp.ones(1)
@@ -192,16 +193,16 @@ class Roulette(Selection):
 
     weights: Any = Gap()
 
-    def __call__(self, key: Any, fitness: Any, count: int) -> Array:
+    def __call__(self, key: ArrayLike, fitness: Fitness | ArrayLike, count: int) -> Array:
         edges = jnp.cumsum(self.probabilities(fitness))
         pointers = self._pointers(key, count, edges.dtype) * edges[-1]
         # The last edge is left out, so that rounding cannot point past the end.
         return sorting.places(edges[:-1], pointers, "right")
 
-    def _pointers(self, key: Any, count: int, dtype: Any) -> Array:
+    def _pointers(self, key: ArrayLike, count: int, dtype: DTypeLike) -> Array:
         return random.uniform(key, (count,), dtype)
 
-    def probabilities(self, fitness: Any) -> Array:
+    def probabilities(self, fitness: Fitness | ArrayLike) -> Array:
         weights = selection_weights(self.weights, Fitness.of(fitness))
         return weights / weights.sum()
 
@@ -213,7 +214,7 @@ class SUS(Roulette):
     in random order.
     """
 
-    def _pointers(self, key: Any, count: int, dtype: Any) -> Array:
+    def _pointers(self, key: ArrayLike, count: int, dtype: DTypeLike) -> Array:
         spin_key, order_key = random.split(key)
         slots = random.permutation(order_key, (count,)).astype(dtype)
         return (slots + random.uniform(spin_key, (), dtype)) / count

@@ -20,7 +20,7 @@ def minimize(
     space: Any,
     algorithm: Algorithm | None = None,
     *,
-    key: Any = 0,
+    key: ArrayLike = 0,
     x0: Any = None,
     args: tuple[Any, ...] = (),
     generations: int | None = None,

@@ -206,7 +206,7 @@ def _is_same(a: Any, b: Any) -> bool:
     return _is_equal(a, b)
 
 
-def _holds_space(option: Any) -> bool:
+def _holds_space(option: object) -> bool:
     if isinstance(option, dict | list | tuple):
         return any(map(_holds_space, option.values() if isinstance(option, dict) else option))
     return isinstance(option, Space)

@@ -19,7 +19,7 @@ from evojax_pop.spaces.unpinned import Fixed
 from evojax_pop.support.trees import is_numeric
 
 
-def _is_space(node: Any) -> bool:
+def _is_space(node: object) -> bool:
     return isinstance(node, Space)
 
 

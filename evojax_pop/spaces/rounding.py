@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from evojax_pop.support import checks
 from evojax_pop.support.tracing import is_traced
@@ -15,7 +16,7 @@ from evojax_pop.support.tracing import is_traced
 _LEAST_VALUES = 10_000  # in a variable's range: four digits
 
 
-def largest(dtype: Any) -> float:
+def largest(dtype: DTypeLike) -> float:
     """The greatest magnitude of a point. Sums of a few such stay finite."""
     return float(np.finfo(dtype).max) / 16
 

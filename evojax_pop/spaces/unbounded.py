@@ -23,11 +23,11 @@ _MANY = 2**16  # numbers in a leaf
 _STATISTICS = {("flax", "BatchStat"), ("equinox", "StateIndex"), ("equinox", "State")}
 
 
-def _is_float_array(leaf: Any) -> bool:
+def _is_float_array(leaf: object) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _is_python_number(path: tuple[Any, ...], leaf: Any) -> bool:
+def _is_python_number(path: tuple[Any, ...], leaf: object) -> bool:
     """A Python int counts as a variable, except as a field of a class, where it is a size."""
     is_field = bool(path) and isinstance(path[-1], jax.tree_util.GetAttrKey)
     return type(leaf) is float or (type(leaf) is int and not is_field)

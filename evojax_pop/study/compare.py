@@ -105,7 +105,7 @@ class _Comparison(Work[list[Outcomes]]):
     unit, has_partial_results = "run", False
 
     def __init__(
-        self, cells: dict[Any, Cell], seeds: list[int], size: int | None, mesh: Any
+        self, cells: dict[Any, Cell], seeds: list[int], size: int | None, mesh: Mesh | None
     ) -> None:
         # A name may also be a number or a tuple.
         self.cells = {
@@ -120,7 +120,7 @@ class _Comparison(Work[list[Outcomes]]):
     def _missing(self, key: Any) -> list[int]:
         return [seed for seed in self.seeds if seed not in self.runs[key]]
 
-    def _all_steps(self, size: int | None, mesh: Any) -> Iterator[None]:
+    def _all_steps(self, size: int | None, mesh: Mesh | None) -> Iterator[None]:
         for key, (names, cell) in self.cells.items():
             self._label = f"{names[1]} on {names[0]}"
             for under_way, finished in cell.outcomes(self._missing(key), size, mesh):

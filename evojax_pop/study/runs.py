@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import loky
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.constraints import all_functions
@@ -182,7 +183,7 @@ class Cell:
         return Identity(settings, request.space, callables, lambda: listed)
 
     def outcomes(
-        self, seeds: list[int], size: int | None, mesh: Any
+        self, seeds: list[int], size: int | None, mesh: Mesh | None
     ) -> Iterator[tuple[float, dict[int, Outcomes]]]:
         """Now and then: how many runs' worth is under way, and by seed those that have just ended.
 
@@ -210,7 +211,7 @@ class Cell:
         return tally.outcomes([value], [result.violation], [result.nfev], stderr)
 
     def _side_by_side(
-        self, seeds: Sequence[int], mesh: Any, wanted: int
+        self, seeds: Sequence[int], mesh: Mesh | None, wanted: int
     ) -> Generator[Any, None, Outcomes]:
         plan, lanes, hosts = self.plan, Lanes.of(self.request.algorithm, mesh), Hosts.of(mesh)
         groups, sign = lanes.groups(seeds), self.task.sign

@@ -12,14 +12,14 @@ from evojax_pop.support.trees import is_numeric
 MOST_POINTS, MOST_VARIABLES = 10**8, 2**31 - 1  # in a batch, and in one part of a space
 
 
-def _label(owner: Any, name: str) -> str:
+def _label(owner: object, name: str) -> str:
     return f"{owner if isinstance(owner, str) else type(owner).__name__}: {name}"
 
 
 def number(
-    owner: Any,
+    owner: object,
     name: str,
-    value: Any,
+    value: object,
     low: float = -math.inf,
     high: float = math.inf,
     *,
@@ -44,20 +44,20 @@ def number(
         raise ValueError(f"{_label(owner, name)} must be {' and '.join(limits)}, got {value}.")
 
 
-def positive(owner: Any, name: str, value: Any) -> None:
+def positive(owner: object, name: str, value: object) -> None:
     """Require numbers above zero."""
     number(owner, name, value, 0, exclusive=True)
 
 
-def probability(owner: Any, name: str, value: Any) -> None:
+def probability(owner: object, name: str, value: object) -> None:
     """Require numbers in [0, 1]."""
     number(owner, name, value, 0, 1)
 
 
 def count(
-    owner: Any,
+    owner: object,
     name: str,
-    value: Any,
+    value: object,
     least: int = 1,
     *,
     most: float = math.inf,
@@ -85,7 +85,7 @@ def flag(owner: Any, name: str, value: Any) -> None:
         raise TypeError(f"{_label(owner, name)} must be True or False, got {value!r}.")
 
 
-def option(owner: Any, name: str, value: Any, options: Collection[Any]) -> None:
+def option(owner: object, name: str, value: object, options: Collection[Any]) -> None:
     """Require one of a few named choices."""
     if value not in list(options):
         allowed = ", ".join(map(repr, options))

@@ -16,13 +16,13 @@ _CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type, 
 _MAX_DEPTH = 64
 
 
-def is_code(value: Any) -> bool:
+def is_code(value: object) -> bool:
     """Whether the value is a function, a class or a module, in any of JAX's wrappings."""
     is_from_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
     return isinstance(value, _CODE) or (is_from_jax and callable(value))
 
 
-def digest(value: Any, *, with_code: bool = False) -> str:
+def digest(value: object, *, with_code: bool = False) -> str:
     """A short text that changes with the numbers, texts and structure inside `value`.
 
     It is the same in every process, unless `with_code` asks to tell functions apart too.
@@ -30,7 +30,7 @@ def digest(value: Any, *, with_code: bool = False) -> str:
     return Reader(with_code).digest(value, 0).hex()[:16]
 
 
-def of_data(value: Any, even_of_callables: bool) -> str | None:
+def of_data(value: object, even_of_callables: bool) -> str | None:
     """The digest of a value that may change while it keeps its identity; else None."""
     is_fixed = isinstance(value, str) or is_code(value)
     if is_fixed or (callable(value) and not even_of_callables):
@@ -46,7 +46,7 @@ class Reader:
         # Each object is held with its digest, so that no temporary one can hand on its id.
         self.seen: dict[int, tuple[Any, bytes]] = {}
 
-    def digest(self, value: Any, depth: int) -> bytes:
+    def digest(self, value: object, depth: int) -> bytes:
         if isinstance(value, _PLAIN):
             return hashlib.sha256(repr(value).encode()).digest()
         if id(value) not in self.seen and depth < _MAX_DEPTH:
@@ -57,7 +57,7 @@ class Reader:
             self.seen[id(value)] = value, total.digest()
         return self.seen.get(id(value), (None, b"deep"))[1]
 
-    def parts(self, value: Any, of: Any) -> Iterator[Any]:
+    def parts(self, value: object, of: Any) -> Iterator[Any]:
         """The bytes that stand for `value`, where `of` gives those of anything inside it."""
         if isinstance(value, jax.core.Tracer):
             yield of(id(value))
@@ -101,7 +101,7 @@ def _array_parts(value: Any, of: Any) -> Iterator[Any]:
         yield of(np.ma.getmaskarray(value))
 
 
-def _inside(value: Any, otherwise: Any) -> Any:
+def _inside(value: object, otherwise: Any) -> Any:
     """What an object of unknown kind holds."""
     for read in (_table, _reduced, vars):
         try:
@@ -122,7 +122,7 @@ def _table(value: Any) -> Any:
     return labels, np.asarray(value)
 
 
-def _reduced(value: Any) -> Any:
+def _reduced(value: object) -> Any:
     """What pickle would store."""
     recipe = value.__reduce_ex__(4)
     if isinstance(recipe, str):

@@ -43,7 +43,7 @@ class _Reader(digests.Reader):
     def _later(self, owner: str, variables: Any) -> None:
         self.pending += [(f"{owner}.{name}", value) for name, value in variables]
 
-    def parts(self, value: Any, of: Any) -> Iterator[Any]:
+    def parts(self, value: object, of: Any) -> Iterator[Any]:
         try:
             yield from self._parts(value, of)
         except Exception:  # foreign objects may refuse in any way

@@ -51,7 +51,7 @@ class Hosts:
 def to_host(tree: Any) -> Any:
     """NumPy copies of arrays that may lie on other hosts; every process must call this."""
 
-    def fetch(leaf: Any) -> Any:
+    def fetch(leaf: object) -> Any:
         if isinstance(leaf, jax.Array) and not (
             leaf.is_fully_addressable or leaf.is_fully_replicated
         ):

@@ -51,7 +51,7 @@ def users_own() -> contextlib.AbstractContextManager[None]:
     return _switched(False) if _is_borrowed.get() else contextlib.nullcontext()
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     """Whether the leaf is an array of typed random keys, which NumPy cannot hold."""
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
@@ -63,7 +63,7 @@ def for_user(tree: T) -> T:
     return jax.tree.map(_in_numpy, tree, is_leaf=lambda node: hasattr(node, "_given_args"))
 
 
-def _in_numpy(node: Any) -> Any:
+def _in_numpy(node: object) -> Any:
     if hasattr(node, "_given_args"):  # constraints keep hold of the user's own arguments
         converted = jax.tree.map(_in_numpy, node)
         vars(converted)["_given_args"] = node._given_args

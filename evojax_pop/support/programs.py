@@ -173,5 +173,5 @@ def _token(keyed: Keyed, watched: list[Any]) -> Any:
     return keyed.key if keyed.is_mutable else id(value)
 
 
-def _can_watch(value: Any) -> bool:
+def _can_watch(value: object) -> bool:
     return type(value).__weakrefoffset__ != 0

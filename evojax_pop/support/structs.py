@@ -32,7 +32,7 @@ class Keyed:
 
     __slots__ = ("key", "value")
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
         try:
             hash(value)
@@ -93,7 +93,7 @@ def migrate(node: Struct) -> None:
     """Bring an unpickled struct up to date, in place. `storage.migrations` registers the cases."""
 
 
-def _field(node: Any, name: str) -> Any:
+def _field(node: object, name: str) -> Any:
     """The value as it is stored, even if a property presents it otherwise."""
     try:
         return node.__dict__[name]
@@ -107,12 +107,12 @@ def _register(cls: Any) -> None:
     of_arrays = {f.name for f in fields if "arrays" in f.metadata}
     optionals = [f.name for f in fields if "optional" in f.metadata]
 
-    def is_child(node: Any, name: str) -> bool:
+    def is_child(node: object, name: str) -> bool:
         value = _field(node, name)
         is_function = callable(value) and not isinstance(value, Struct) and name not in of_arrays
         return not (marked[name] or is_function or isinstance(value, str))
 
-    def flatten(node: Any) -> tuple[list[Any], Any]:
+    def flatten(node: object) -> tuple[list[Any], Any]:
         # A rebuilt node keeps its structure even if its leaves were mapped to strings.
         aux = vars(node).get("_structure")
         if aux is None:
@@ -122,7 +122,7 @@ def _register(cls: Any) -> None:
             aux = tuple(names), tuple(fixed)
         return [_field(node, name) for name in aux[0]], aux
 
-    def flatten_with_keys(node: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
+    def flatten_with_keys(node: object) -> tuple[Iterable[tuple[Any, Any]], Any]:
         children, aux = flatten(node)
         return list(zip(map(jax.tree_util.GetAttrKey, aux[0]), children, strict=True)), aux
 

@@ -29,7 +29,7 @@ _notes: dict[int, dict[Any, Any]] = {}  # by the id of a living object
 _watch: contextvars.ContextVar["_Watch | None"] = contextvars.ContextVar("watch", default=None)
 
 
-def _notes_on(value: Any) -> dict[Any, Any]:
+def _notes_on(value: object) -> dict[Any, Any]:
     """With a `number` that, unlike its id, no later object gets."""
     if not type(value).__weakrefoffset__:
         return {"number": -id(value)}
@@ -39,7 +39,7 @@ def _notes_on(value: Any) -> dict[Any, Any]:
     return _notes[id(value)]
 
 
-def holders(value: Any) -> tuple[Any, ...]:
+def holders(value: object) -> tuple[Any, ...]:
     """What lives as long as the value is in use. A method is a new object each time it is named."""
     return (value.__self__, value.__func__) if isinstance(value, types.MethodType) else (value,)
 
@@ -64,11 +64,11 @@ class _Reader(digests.Reader):
         super().__init__(with_code=True)
         self.names, self.seen = names, dict(arrays)
 
-    def parts(self, value: Any, of: Any) -> Iterator[Any]:
+    def parts(self, value: object, of: Any) -> Iterator[Any]:
         with contextlib.suppress(Exception):  # foreign objects may refuse in any way
             yield from self._parts(value, of)
 
-    def _parts(self, value: Any, of: Any) -> Iterator[Any]:
+    def _parts(self, value: object, of: Any) -> Iterator[Any]:
         named = lambda names: {k: v for k, v in list(vars(value).items()) if k in names}
         items = value.items() if isinstance(value, dict) else value
         if isinstance(value, types.FunctionType):

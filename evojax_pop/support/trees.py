@@ -27,12 +27,12 @@ class Constant(Struct):
         self._set(content=digests.of_data(self.value, even_of_callables=True))
 
 
-def is_constant(node: Any) -> bool:
+def is_constant(node: object) -> bool:
     """For `is_leaf`, since a `Constant` has no leaves of its own."""
     return isinstance(node, Constant)
 
 
-def _is_opaque(node: Any) -> bool:
+def _is_opaque(node: object) -> bool:
     """Whether a node ends the walk: a `Constant`, or a dict whose keys JAX cannot sort."""
     if isinstance(node, dict) and len(node) > 1:
         try:
@@ -42,7 +42,7 @@ def _is_opaque(node: Any) -> bool:
     return isinstance(node, Constant)
 
 
-def is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: object) -> bool:
     """Whether JAX can trace the leaf."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OUSMm"
@@ -54,7 +54,7 @@ def is_numeric(leaf: Any) -> bool:
 def freeze(tree: Any) -> Any:
     """Hide the leaves that JAX cannot trace, such as an Equinox model's activations."""
 
-    def frozen(leaf: Any) -> Any:
+    def frozen(leaf: object) -> Any:
         if isinstance(leaf, Constant):
             return Constant(leaf.value)  # its data may have changed since
         return leaf if is_numeric(leaf) else Constant(leaf)

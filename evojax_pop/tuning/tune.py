@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core import bounds
@@ -47,7 +48,7 @@ def tune(
     rounds: int,
     budget: int,
     maximize: bool = False,
-    key: Any = 0,
+    key: ArrayLike = 0,
     x0: Any = None,
     args: tuple[Any, ...] = (),
     progress: bool = False,
@@ -181,7 +182,9 @@ def _counts(rounds: Any, budget: Any) -> tuple[int, int]:
     return int(rounds), int(budget)
 
 
-def _functions(init: Any, train: Any, args: tuple[Any, ...], mesh: Any) -> tuple[Any, Objective]:
+def _functions(
+    init: Any, train: Any, args: tuple[Any, ...], mesh: Mesh | None
+) -> tuple[Any, Objective]:
     for name, own in ("init", init), ("train", train):
         if not callable(own):
             raise TypeError(f"tune: {name} must be a function, got {own!r}.")

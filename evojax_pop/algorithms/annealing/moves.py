@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from evojax_pop.algorithms.parts import Integers, Levels, Orders, Reals, laid_out
 from evojax_pop.core.space import Space
@@ -90,7 +91,7 @@ class Layout:
             found.append(part.numbers(genes) if _has_digits(part) else genes)
         return jnp.concatenate([genes.astype(self.space.dtype) for genes in found], axis=1)
 
-    def write(self, settings: Array, dtype: Any) -> Array:
+    def write(self, settings: Array, dtype: DTypeLike) -> Array:
         """Genomes of this `dtype` for the settings."""
         ends, found = np.cumsum([part.width for part in self.parts]), []
         for part, columns in zip(self.parts, jnp.split(settings, ends[:-1], axis=1), strict=True):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 
 from evojax_pop.algorithms.gaussian import lagrangian
 from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, step_limits
@@ -47,7 +48,7 @@ class Rates(NamedTuple):
     c_mu: Any
     refactor_interval: Any
 
-    def weights(self, ranks: Array, dtype: Any) -> Array:
+    def weights(self, ranks: Array, dtype: DTypeLike) -> Array:
         """Each candidate's weight (Eqs. 49 and 53); those of the worse half are negative."""
         if isinstance(self.log_middle, float):  # a fixed population size: look them up
             table = self.log_middle - np.log(np.arange(1, len(ranks) + 1))

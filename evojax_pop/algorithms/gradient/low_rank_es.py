@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from evojax_pop.algorithms.gaussian import lagrangian
 from evojax_pop.algorithms.gaussian.distribution import (
@@ -61,7 +62,7 @@ def pair_signs(count: int) -> np.ndarray:
     return np.where((rows < 2) & (count >= _LEAST_WITH_A_CENTER), 0, 1 - 2 * (rows % 2))
 
 
-def centered_ranks(fitness: Fitness, dtype: Any) -> Array:
+def centered_ranks(fitness: Fitness, dtype: DTypeLike) -> Array:
     """From -1/2 for the best to 1/2. Equal values share their rank, and so teach nothing."""
     last, twice = len(fitness) - 1, fitness.ranks() + fitness[::-1].ranks()[::-1]
     return (twice - last).astype(dtype) / (2 * last)
@@ -122,7 +123,7 @@ class Pace(Struct):
     generation: Array
 
     @classmethod
-    def start(cls, dtype: Any, blank: Fitness) -> "Pace":
+    def start(cls, dtype: DTypeLike, blank: Fitness) -> "Pace":
         """Before the first step."""
         numbers, trend = jnp.array([_FIRST, 0, 0, 0, 1], dtype), jnp.zeros(4, blank.value.dtype)
         return cls(*numbers, Trend(*trend), jnp.zeros((), jnp.int32))  # type: ignore[call-arg]

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.genetic.ga import by_parts
 from evojax_pop.core.space import Space, along
@@ -38,7 +39,7 @@ def lengthened(key: Array, steps: Array, space: Space) -> Array:
     return jnp.sign(steps) * jnp.maximum(jnp.abs(steps), least)
 
 
-def mixed_mutation(key: Any, genomes: Array, space: Space) -> Array:
+def mixed_mutation(key: ArrayLike, genomes: Array, space: Space) -> Array:
     """Polynomial mutation for reals and discrete variables."""
     change_key, length_key = random.split(key)
     steps = mutation.Polynomial()(change_key, genomes, space) - genomes

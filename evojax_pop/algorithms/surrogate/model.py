@@ -1,12 +1,13 @@
 """What the past trials say of new settings."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
+from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.surrogate import process
 from evojax_pop.algorithms.surrogate.coding import MODEL_DTYPE, Variables
@@ -172,7 +173,7 @@ def _has_converged(fitness: Fitness, order: Array) -> Array:
     return is_far.sum() >= _LEADERS
 
 
-def _other_branches(key: Any, is_active: Array, is_used: Array, leader: Array) -> Array:
+def _other_branches(key: ArrayLike, is_active: Array, is_used: Array, leader: Array) -> Array:
     """The active variables of some trial. All branches but the leader's have the same chance."""
     is_alike = (is_active[:, None] == is_active[None]).all(axis=2) & is_used[None]
     is_first = jnp.argmax(is_alike, axis=1) == jnp.arange(len(is_used))
@@ -266,7 +267,7 @@ class Model(NamedTuple):
         *,
         noisy: bool = False,
         may_detour: bool | Array = False,
-        key: Any = 0,
+        key: ArrayLike = 0,
     ) -> tuple["Model", Shape]:
         """The model of the used trials, and its `shapes` after so many `steps` of learning.
 

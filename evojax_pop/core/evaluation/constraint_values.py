@@ -1,12 +1,14 @@
 """Each constraint's own value, in columns whose number is fixed when a run starts."""
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.evaluation.host.parsing import BOOLEANS
@@ -71,13 +73,15 @@ def _leaves(kind: str, outputs: Any, count: int) -> list[Any]:
     return leaves
 
 
-def side_by_side(kind: str, outputs: Any, count: int, dtype: Any, xp: Any = jnp) -> Any:
+def side_by_side(
+    kind: str, outputs: Any, count: int, dtype: DTypeLike, xp: ModuleType = jnp
+) -> Any:
     """The stacked outputs for `count` points as one matrix, with a row for each."""
     parts = [leaf.reshape(count, leaf.size // count) for leaf in _leaves(kind, outputs, count)]
     return xp.concatenate([xp.zeros((count, 0), dtype), *(p.astype(dtype) for p in parts)], axis=1)
 
 
-def _tolerances(outputs: Any, tolerance: Any, xp: Any) -> Any:
+def _tolerances(outputs: Any, tolerance: Any, xp: ModuleType) -> Any:
     """One for each equality."""
     shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(outputs)]
     total, given = sum(map(math.prod, shapes)), xp.asarray(tolerance)
@@ -93,7 +97,12 @@ def _tolerances(outputs: Any, tolerance: Any, xp: Any) -> Any:
 
 
 def read(
-    kind: str, outputs: Any, tolerance: Any, shape: tuple[int, int], dtype: Any, xp: Any = jnp
+    kind: str,
+    outputs: Any,
+    tolerance: Any,
+    shape: tuple[int, int],
+    dtype: DTypeLike,
+    xp: ModuleType = jnp,
 ) -> ConstraintValues:
     """The reading, with columns of this `shape`, for the stacked outputs of a constraint."""
     (count, width), is_equality = shape, kind == "equality"
@@ -114,7 +123,9 @@ def read(
     )
 
 
-def passing(constraints: Constraints | None, measured: dict[str, Any], dtype: Any, xp: Any) -> Any:
+def passing(
+    constraints: Constraints | None, measured: dict[str, Any], dtype: DTypeLike, xp: ModuleType
+) -> Any:
     """Which points meet the `measured` constraints, if those go first; else None."""
     if constraints is None or not constraints.first:
         return None

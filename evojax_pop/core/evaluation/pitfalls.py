@@ -22,7 +22,7 @@ from evojax_pop.support.trees import Constant, freeze, is_constant, map_leading,
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
-def _is_iterator(value: Any) -> bool:
+def _is_iterator(value: object) -> bool:
     return isinstance(value, Iterator) and not isinstance(value, io.IOBase)  # a log may be a file
 
 

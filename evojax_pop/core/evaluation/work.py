@@ -30,7 +30,7 @@ def _inner_jaxprs(equation: Any) -> list[Any]:
     ]
 
 
-def _as_tuple(value: Any) -> tuple[Any, ...]:
+def _as_tuple(value: object) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
 
 

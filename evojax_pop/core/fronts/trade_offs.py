@@ -4,6 +4,7 @@ Points with a finite value in every objective come first. Among those the smalle
 and points of equal violation are compared by Pareto dominance.
 """
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -150,7 +151,7 @@ _JUMP = 10  # times the range of all the values before it
 _MOST = 0.25  # of the points
 
 
-def _lies_far_above(values: Any, counts: Any, xp: Any) -> Any:
+def _lies_far_above(values: Any, counts: Any, xp: ModuleType) -> Any:
     total = counts.sum(axis=-1)[..., None, None]
     ordered = xp.sort(xp.where(counts[..., None], values, xp.inf), axis=-2)
     ordered = xp.where(xp.isinf(ordered), 0, ordered / (4 * _JUMP))  # so that no gap overflows
@@ -163,14 +164,14 @@ def _lies_far_above(values: Any, counts: Any, xp: Any) -> Any:
     return (values / (4 * _JUMP) >= first).any(axis=-1)
 
 
-def are_usual(values: Any, counts: Any, xp: Any) -> Any:
+def are_usual(values: Any, counts: Any, xp: ModuleType) -> Any:
     """Which of the rows that count are no outliers, in any column and to either side."""
     counts = counts & xp.isfinite(values).all(axis=-1)
     usual = counts & ~_lies_far_above(values, counts, xp) & ~_lies_far_above(-values, counts, xp)
     return xp.where(usual.sum(axis=-1, keepdims=True) > 1, usual, counts)
 
 
-def usual_ends(values: Any, counts: Any, xp: Any) -> tuple[Any, Any]:
+def usual_ends(values: Any, counts: Any, xp: ModuleType) -> tuple[Any, Any]:
     """The least and the greatest of each column without the outliers, each as one row."""
     usual = are_usual(values, counts, xp)[..., None]
     ends = (

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from evojax_pop.algorithms.cma.cmaes import SepCMAES
 from evojax_pop.algorithms.local import interior, sqp
@@ -155,7 +156,7 @@ def _without_slack(fitness: Fitness) -> Fitness:
     return Fitness(fitness.value, violation)
 
 
-def _is_real_gain(new: Fitness, old: Fitness, dtype: Any) -> Array:
+def _is_real_gain(new: Fitness, old: Fitness, dtype: DTypeLike) -> Array:
     assert new.violation is not None
     margin = jnp.finfo(dtype).eps ** 0.75 * jnp.abs(new.value)
     return Fitness(new.value + margin, new.violation * 1.1).better_than(old)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial
 
@@ -86,7 +87,7 @@ class Column:
 def variables_of(columns: Sequence[Column], width: int) -> Variables:
     """The columns as `width` variables; those that are spare are pinned."""
 
-    def field(values: Any, spare: Any, dtype: Any = np.float32) -> Any:
+    def field(values: Any, spare: Any, dtype: DTypeLike = np.float32) -> Any:
         return np.array([*values, *[spare] * (width - len(columns))], dtype)
 
     starts = (c.distribution.low if c.is_log and c.levels < math.inf else 0 for c in columns)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from evojax_pop.algorithms.surrogate import screening
 from evojax_pop.algorithms.surrogate.coding import Variables
@@ -58,7 +59,7 @@ def _without_inactive(evidence: Evidence, known: Array, settings: Array) -> Arra
 
 
 @jax.jit
-def shortlist(key: Any, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[Array, Shape]:
+def shortlist(key: ArrayLike, evidence: Evidence, shapes: Shape, steps: Any) -> tuple[Array, Shape]:
     """The numbers of the most promising new settings, best first, and the learnt `shapes`."""
     variables = evidence.variables
     known = _settings(variables, evidence.numbers)

@@ -22,7 +22,7 @@ _SKIPPED = "Skipped: the point fails the constraints, so the objective was not c
 _NO_NUMBER = "The objective or a constraint returned NaN."
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | PlainInteger) and not is_key(leaf)
 
 

@@ -61,11 +61,11 @@ def _counts(*steps: Any) -> Any:
     return np.stack(np.broadcast_arrays(*steps), axis=-1).astype(np.int32)
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> Any:
     return np.asarray(value, np.int32)
 
 
-def _portfolio(old: Any, _: Any) -> Turns:
+def _portfolio(old: Any, _: object) -> Turns:
     spent = np.asarray(old.books.spent)
     steps = _counts(spent[..., 1:4].sum(axis=-1), spent[..., 0], spent[..., 4])
     memory = PortfolioMemory(old.books, old.watch, old.samples, old.last_record, 0 * steps[..., :2])

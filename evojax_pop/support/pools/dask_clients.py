@@ -19,7 +19,7 @@ from evojax_pop.support.pools.jobs import Job, Server, WorkerCrash
 _PATIENCE = 10  # seconds without any worker, after which the run says so
 
 
-def client_of(executor: Any) -> Any:
+def client_of(executor: object) -> Any:
     """The Dask client that `executor` is, or whose `get_executor` made it; else None."""
     dask, inner = sys.modules.get("distributed"), getattr(executor, "_client", executor)
     return inner if dask is not None and isinstance(inner, dask.Client) else None
@@ -59,7 +59,7 @@ class Cluster(executors.Pool):
 
     lull = 0.1
 
-    def __init__(self, executor: Any) -> None:
+    def __init__(self, executor: object) -> None:
         self.client = client_of(executor)
         self.options = getattr(executor, "_kwargs", {}) | {"pure": False}
         if self.client.asynchronous:

@@ -37,7 +37,7 @@ class _InTheWorker(Exception):
     """Shows a traceback from another process."""
 
 
-def packed(what: str, value: Any) -> bytes:
+def packed(what: str, value: object) -> bytes:
     """The value for another process, with functions and classes by value where that is needed."""
     try:
         return cloudpickle.dumps(value)

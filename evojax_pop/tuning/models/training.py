@@ -78,7 +78,7 @@ def _holds_tracers(root: Any) -> bool:
     return False
 
 
-def _strong(leaf: Any) -> Array:
+def _strong(leaf: object) -> Array:
     """Without a weak type, which `train` would change."""
     leaf = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
     return leaf.astype(leaf.dtype) if leaf.weak_type else leaf

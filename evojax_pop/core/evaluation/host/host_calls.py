@@ -3,11 +3,13 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.evaluation import several_objectives
@@ -207,7 +209,7 @@ def call_back(
     return counted_callback(call, shapes, active, setting, function, space, *rows)
 
 
-def for_state(name: str, outputs: np.ndarray, dtype: Any, batches: Any) -> np.ndarray:
+def for_state(name: str, outputs: np.ndarray, dtype: DTypeLike, batches: Any) -> np.ndarray:
     """Outputs from Python in the precision of a state's values, after so many `batches`."""
     if outputs.dtype == dtype:
         return outputs
@@ -289,6 +291,6 @@ class HostCaller:
         return for_state(name, outputs, self._dtype, batches)
 
 
-def has_values(values: Any, xp: Any) -> Any:
+def has_values(values: Any, xp: ModuleType) -> Any:
     """Which trials did not fail. The aux of the others may hold anything."""
     return ~xp.isnan(values).reshape(len(values), -1).any(axis=1)

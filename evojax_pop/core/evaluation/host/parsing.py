@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 BOOLEANS = "Return numbers that measure the miss: for a <= b or a == b, return a - b."
 SEVERAL_OBJECTIVES = "For several objectives, use ep.pareto."
@@ -32,7 +33,7 @@ def _real(number: Any) -> float:
         return math.inf if number > 0 else -math.inf
 
 
-def _flattened(output: Any, is_constraint: bool) -> list[float]:
+def _flattened(output: object, is_constraint: bool) -> list[float]:
     """The numbers in one point's output. Only a constraint may have several, and no booleans."""
     if isinstance(output, bool | np.bool_) and is_constraint:
         raise TypeError
@@ -107,7 +108,7 @@ def of_a_batch(
     return stacked(name, [read(index) for index in range(count)])
 
 
-def ordinary(outputs: Any, count: int, dtype: Any) -> np.ndarray | None:
+def ordinary(outputs: Any, count: int, dtype: DTypeLike) -> np.ndarray | None:
     """`outputs` in `dtype` if they are `count` floats that it can hold; a short cut."""
     if type(outputs) is list and set(map(type, outputs)) <= _FLOATS:
         outputs = np.array(outputs)
@@ -124,7 +125,7 @@ def stacked(name: str, rows: Sequence[Any]) -> np.ndarray:
     return np.array([[*row, *[0.0] * (width - len(row))] for row in rows]).reshape(len(rows), width)
 
 
-def narrowed(values: np.ndarray, dtype: Any, is_first: Any) -> np.ndarray:
+def narrowed(values: np.ndarray, dtype: DTypeLike, is_first: Any) -> np.ndarray:
     """The objective's values in `dtype`, with a warning if the digits that are lost matter.
 
     Near any optimum the values differ only in their last digits, and losing those does no harm.

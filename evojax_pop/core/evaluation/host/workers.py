@@ -29,7 +29,7 @@ class Workers:
     _is_steady = False  # whether the function and its arguments cannot change between batches
 
     def __init__(
-        self, count: int | None, processes: bool, executor: Any = None, timeout: Any = None
+        self, count: int | None, processes: bool, executor: object = None, timeout: object = None
     ) -> None:
         checks.flag("on_host", "processes", processes)
         is_all = isinstance(count, numbers.Integral) and count == -1
@@ -52,7 +52,7 @@ class Workers:
         count = self.count if self._executor is None else 1
         return {"count": count, "processes": self.processes, "timeout": self.timeout}
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
     def at_once(self, *, advises: bool = False) -> int:
@@ -151,7 +151,7 @@ def failure_of(error: Exception, catch: Any, place: Callable[[], str]) -> str:
     raise error
 
 
-def _pool(executor: Any, wants_processes: bool) -> executors.Pool:
+def _pool(executor: object, wants_processes: bool) -> executors.Pool:
     if wants_processes:
         raise ValueError("on_host: give executor or processes=True, but not both.")
     if dask_clients.client_of(executor) is not None:
