@@ -30,10 +30,9 @@ def keeping_the_result(so_far: Callable[[], Any]) -> Iterator[None]:
         raise
     except BaseException as error:
         attributes = vars(error)  # since its class may be frozen
-        notes = [note for note in attributes.get("__notes__", []) if note != _NOTE.format("result")]
-        is_ours = attributes.get("result", 0) is None or notes != attributes.get(
-            "__notes__", []
-        )  # a nested run
+        earlier = attributes.get("__notes__", [])
+        notes = [note for note in earlier if note != _NOTE.format("result")]
+        is_ours = attributes.get("result", 0) is None or notes != earlier  # from a nested run
         name = "result" if is_ours or not hasattr(error, "result") else "partial_result"
         attributes[name] = None
         with contextlib.suppress(Exception):  # which must not take the place of the user's

@@ -34,9 +34,7 @@ def require_same_values(
         return
     genomes, old = known
     if not (is_costly or state.archive) and state.search.batch.are_stored:
-        genomes = np.repeat(
-            genomes, len(state.search.candidates), axis=0
-        )  # so that it rounds alike
+        genomes = np.repeat(genomes, len(state.search.candidates), axis=0)  # to round alike
     draw: Any = on_the_device(open_ended, state)
     if loader or plan.calls_host:
         draw = RoundByRound(open_ended, state, loader, {}, HostCaller(state, state.space))

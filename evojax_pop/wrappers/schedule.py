@@ -188,9 +188,7 @@ class Schedule(Algorithm):
         if len(stages := self.stages) == 1:
             return None
         firsts = np.array([stages.index((member.stage, 0)) for member in self.lineup], np.int32)
-        xp = (
-            jnp if is_traced(search.memory.current) else np
-        )  # so that Python compiles nothing for it
+        xp = jnp if is_traced(search.memory.current) else np  # so that Python compiles nothing
         stage = xp.asarray(firsts)[xp.asarray(search.memory.current)]
         for member, first in zip(self.lineup, firsts, strict=True):
             inner = member.algorithm.pending_stage(search.memory.searches[member.name])

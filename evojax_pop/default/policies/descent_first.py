@@ -42,9 +42,8 @@ def descent_then_portfolio(space: Space, batch: int, *, is_long: bool = False) -
     second: Algorithm = portfolio.portfolio(space, None if batch == 1 else batch)
     members = (
         Member("descent", QuasiNewton(batch)),
-        Member(
-            "scouts", Scouts(batch), stage=1
-        ),  # so that the descent's program starts nothing big
+        # A stage later, so that the descent's program starts nothing big.
+        Member("scouts", Scouts(batch), stage=1),
         Member("portfolio", SplitGenerations(second, 1) if batch == 1 else second, stage=1),
         *[Member("differential", SuccessRateDE(1.0, batch), stage=2)] * is_long,
     )

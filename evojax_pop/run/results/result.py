@@ -318,9 +318,11 @@ def _state_with_estimate(result: Result) -> State:
     return state.observing(answer.value if state.sign == 1 else -answer.value) if has_one else state
 
 
-Result.state = property(
-    _state_with_estimate, lambda result, state: vars(result).update(state=state)
-)  # type: ignore[assignment,misc]
+def _store_state(result: Result, state: State) -> None:
+    vars(result)["state"] = state
+
+
+Result.state = property(_state_with_estimate, _store_state)  # type: ignore[assignment,misc]
 
 
 def message_of(result: Any, sentence: Callable[[int, bool], str]) -> Any:

@@ -250,9 +250,7 @@ class Collapsed(_Memoryless):
         checks.number(self, "tolerance", self.tolerance, 0)
 
     def status(self, state: State, genomes: Array, fitness: Fitness) -> Array:
-        counts = ~jax_settings.is_missing(
-            fitness.value
-        )  # rows without a value may be vacant places
+        counts = ~jax_settings.is_missing(fitness.value)  # the others may be vacant places
         leader = genomes[fitness.top(1)]
         if len(genomes) == 1:  # a lone point is compared with the next
             genomes, counts = state.search.candidates, jnp.ones(2, bool)

@@ -219,15 +219,11 @@ class _WithTodaysCode(pickle.Unpickler):
 
     def __init__(self, file: Any, *functions: Any) -> None:
         super().__init__(file)
-        cells = (
-            c
-            for function in functions
-            if inspect.isfunction(function)
-            for c in function.__closure__ or ()
+        closures = (
+            function.__closure__ or () for function in filter(inspect.isfunction, functions)
         )
-        self._local = {
-            kind.__name__: kind for kind in map(held_in, cells) if isinstance(kind, type)
-        }
+        held = (held_in(cell) for closure in closures for cell in closure)
+        self._local = {kind.__name__: kind for kind in held if isinstance(kind, type)}
         self._todays: dict[int, Any] = {}
 
     def find_class(self, module: str, name: str) -> Any:
