@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, bend, search_around
+from evojax_pop.algorithms.gaussian.distribution import DistributionMemory, search_around
 from evojax_pop.algorithms.gaussian.self_scaling import SelfScaling
+from evojax_pop.core.bounds import clip
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
@@ -35,6 +36,7 @@ class Averaging(SelfScaling):
     """A distribution with an `AveragingMemory`."""
 
     max_evals: Number = dataclasses.field(default=1e4, kw_only=True)
+    bounds: str = dataclasses.field(default="clip", kw_only=True)
 
     def __repr__(self) -> str:
         return described(self, pop_size=self.pop_size, max_evals=self.max_evals)
@@ -67,7 +69,7 @@ class Averaging(SelfScaling):
         return super().evolve_search(key, space, search, fitness, gradients)
 
     def center(self, space: Space, search: Search) -> Array:
-        return bend(space, search.memory.average)
+        return clip(space, search.memory.average)
 
     def relocate(self, key: Array, space: Space, search: Search, is_lost: Array) -> Search:
         memory = super().relocate(key, space, search, is_lost).memory

@@ -133,8 +133,9 @@ def drive(
                     if callback and _asks_to_stop(callback, work.shown()):
                         ending = Status.CALLBACK
                         break
-        except KeyboardInterrupt:
-            if not (may_be_partial and (progress or checkpointer)):
+        except KeyboardInterrupt as interrupt:
+            is_second = isinstance(interrupt.__context__, KeyboardInterrupt)
+            if is_second or not (may_be_partial and (progress or checkpointer)):
                 raise
             return work.result(Status.INTERRUPTED)
         with saving.afterwards():

@@ -41,8 +41,9 @@ class Identity:
         found = dict(_leaves("", settings))
         self.space, self._data, self._first_data = space, data, data()
         self.settings = {name: text for name, value in found.items() if (text := _text(value))}
+        self._callables = {name: value for name, value in found.items() if callable(value)}
         self._prints = lambda: {
-            "settings": fingerprints.fingerprint({k: v for k, v in found.items() if callable(v)}),
+            "settings": fingerprints.fingerprint(self._callables),
             "functions": fingerprints.fingerprint(functions, with_classes=with_classes),
         }
         self._first_prints = self._prints()
@@ -65,8 +66,9 @@ class Identity:
 
     def require_same(self, stored: Contents, notes: dict[str, Any], *but: str) -> None:
         """Refuse the file if its `notes` are those of another run, `but` for these settings."""
-        settings = {name: text for name, text in self.settings.items() if not name.startswith(but)}
-        stored.require(notes["settings"], settings)
+        settings = _with_sequences(dict.fromkeys(self._callables, "a function") | self.settings)
+        settings = {name: text for name, text in settings.items() if not name.startswith(but)}
+        stored.require(_with_sequences(notes["settings"]), settings)
         require_coding(stored, notes, self.space)
         known = notes.get("data") or [{}]
         for name, digest in self._first_data.items():
@@ -93,6 +95,11 @@ class Identity:
         return next(
             (k.strip(".'") for k, digest in code[group].items() if now.get(k) != digest), ""
         )
+
+
+def _with_sequences(settings: dict[str, str]) -> dict[str, str]:
+    """With an entry for each sequence, so that one number in its place is a change."""
+    return {name.rpartition("[")[0]: "a sequence" for name in settings if "[" in name} | settings
 
 
 class Text(str):

@@ -23,8 +23,9 @@ from evojax_pop.support import checks, precision
 from evojax_pop.support.hosts import Hosts
 from evojax_pop.support.precision import is_key
 from evojax_pop.support.trees import as_dtype, is_numeric, named_leaves, path_name
+from evojax_pop.wrappers.reevaluating import for_changing_data
 
-_CANDIDATES = "state/search/candidates"
+_CANDIDATES, _INNER = "state/search/candidates", "state/search/memory/inner/candidates"
 _OF_THE_GENOME = "state/search", "state/best_genome", "state/archive"
 _OF_OPTAX = "/optimizer_state/", "/descent/method/"
 _BOUNDS = ".lower", ".upper", ".x0", ".scale"
@@ -103,11 +104,16 @@ def recipe_of(stored: Contents, method: str | None = None) -> Recipe | None:
     arrays, method = stored.arrays, method or stored.notes.get("state", {}).get("algorithm")
     if method not in METHODS:
         return None
-    is_formed = _CANDIDATES in arrays
-    batch = arrays[_CANDIDATES].shape[-2] if is_formed else arrays[f"{_CANDIDATES}/signs"].shape[-1]
+    rows = arrays.get(_INNER if _reevaluates(arrays) else _CANDIDATES)
+    batch = arrays[f"{_CANDIDATES}/signs"].shape[-1] if rows is None else rows.shape[-2]
     members = arrays.get("state/search/memory/population") if method == "AdaptiveSMSEMOA" else None
     population = None if members is None else members.shape[-2]
     return Recipe(method, batch, "state/best/violation" in arrays, population)
+
+
+def _reevaluates(arrays: dict[str, Any]) -> bool:
+    """Whether a default's state is that of a run with `data`, whose batches hold its members."""
+    return _INNER in arrays and arrays[_INNER].shape != arrays[_CANDIDATES].shape
 
 
 def space_of(stored: Contents, space: Space) -> Space:
@@ -163,10 +169,10 @@ def _with_its_shapes(stored: Contents, like: State) -> State:
 
 def _like_the_stored(stored: Contents, like: State, recipe: Recipe | None) -> State:
     """A state of this `recipe` for the problem of `like`; for None, of the algorithm of `like`."""
-    space = space_of(stored, like.space)
+    space, reevaluates = space_of(stored, like.space), _reevaluates(stored.arrays)
     if space is not like.space and not like.search.batch.are_stored:  # it then has more leaves
         recipe = recipe or recipe_of(stored, like.algorithm_name)
-    elif recipe in (None, like.recipe):
+    elif recipe == like.recipe and reevaluates == _reevaluates(named_leaves("state", like)):
         return like
     if recipe is None:
         return like
@@ -178,6 +184,7 @@ def _like_the_stored(stored: Contents, like: State, recipe: Recipe | None) -> St
         start = Start(like.key, like.space, None, like.constraints, None, goals, recipe)
         algorithm = as_dtype(algorithm_of(recipe, like.space), like.space.dtype)
         algorithm.check(like.space)
+        algorithm = for_changing_data(algorithm, like.space) if reevaluates else algorithm
         return first_state(algorithm, start, like.sign, like.widths)
 
     shapes = jax.eval_shape(first, like.replace(space=space))
@@ -198,9 +205,7 @@ def _of_a_tree(stored: Contents, like: State) -> State:
 def _warn_of_other_numbers(stored: Contents, saved: State, like: State) -> None:
     """Warn if `like` has bounds or constraints that the saved ones will silently replace."""
     of_file, other = _numbers(saved), _numbers(like)
-    for name in (
-        name for name in other if name in of_file and not _agree(of_file[name], other[name])
-    ):
+    for name in (k for k in other if k in of_file and not _agree(of_file[k], other[k])):
         warnings.warn(
             f"{stored.path} was saved with other bounds or settings than `like` has: "
             f"{name} is {of_file[name]}, not {other[name]}. The state keeps the saved ones.",

@@ -1,6 +1,7 @@
 """Digests of functions that are the same in every process: their code, and all that they read."""
 
 import functools
+import random
 import sys
 import types
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from evojax_pop.support.surroundings import is_users, names_in
 # Other versions compile the same source differently, and keep other variables in closures.
 VERSIONS = f"{sys.implementation.cache_tag}, optax {optax.__version__}"
 _MOST_NUMBERS, _MOST_KEYS, _MOST_VARIABLES = 2**22, 100, 10_000
+_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
 _KINDS_OF_METHOD = types.MethodType | staticmethod | classmethod | property
 
 
@@ -81,6 +83,8 @@ class _Reader(digests.Reader):
                 )
                 self._later(value.__name__, [*read, ("bases", value.__bases__)])
             yield of(value.__name__.rpartition(".")[2])
+        elif isinstance(value, _GENERATORS):  # each process may seed its own
+            yield of(kind.__name__)
         elif "__wrapped__" in attributes:  # as by `jax.jit`
             yield of(attributes["__wrapped__"])
         elif digests.is_code(value):

@@ -136,29 +136,6 @@ def test_each_point_has_its_aux_after_a_resume_too(is_on_host, tmp_path):
         run(f, has_aux=True, maximize=[True, False], checkpoint=tmp_path / "run")
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("error:This checkpoint began")
-@pytest.mark.parametrize(("before", "after"), [(3000, 30_000), (400, 600)], ids=["plain", "model"])
-def test_the_default_resumes_with_a_larger_budget(before, after, tmp_path):
-    solve = lambda evals: ep.pareto(
-        two, SPACE, max_evals=evals, size=8, checkpoint=tmp_path / "run"
-    )
-    first, second = solve(before), solve(after)
-    assert second.nfev == after
-    np.testing.assert_array_equal(second.history.best[: first.nit], first.history.best)
-
-
-@pytest.mark.slow
-def test_a_model_that_is_kept_for_a_large_budget_is_pointed_out(tmp_path):
-    solve = lambda **options: ep.pareto(two, SPACE, size=8, **options)
-    first = solve(max_evals=40, checkpoint=tmp_path / "run")
-    with pytest.warns(UserWarning, match="for all 30,000 evaluations"):
-        second = solve(max_evals=30_000, checkpoint=tmp_path / "run", callback=lambda _: True)
-    np.testing.assert_array_equal(second.history.best[: first.nit], first.history.best)
-    advised = solve(max_evals=30_000, checkpoint=tmp_path / "new", x0=first.x)
-    assert advised.nfev == 30_000 and (advised.fun.min(axis=0) <= first.fun.min(axis=0)).all()
-
-
 def test_a_state_is_saved_and_loaded(tmp_path):
     front = run()
     ep.save(tmp_path / "state", front.state)

@@ -160,6 +160,21 @@ def test_another_optimizer_is_refused(path):
     assert_refused(lambda: run(3e-2), path, "a function differs, in .*learning_rate|step_size")
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (DE, ep.DE(10, F=0.3)),
+        (ep.DE(10, F=0.3), DE),
+        (ep.PSO(10, inertia=0.6), ep.PSO(10, inertia=optax.linear_schedule(0.9, 0.4, 5))),
+        (ep.PSO(10, inertia=optax.linear_schedule(0.9, 0.4, 5)), ep.PSO(10, inertia=0.6)),
+    ],
+)
+def test_a_number_is_told_from_a_range_and_from_a_schedule(first, second, path):
+    run = lambda algorithm: ep.minimize(bowl(1.0), BOX, algorithm, generations=2, checkpoint=path)
+    run(first)
+    assert_refused(lambda: run(second), path, r"algorithm\.(F|inertia)")
+
+
 def test_a_study_refuses_another_problem_or_optimizer_under_the_same_name(path):
     def run(problem, rate):
         own = {"ES": ep.OpenES(8, optimizer=optax.adam(rate))}

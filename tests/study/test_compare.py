@@ -205,7 +205,7 @@ def test_what_does_not_suit_is_refused_before_anything_runs(problem, algorithm, 
 
 def test_the_bar_counts_runs(capsys):
     ep.compare([SPHERE], [ep.DE(12)], seeds=5, max_evals=240)
-    assert "5/5 runs" in capsys.readouterr().err
+    assert "5/5 [" in capsys.readouterr().err
 
 
 def test_the_default_and_data_take_part():

@@ -48,7 +48,9 @@ def migrated(arrays: Arrays, notes: dict[str, Any]) -> tuple[Arrays, dict[str, A
 def migrated_tree(arrays: Arrays, is_a_default: bool) -> Arrays:
     """The arrays of a state without notes. Those of version 2 stay as they are."""
     fields = {name.split("/")[3] for name in arrays if name.startswith("state/search/memory/")}
-    return _with_todays_paths(arrays, ["state/search"] * (is_a_default and fields == {"inner"}))
+    rows = {np.shape(arrays.get(name, ())) for name in (_INNER, "state/search/candidates")}
+    only_held_another = is_a_default and fields == {"inner"} and len(rows) == 1
+    return _with_todays_paths(arrays, ["state/search"] * only_held_another)
 
 
 def _with_todays_paths(arrays: Arrays, parallels: list[str]) -> Arrays:
