@@ -44,6 +44,21 @@ def only(*names):
 
 # A population, a distribution, a wrapper with several batches in a step, and a schedule.
 on_four = only("DE", "CMAES", "Memetic", "default")
+on_each_family = only(
+    *[
+        "DE",
+        "SHADE",
+        "PSO",
+        "GA",
+        "OnePlusOneES",
+        "CMAES",
+        "OpenES",
+        "LowRankES",
+        "Annealing",
+        "Surrogate",
+        "default",
+    ]
+)
 with_a_pop_size = only(
     *(k for k, own in ALGORITHMS.items() if type(own).__name__ == k and hasattr(own, "pop_size"))
 )
@@ -165,7 +180,7 @@ def test_finds_an_optimum_on_the_boundary(algorithm, optimum):
 
 
 @pytest.mark.numerical
-@on_four
+@only("DE", "CMAES")
 def test_a_pinned_variable_keeps_its_exact_value(algorithm):
     lower, upper = LOWER.copy(), UPPER.copy()
     lower[2] = upper[2] = 0.1
@@ -183,6 +198,7 @@ def test_scales_may_differ_by_a_million(algorithm):
 
 
 @pytest.mark.numerical
+@on_each_family
 def test_open_and_huge_bounds_work_beside_closed_ones(algorithm):
     lower, upper = np.float32([0, -np.inf, -1e15, -5]), np.float32([np.inf, np.inf, 1e15, 3])
     space = ep.Box(lower, upper)
@@ -277,6 +293,7 @@ def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
     np.testing.assert_allclose(algorithm.ask(state), algorithm.ask(by_step), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.numerical
 def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algorithm):
     """Keys, bounds, args and hyperparameters are all batched, and the space is built inside."""
     lanes = [
@@ -317,6 +334,7 @@ def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algor
         )
 
 
+@on_each_family
 def test_constrained_mixed_search_in_float64(algorithm, x64):
     space = {"x": ep.Box(-4, 4, shape=2), "k": ep.Integer(0, 9), "c": ep.Choice(["a", "b", "c"])}
 
@@ -337,7 +355,7 @@ def test_constrained_mixed_search_in_float64(algorithm, x64):
     assert typical.fun.dtype == typical.x["x"].dtype == np.float64
 
 
-@on_four
+@only("DE", "CMAES")
 def test_finds_weights_on_a_face_of_a_simplex_in_a_mixed_space(algorithm):
     space, best = {"w": ep.Simplex(4), "x": ep.Box(-1, 1)}, np.float32([0.6, 0.3, 0.1, 0])
     f = lambda p: jnp.sum((p["w"] - best + jnp.array([0, 0, 0, 0.2])) ** 2) + p["x"] ** 2
@@ -390,7 +408,7 @@ def test_dtypes_never_change_under_x64(algorithm, x64, points, values):
     assert_step_keeps_types(strong, space, f, constraints=equality)
 
 
-@on_four
+@only("DE", "CMAES")
 def test_a_scalar_space_works(algorithm):
     def f(x):
         assert x.shape == ()

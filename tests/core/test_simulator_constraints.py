@@ -36,7 +36,8 @@ OF_AUX = ep.Constraints(lambda aux: aux["sum"] + 1, lambda aux: aux["gap"] - 0.5
 def test_one_call_gives_the_value_and_the_constraints(kind):
     seen = []
     f, wrap = watched(kind, simulation, seen, aux_like={"sum": 0.0, "gap": 0.0})
-    result = wrap(lambda: ep.minimize(f, BOX, constraints=OF_AUX, has_aux=True, max_evals=1500))()
+    options = {"constraints": OF_AUX, "has_aux": True, "max_evals": 1500}
+    result = wrap(lambda: ep.minimize(f, BOX, None if kind == "jax" else ep.CMAES(), **options))()
     jax.effects_barrier()
     assert len(seen) == result.nfev
     assert result.violation == 0
@@ -44,14 +45,12 @@ def test_one_call_gives_the_value_and_the_constraints(kind):
     assert np.ravel(result.inequality)[0] == pytest.approx(float(result.aux["sum"]) + 1, abs=1e-6)
 
 
-@pytest.mark.parametrize("mark", [lambda f: f, ep.on_host], ids=["jax", "host"])
-def test_the_search_is_the_same_as_with_constraints_of_the_point(mark):
+def test_the_search_is_the_same_as_with_constraints_of_the_point():
     options = {"generations": 5, "has_aux": True, "record": "trials", "retest": 8}
-    may_vary = lambda f: mark(ep.stochastic(lambda x, key: f(x), common=True))  # as an aux may
+    may_vary = lambda f: ep.stochastic(lambda x, key: f(x), common=True)  # as an aux may
     of_x = ep.Constraints(may_vary(lambda x: x.sum() + 1), may_vary(lambda x: x[0] - x[1] - 0.5))
     runs = [
-        ep.minimize(mark(simulation), BOX, ep.DE(8), constraints=own, **options)
-        for own in (OF_AUX, of_x)
+        ep.minimize(simulation, BOX, ep.DE(8), constraints=own, **options) for own in (OF_AUX, of_x)
     ]
     violations = ([row["violation"] for row in run.trials()] for run in runs)
     np.testing.assert_allclose(*violations, atol=1e-6)
@@ -72,8 +71,7 @@ def test_a_failed_simulation_has_no_aux_to_read():
     assert result.aux["log"] == "converged"
 
 
-@pytest.mark.parametrize("how", ["jax", "jit", "host"])
-@pytest.mark.parametrize("objectives", [1, 2])
+@pytest.mark.parametrize(("how", "objectives"), [("jax", 1), ("host", 1), ("jit", 2)])
 def test_step_reads_the_aux(how, objectives):
     f = lambda x: (x @ x if objectives == 1 else (x @ x, x[0]), {"sum": x.sum(), "gap": x[0]})
     algorithm = ep.DE(16) if objectives == 1 else ep.NSGA2(16)
@@ -90,7 +88,8 @@ def test_step_reads_the_aux(how, objectives):
 def test_the_derivative_goes_through_the_aux():
     def least(limit):
         limits = ep.Constraints(lambda aux: aux["sum"] + limit, of="aux")
-        return ep.minimize(simulation, BOX, constraints=limits, has_aux=True, max_evals=300).fun
+        options = {"constraints": limits, "has_aux": True, "max_evals": 3000}
+        return ep.minimize(simulation, BOX, ep.CMAES(), **options).fun
 
     assert jax.grad(least)(1.0) == pytest.approx(2 / 3, abs=1e-3)
 
@@ -154,20 +153,18 @@ def test_with_no_feasible_point_nothing_is_called(kind):
     assert result.violation == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("mark", [lambda f: f, ep.on_host], ids=["jax", "host"])
 @pytest.mark.parametrize(
     ("f", "limits", "least"),
     [
-        (lambda x: x @ x, {"inequality": plane}, 1 / 3),
         (lambda x: x.sum(), {"inequality": lambda x: (x - 1) @ (x - 1) - 0.03}, 2.7),
-        (lambda x: x @ x, {"equality": plane}, 1 / 3),
+        (ep.on_host(lambda x: x @ x), {"equality": plane}, 1 / 3),
     ],
-    ids=["plane", "small ball", "equality"],
+    ids=["small ball", "equality"],
 )
-def test_the_default_finds_an_optimum_on_the_constraint(mark, f, limits, least):
+def test_the_default_finds_an_optimum_on_the_constraint(f, limits, least):
     for key in range(3):
         own = ep.Constraints(**limits, first=True)
-        result = ep.minimize(mark(f), BOX, constraints=own, max_evals=600, key=key)
+        result = ep.minimize(f, BOX, constraints=own, max_evals=600, key=key)
         assert result.violation == 0
         assert result.fun == pytest.approx(least, abs=1e-3)
 

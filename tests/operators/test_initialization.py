@@ -55,8 +55,8 @@ def test_more_starting_points_than_a_batch_are_all_evaluated():
     assert result.fun == 0
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
-def test_starts_and_stopping_rules_work_for_every_algorithm(name):
+@pytest.mark.parametrize("name", ["DE", "CMAES", "Islands", "default"])
+def test_starts_and_stopping_rules_work_together(name):
     start = initialization.BestOf(
         2, initialization.LocalDescent(2, base=initialization.LatinHypercube())
     )

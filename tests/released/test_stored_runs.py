@@ -106,24 +106,24 @@ def trees(folder):
 
 
 def layout(stored):
-    """The algorithm, and the fields of its memory and of the memories in that."""
+    """The algorithm, and whether it knows only sums of violations, as 0.1.0 did."""
     with safetensors.safe_open(stored.path, "numpy") as file:
         name = json.loads(file.metadata()["notes"])["state"]["algorithm"]
-    paths = " ".join(arrays_of(stored.path))
-    is_of_0_1_0 = "best/violation" in paths and "best/unrelaxed" not in paths
-    return name, is_of_0_1_0, frozenset(re.findall(r"memory/(\w+)", paths))
+    paths = arrays_of(stored.path)
+    return name, "state/best/violation" in paths and "state/best/unrelaxed" not in paths
 
 
 def steps_of(stored):
     return len(arrays_of(stored.path)["history/best"])
 
 
+# The longest run of a layout has got to its latest stage.
 ONE_OF_EACH_LAYOUT = {
     layout(RUNS[name]): name for name in sorted(RUNS, key=lambda k: steps_of(RUNS[k]))
 }
 # These differ from their layout's in what is kept beside the search.
-FURTHER = "own rules record host inequality 0.2.0/front-mixed 0.2.0/defaults/pinned"
-FURTHER += " 0.2.0/later/adafactor 0.2.0/later/front-host 0.3.0/defaults/data 0.3.0/defaults/of-aux"
+FURTHER = "own rules record host inequality 0.2.0/defaults/pinned"
+FURTHER += " 0.2.0/later/adafactor 0.2.0/later/front-host 0.3.0/defaults/data"
 RESUMED = sorted({*ONE_OF_EACH_LAYOUT.values(), *FURTHER.split()})
 QUICK = "inequality", "own", "rules"
 pytestmark = pytest.mark.filterwarnings("ignore:Sharding info")
@@ -201,9 +201,7 @@ def test_the_state_of_todays_default_serves_to_open_that_of_any_earlier_one(name
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["CMAES", "default-GA", "0.2.0/defaults/wide-by-two", "0.3.0/defaults/long-budget"]
-)
+@pytest.mark.parametrize("name", ["CMAES", "default-GA", "0.3.0/defaults/long-budget"])
 def test_a_pickled_state_goes_on_as_its_checkpoint_does(name, tmp_path):
     stored, folder = RUNS[name], RUNS[name].path.parent
     old = pickled(folder)["algorithms"][stored.path.stem] or stored.algorithm

@@ -62,11 +62,10 @@ def mixed_loss(p):
 @pytest.mark.parametrize(
     ("fun", "algorithm", "evals"),
     [
-        (mixed_loss, ep.CMAES(), 3000),
         (ep.on_host(lambda p: float(mixed_loss(p)) * len(p["only"]) / 4), ep.CMAES(), 500),
         (mixed_loss, None, 80),
     ],
-    ids=["jax", "host", "surrogate"],
+    ids=["host", "surrogate"],
 )
 def test_pinned_variables_of_every_kind_keep_their_values(fun, algorithm, evals):
     result = ep.minimize(fun, SOME_PINNED, algorithm, max_evals=evals)

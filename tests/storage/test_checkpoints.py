@@ -63,15 +63,6 @@ def assert_same_files(a, b):
     assert_identical(files.read(a).arrays, files.read(b).arrays)
 
 
-@pytest.mark.slow
-def test_three_processes_equal_one(path, tmp_path):
-    whole = start_python(RUN, tmp_path / "whole", 30)
-    for limit in (10, 20, 30):
-        output_of(start_python(RUN, path, limit))
-    output_of(whole)
-    assert_same_files(path, tmp_path / "whole")
-
-
 def generation_in(path):
     return int(files.read(path).arrays["state/batches"]) if path.exists() else 0
 

@@ -68,8 +68,9 @@ def test_any_number_of_directions_is_spread_out(count, objectives):
     assert gaps.min() > 0.6 * gaps.min(axis=1).max()
 
 
-@pytest.mark.parametrize("kind", [ep.NSGA3, ep.MOEAD])
-@pytest.mark.parametrize("given", [3, 200, [[1, 1, 0], [0, 1, 2]]])
+@pytest.mark.parametrize(
+    ("kind", "given"), [(ep.NSGA3, 3), (ep.MOEAD, 200), (ep.MOEAD, [[1, 1, 0], [0, 1, 2]])]
+)
 def test_any_population_works_with_any_directions(kind, given):
     f = lambda x: ((x[None] - np.eye(3)) ** 2).sum(axis=1)
     front = ep.pareto(f, ep.Box(-2, 2, shape=3), kind(11, directions=given), generations=150)

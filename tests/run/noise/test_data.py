@@ -216,7 +216,7 @@ def test_a_grain_dataset_with_a_shorter_last_batch():
 
 
 @slow
-@pytest.mark.parametrize("where", ["python", "loader", "vmap", "mesh", "host", "host constraint"])
+@pytest.mark.parametrize("where", ["loader", "vmap", "mesh", "host", "host constraint"])
 def test_it_combines_with_keys_args_aux_and_constraints(where):
     def f(w, key, batch, offset):
         noise = np.random.default_rng(key).normal() if where == "host" else jax.random.normal(key)

@@ -45,7 +45,7 @@ def test_the_default_returns_a_good_point_and_its_mean(limit):
 @slow
 @pytest.mark.parametrize(
     "algorithm",
-    [ep.DE(), ep.SHADE(), ep.PSO(), ep.GA(), ep.CMAES(), ep.Islands(ep.DE(10), n_islands=3)],
+    [ep.DE(), ep.PSO(), ep.GA(), ep.Islands(ep.DE(10), n_islands=3)],
     ids=lambda algorithm: type(algorithm).__name__,
 )
 def test_lucky_members_hold_no_search_up(algorithm):

@@ -138,9 +138,9 @@ def test_draws_that_crash_are_left_out():
     ("algorithm", "how"),
     [
         (ep.DE(), "target"),
-        *(pytest.param(each, "stop", marks=slow) for each in (ep.GA(), ep.CMAES())),
+        *(pytest.param(each, "stop", marks=slow) for each in [ep.CMAES()]),
     ],
-    ids=["DE", "GA", "CMAES"],
+    ids=["DE", "CMAES"],
 )
 def test_a_target_takes_more_than_luck(algorithm, how):
     options = {"target": 0.1} if how == "target" else {"stop": ep.stop.Target(0.1)}

@@ -105,7 +105,7 @@ def test_batches_fronts_sweeps_and_tuning_go_there_too(where):
         rows = ep.on_host(ep.batched(lambda xs: xs[:, 0] ** 2), **where)
         pair = ep.on_host(lambda x: (x[0], x @ x, x[1]), **where)
         train = ep.on_host(lambda model, s, key: (model + s, float(abs(model + s - 1))), **where)
-        method = ep.Halving(parallel=2)
+        method = ep.PBT(3)
         return (
             ep.sweep(rows, BOX, ep.DE(8), seeds=2, generations=2).fun,
             ep.pareto(pair, BOX, ep.NSGA2(8), generations=2).fun,
@@ -117,8 +117,8 @@ def test_batches_fronts_sweeps_and_tuning_go_there_too(where):
 
 @on("thread pool", "process pool", "dask")
 def test_the_default_asks_for_a_point_for_each_worker(where):
-    width = lambda **own: ep.minimize(ep.on_host(bowl, **where, **own), BOX, max_evals=12).nit
-    assert (width(), width(workers=3)) == (6, 4)
+    assert ep.minimize(ep.on_host(bowl, **where), BOX, max_evals=12).nit == 6
+    assert ep.on_host(bowl, workers=3, **where).host.at_once() == 3
 
 
 def test_an_executor_of_unknown_size_is_pointed_out(pools):
@@ -355,8 +355,7 @@ needs_signals = pytest.mark.skipif(
 
 @needs_signals
 @on("threads", "processes", "dask")
-@pytest.mark.parametrize("count", [3, 11])
-@pytest.mark.parametrize("objectives", [1, 3])
+@pytest.mark.parametrize(("count", "objectives"), [(3, 1), (11, 3)])
 def test_ctrl_c_loses_no_finished_trial(where, tmp_path, count, objectives):
     work, notes = interrupting(tmp_path, count)
     entry, algorithm = (ep.minimize, ep.DE(8)) if objectives == 1 else (ep.pareto, ep.NSGA2(8))

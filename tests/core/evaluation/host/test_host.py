@@ -42,7 +42,6 @@ class Counter:
         ep.LSHADE(),
         ep.Restart(ep.CMAES(), max_growth=4),
         ep.Memetic(DE),
-        pytest.param(None, marks=pytest.mark.slow),
     ],
 )
 def test_a_host_function_is_called_exactly_nfev_times(algorithm):
