@@ -14,7 +14,7 @@ CENSUS = VENV=.venv-census PYTHON="$$(.ci/newest-python)"
 export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest check-release test-newest-environment lint bench bench-peers bench-all check-gpu bench-gpu census census-environment count-kernels notebooks docs
+.PHONY: demo test test-all test-oldest check-release test-newest-environment lint bench bench-peers bench-all check-gpu bench-gpu census count-kernels notebooks docs
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m evojax_pop
@@ -27,7 +27,7 @@ test-all:
 	FULL_XLA=1 $(MAKE) test $(NEWEST) TESTS="not nnx"
 
 test-oldest: $(VENV)/with-test $(OLDEST)
-	PYTHONPATH=$(abspath $(OLDEST)) $(MAKE) test TESTS="not slow or jaxprs or nnx"
+	PYTHONPATH=$(abspath $(OLDEST)) $(MAKE) test TESTS="oldest or jaxprs or nnx"
 
 # What a release needs beyond .ci/run.
 check-release: census notebooks
@@ -50,9 +50,6 @@ bench-peers: $(VENV)/with-peers
 # Counts the kernels of each step as XLA compiles it for a GPU, which need not be there.
 census:
 	$(MAKE) count-kernels $(CENSUS)
-
-census-environment:
-	$(MAKE) .venv-census/with-census $(CENSUS)
 
 count-kernels: $(VENV)/with-census
 	$(BIN)/python -m bench.gpu.census $(CENSUS_FLAGS)

@@ -61,6 +61,13 @@ def _real_compiler(request):
         request.getfixturevalue("full_xla")
 
 
+@pytest.fixture(autouse=True)
+def _small_heap():
+    """JAX's check for leaks collects garbage dozens of times, which must not search its caches."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:

@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import contextlib
+import gc
 import os
 import subprocess
 import sys
@@ -117,6 +118,8 @@ def release_programs():
     mappings = Path("/proc/self/maps")
     if not mappings.exists() or mappings.read_text().count("\n") > 30_000:
         jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
 
 
 def start_python(source, *arguments):

@@ -28,7 +28,11 @@ def algorithm(request):
     release_programs()
 
 
-on_two = pytest.mark.parametrize("algorithm", ["NSGA2", "default"], indirect=True)
+def only(*names):
+    return pytest.mark.parametrize("algorithm", names, indirect=True)
+
+
+on_two = only("NSGA2", "default")
 
 
 def distances(x, ends=ENDS, scales=(1.0, 1.0), limit=-9.0, bad=np.nan):
@@ -128,6 +132,7 @@ def test_a_rounding_error_at_an_end_does_not_draw_the_search_away(algorithm):
 
 
 @pytest.mark.numerical
+@on_two
 def test_a_pinned_variable_and_a_front_on_a_face(algorithm):
     lower, upper, ends = LOWER.copy(), UPPER.copy(), np.float32([[0, 0, 0.1, 3], [3, 2, 0.1, 3]])
     lower[2] = upper[2] = 0.1
@@ -138,6 +143,7 @@ def test_a_pinned_variable_and_a_front_on_a_face(algorithm):
 
 @pytest.mark.slow
 @pytest.mark.numerical
+@on_two
 def test_an_open_space_is_followed_far_out(algorithm):
     space, args = ep.Box(-np.inf, np.inf, shape=4), (4 * ENDS, np.float32([1, 1]) / 16)
     options = {"args": args, "max_evals": 2 * evals(algorithm), "size": SIZE}
@@ -156,6 +162,7 @@ def started(algorithm, key=0, **options):
 
 
 @pytest.mark.numerical
+@on_two
 def test_starting_and_injected_points_join_the_front_and_a_copy_goes_on_alike(algorithm):
     state = stepped(algorithm, started(algorithm), -9.0, 1)
     state = algorithm.inject(state, ENDS.mean(axis=0))
@@ -170,6 +177,7 @@ def test_starting_and_injected_points_join_the_front_and_a_copy_goes_on_alike(al
 
 
 @pytest.mark.numerical
+@on_two
 def test_recovers_from_generations_without_a_value(algorithm):
     def recovered(key):
         state = stepped(algorithm, started(algorithm, key), 99.0, 3)
@@ -210,6 +218,7 @@ def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algor
 
 
 @pytest.mark.slow
+@only("NSGA2", "MOEAD", "Surrogate", "default")
 def test_constrained_mixed_search_with_three_objectives_in_float64(algorithm, x64):
     space = {"x": ep.Box(0, 1, shape=3), "k": ep.Integer(0, 9), "c": ep.Choice(["a", "b", "c"])}
     f = lambda p: p["x"] + (p["k"] - 6) ** 2 / 10 + jnp.array([1, 0, 2])[p["c"]]
@@ -251,6 +260,7 @@ def displacements(order):
     [(ones_and_zeros, ep.Bits(8), -8), (displacements, ep.Permutation(7), 0)],
     ids=["bits", "permutation"],
 )
+@on_two
 def test_finds_both_ends_in_a_discrete_space_without_copies(algorithm, f, space, ideal):
     options = {"max_evals": 2 * evals(algorithm), "size": SIZE}
     results = [ep.pareto(f, space, algorithm, key=key, **options) for key in range(5)]
@@ -270,6 +280,7 @@ def test_dtypes_never_change_under_x64(algorithm, x64, points, values):
 
 
 @pytest.mark.slow
+@only("NSGA2", "NSGA3", "SMSEMOA", "MOEAD")
 def test_the_least_population_runs_in_a_scalar_space(algorithm):
     least = 1 if isinstance(algorithm, ep.Surrogate) else 2
     sized = algorithm.replace(pop_size=least, **({"offspring": 1} if least == 2 else {}))

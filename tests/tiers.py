@@ -1,4 +1,4 @@
-"""Which tests are quick, which get the real compiler, and which worker takes them."""
+"""Which tests are quick, which get the real compiler or the oldest JAX, and which worker takes them."""
 
 from pathlib import Path
 
@@ -38,6 +38,14 @@ SLOW = (
 )
 QUICK_ALL_THE_SAME = ("algorithms/differential", "default/test_choice")
 QUICK_CONTRACTS = ("DE", "CMAES", "NSGA2")
+# What the oldest JAX runs, of the quick tests.
+OLDEST = (
+    "kernels",
+    "released",
+    "run/test_minimize",
+    "storage/test_checkpoints",
+    "test_contract.py",
+)
 # Long files whose tests share no programs, so that the workers may divide them.
 DIVISIBLE = ("run/derivatives", "run/test_devices", "run/test_meshes", "test_manual")
 
@@ -53,6 +61,8 @@ def mark(item):
     is_in_a_slow_file = path.startswith(SLOW) and not path.startswith(QUICK_ALL_THE_SAME)
     if is_in_a_slow_file or (is_contract and algorithm not in QUICK_CONTRACTS):
         item.add_marker(pytest.mark.slow)
+    if path.startswith(OLDEST) and not item.get_closest_marker("slow"):
+        item.add_marker(pytest.mark.oldest)
     # Tests that share compiled programs go to one worker.
     group = item.originalname if path.startswith(DIVISIBLE) else algorithm
     item.add_marker(pytest.mark.xdist_group(f"{path} {group}"))

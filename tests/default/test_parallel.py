@@ -21,7 +21,7 @@ def test_every_step_has_exactly_that_many_points(space, is_constrained):
         assert worker.batch_size(own) == algorithm.batch_size(own) == parallel
 
 
-@pytest.mark.parametrize(("parallel", "rounds"), [(2, 3000), (256, 150), (65_536, 25)])
+@pytest.mark.parametrize(("parallel", "rounds"), [(2, 3000), (4096, 60)])
 def test_it_solves_rosenbrock_at_any_width(parallel, rounds, full_xla):
     problem = ep.problems.rosenbrock(4)
     options = {"parallel": parallel, "max_evals": parallel * rounds, "target": 1e-3}

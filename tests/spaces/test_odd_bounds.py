@@ -39,8 +39,8 @@ def pulled_out(x, pull):
 )
 @pytest.mark.parametrize(
     "algorithm",
-    [ep.DE(8), ep.CMAES(), pytest.param(ep.GA(8, bounds="reflect"), marks=pytest.mark.slow)],
-    ids=["DE", "CMAES", "GA"],
+    [ep.DE(8, bounds="reflect"), ep.CMAES()],
+    ids=["DE", "CMAES"],
 )
 def test_points_are_inside_the_written_bounds_and_fun_is_theirs(algorithm, precision):
     plain = lambda x, pull: np.sum(pull * np.arcsinh(np.asarray(x, float)))

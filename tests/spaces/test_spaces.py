@@ -53,7 +53,7 @@ def tuning_loss(p, act):
 
 @pytest.mark.slow
 def test_options_arrive_as_indices_in_jax_and_as_themselves_outside():
-    result = ep.minimize(lambda p: tuning_loss(p, p["act"] != 1), MIXED, max_evals=1500)
+    result = ep.minimize(lambda p: tuning_loss(p, p["act"] != 1), MIXED, ep.DE(), max_evals=3000)
     assert (result.x["layers"], result.x["act"], result.x["width"]) == (3, "tanh", 64)
     seen = []
     ep.minimize(ep.on_host(lambda p: seen.append(p) or 0.0), MIXED, ep.DE(30), generations=1)

@@ -76,7 +76,7 @@ def portfolio(space: Space, batch: int | None = None) -> Schedule:
     """With steps of `batch` points, or of CMA-ES's usual population."""
     rounded = math.ceil if batch is None else round  # which the shapes of stored states depend on
     batch = batch or default_pop_size(space.size)
-    population = rounded(min(max(2.5 * space.size, 16), 40) / batch) * batch
+    population = max(rounded(min(max(2.5 * space.size, 16), 40) / batch), 1) * batch
     members = (
         Member("cma", GrowingCMAES(batch, _FIRST_SIGMA)),
         Member("axes", CoordinateSearch(batch)),

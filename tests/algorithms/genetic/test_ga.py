@@ -134,4 +134,4 @@ def test_with_elites_the_population_never_loses_its_best(mode):
 
 @pytest.mark.parametrize("space", [ep.Bits(1), ep.Permutation(1), ep.Permutation(2)])
 def test_the_smallest_discrete_spaces(space):
-    assert ep.minimize(lambda x: x[0], space, max_evals=100).fun == 0
+    assert ep.minimize(lambda x: x[0], space, ep.GA(4), max_evals=100).fun == 0
