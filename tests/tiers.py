@@ -1,4 +1,4 @@
-"""Which tests are quick, which get the real compiler or the oldest JAX, and which worker takes them."""
+"""Which tests are quick, which get the real compiler or the oldest JAX, and who takes them."""
 
 from pathlib import Path
 

@@ -162,9 +162,9 @@ class Tuning(Work[TuneResult]):
 
 
 def _grown(old: np.ndarray, new: Any) -> np.ndarray:
-    """The `new` array, with the `old` one in its corner."""
-    both = np.array(new)
-    both[tuple(map(slice, old.shape))] = old
+    """The `new` array with the `old` in its corner, less any room for trials that never began."""
+    both, corner = np.array(new), tuple(map(slice, map(min, old.shape, new.shape)))
+    both[corner] = old[corner]
     return both
 
 

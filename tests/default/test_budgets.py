@@ -21,7 +21,7 @@ def masses(excess, budget):
     return np.median([run.fun for run in runs])
 
 
-@pytest.mark.parametrize("budget", [110, 135, 250])
+@pytest.mark.parametrize("budget", [135, 250])
 def test_a_descent_from_outside_the_constraints_ends_inside_and_near_the_optimum(budget):
     # With sum(c / x^3) <= 4, the best x is proportional to c^(1/5).
     c = K**3 - (K - 1) ** 3

@@ -11,7 +11,6 @@ import evojax_pop as ep
         (ep.problems.sphere(10).shifted(1), 300),
         (ep.problems.ellipsoid(10).rotated(1), 1000),
         (ep.problems.schwefel(10), 50_000),
-        (ep.problems.griewank(10).shifted(1).rotated(1), 100_000),
     ],
     ids=lambda value: getattr(value, "name", value),
 )

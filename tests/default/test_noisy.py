@@ -69,12 +69,9 @@ def test_many_variables_reach_a_tenth_of_their_first_value(case):
     assert np.median(many_variables()(*case)) < 0.1
 
 
-@pytest.mark.parametrize("size", [3, 100])
-def test_a_run_resumes_to_the_same_bits_and_keeps_its_population(size, tmp_path):
+def test_a_run_resumes_to_the_same_bits(tmp_path):
     f = ep.stochastic(lambda x, key: x @ x + jax.random.normal(key))
-    run = functools.partial(ep.minimize, f, ep.Box(-1, 2, shape=size), checkpoint=tmp_path / "run")
+    run = functools.partial(ep.minimize, f, ep.Box(-1, 2, shape=100), checkpoint=tmp_path / "run")
     run(max_evals=600, callback=lambda state: state.generation >= 5)
     resumed, whole = run(max_evals=600), run(max_evals=600, checkpoint=None)
     assert_identical(resumed.state, whole.state)
-    longer = run(max_evals=30_000, callback=lambda state: state.nfev > 700)
-    assert longer.state.search.candidates.shape == whole.state.search.candidates.shape

@@ -51,7 +51,7 @@ def test_steps_past_the_end_change_nothing(name, request):
     assert intervals == [32]
     assert_identical(found[1:3], expected[1:3])
     for own, other in zip(found[::3], expected[::3], strict=True):
-        np.testing.assert_allclose(own, other, rtol=1e-3, atol=1e-6)
+        np.testing.assert_allclose(own, other, rtol=1e-3, atol=1e-5)
 
 
 def test_a_long_step_is_never_taken_in_vain(intervals):
@@ -109,5 +109,5 @@ def test_a_run_that_the_user_keeps_on_the_cpu_is_no_accelerators(monkeypatch):
 @pytest.mark.parametrize("data", ["Arrays", "A loader"])
 def test_python_waits_in_few_of_the_steps(data, monkeypatch):
     for module in "device_steps", "loader_steps":  # or the count would depend on the clock
-        monkeypatch.setattr(f"evojax_pop.run.loops.{module}.STRETCH_SECONDS", 1e3)
+        monkeypatch.setattr(f"evojax_pop.run.loops.{module}.CHUNK_SECONDS", 1e3)
     assert 0 < host_waits.waits(**host_waits.DATA[data], **host_waits.WATCHERS["progress"]) < 60

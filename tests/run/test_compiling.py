@@ -55,7 +55,7 @@ def test_pauses_change_no_bit_across_the_stages(fun, monkeypatch):
     stepwise = run(callback=lambda state: stages.append(int(state.search.memory.stage)))
     assert stages[0] == 0 and stages[-1] == (1 if fun is stairs else 2)
     for module in (host_steps, device_steps):
-        monkeypatch.setattr(module, "STRETCH_SECONDS", 0.001)
+        monkeypatch.setattr(module, "CHUNK_SECONDS", 0.001)
     for other in (stepwise, run(progress=True)):
         assert_identical((other.state, other.history), (whole.state, whole.history))
 

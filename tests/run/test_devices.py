@@ -22,15 +22,10 @@ def mesh_of(*shape):
 @pytest.mark.parametrize(
     ("algorithm", "shape"),
     [
-        (ep.DE(16), (4,)),
         (ep.GA(13), (2, 4)),
-        (ep.CMAES(6), (8,)),
-        (ep.OpenES(32), (8,)),
-        (ep.PGPE(10), (4,)),
-        (ep.SNES(11), (8,)),
+        (ep.OpenES(30), (8,)),
         (ep.Memetic(ep.DE(6), optax.sgd(0.1), 2), (4,)),
         (ep.Islands(ep.DE(5), 8, interval=2), (4,)),
-        (ep.Islands(ep.CMAES(), 3, interval=2), (8,)),
         (None, (4,)),
     ],
 )

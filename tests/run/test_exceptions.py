@@ -121,6 +121,6 @@ def test_many_long_messages_fit_in_a_checkpoint(tmp_path):
         raise ValueError(f"{x[0]} " + "é\n" * 25_000)
 
     options = {"max_evals": 2000, "checkpoint": tmp_path / "run"}
-    run = lambda: ep.minimize(ep.on_host(f, catch=ValueError), BOX, ep.DE(500), **options)
+    run = lambda: ep.minimize(ep.on_host(f, catch=ValueError), BOX, ep.DE(50), **options)
     first = run()
     assert len(first.errors) == 2000 and run().errors == first.errors

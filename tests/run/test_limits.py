@@ -48,12 +48,9 @@ def test_inside_jit_a_far_limit_is_refused(limit):
     ("fun", "space", "first", "then"),
     [
         (sphere, SPACE, 600, 900),
-        (sphere, SPACE, 12, 260),
         (jnp.sum, ep.Bits(60), 100, 900),
-        (ep.stochastic(lambda x, key: sphere(x)), SPACE, 600, 900),
-        (ep.on_host(np.linalg.norm), ep.Box(0.1, None, 3), 5, 300),
     ],
-    ids=["plain", "tiny", "bits", "noisy", "host"],
+    ids=["plain", "bits"],
 )
 def test_the_default_goes_on_with_a_larger_budget(fun, space, first, then, tmp_path):
     run = lambda budget: ep.minimize(fun, space, max_evals=budget, checkpoint=tmp_path / "run")

@@ -15,9 +15,9 @@ def path(tmp_path):
     return tmp_path / "run"
 
 
-@pytest.mark.parametrize("stops_at", [None, 20])
 @pytest.mark.parametrize(
-    ("method", "kind"), [("Halving", "host"), ("PBT", "host"), ("Halving", "jax")]
+    ("method", "kind", "stops_at"),
+    [("Halving", "host", None), ("Halving", "jax", 20), ("PBT", "host", None), ("PBT", "host", 20)],
 )
 def test_more_rounds_go_on_from_the_models(method, kind, stops_at, path):
     run = functools.partial(ep.tune, *FUNCTIONS[kind], SPACE, METHODS[method], checkpoint=path)

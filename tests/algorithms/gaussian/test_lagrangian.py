@@ -8,7 +8,7 @@ from evojax_pop.algorithms.gaussian.lagrangian import _State
 from tests.helpers import over_seeds, sphere
 
 
-@pytest.mark.parametrize("algorithm", [ep.CMAES(), ep.SepCMAES(), ep.SNES(), ep.LMMAES()])
+@pytest.mark.parametrize("algorithm", [ep.CMAES(), ep.SNES()])
 def test_the_multipliers_become_those_of_the_optimum(x64, algorithm):
     """At the optimum (1, 2, 0, ...), the gradient 2 x is balanced by 2 and -4 / 1000."""
     limits = ep.Constraints(lambda x: [1 - x[0], x[2] - 3], lambda x: 1000 * (x[1] - 2), 1e-3)

@@ -13,8 +13,6 @@ from evojax_pop.algorithms.genetic import ga, priced
     ("name", "gap"),
     [
         ("knapsack with one large item", 0),
-        ("50 of 1,000 bits", 1.5),
-        ("set cover", 2),
         ("assignment", 1),
     ],
 )

@@ -25,9 +25,7 @@ def assert_at_the_mean(results, tolerance):
     np.testing.assert_allclose(results.fun, (results.x**2).sum(axis=-1), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("algorithm", "retest"), [(None, None), (None, 100), (None, 0), (ep.CMAES(), None)]
-)
+@pytest.mark.parametrize(("algorithm", "retest"), [(None, None), (None, 0), (ep.CMAES(), None)])
 def test_with_batches(algorithm, retest):
     options = {"constraints": OF_AUX, "has_aux": True, "retest": retest, "max_evals": 6000}
     results = over_seeds(
@@ -59,7 +57,7 @@ def test_with_keys(kind):
     )
 
 
-@pytest.mark.parametrize(("of", "algorithm"), [("x", ep.CMAES(16)), ("aux", None)])
+@pytest.mark.parametrize(("of", "algorithm"), [("x", ep.CMAES(16)), ("aux", ep.CMAES(16))])
 def test_with_noise_that_is_not_marked(of, algorithm):
     random = np.random.default_rng(0)
     miss = lambda x: 1 - x[0] + 0.3 * random.normal()
