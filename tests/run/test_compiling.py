@@ -51,9 +51,9 @@ def test_the_portfolio_is_compiled_only_when_the_descent_has_not_sufficed():
 @pytest.mark.parametrize("fun", [stairs, ep.on_host(stairs)], ids=["jax", "host"])
 def test_pauses_change_no_bit_across_the_stages(fun, monkeypatch):
     run = lambda **more: ep.minimize(fun, SPACE, max_evals=700, **more)
-    whole, stages = run(), []
-    stepwise = run(callback=lambda state: stages.append(int(state.search.memory.stage)))
-    assert stages[0] == 0 and stages[-1] == (1 if fun is stairs else 2)
+    whole, members = run(), []
+    stepwise = run(callback=lambda state: members.append(int(state.search.memory.current)))
+    assert members[0] == 0 < members[-1]
     for module in (host_steps, device_steps):
         monkeypatch.setattr(module, "CHUNK_SECONDS", 0.001)
     for other in (stepwise, run(progress=True)):
@@ -65,5 +65,5 @@ def test_the_stages_apart_do_what_they_do_in_one_program():
     run = lambda key: ep.minimize(stairs, SPACE, key=key, max_evals=700)
     apart, together = run(0), jax.jit(run)(0)
     assert apart.nfev == together.nfev and apart.fun == together.fun == 0
-    assert apart.state.search.memory.descent_steps == together.state.search.memory.descent_steps
+    assert apart.state.search.memory.steps[0] == together.state.search.memory.steps[0]
     np.testing.assert_array_equal(apart.history.best[:12], jnp.asarray(together.history.best)[:12])

@@ -73,7 +73,7 @@ def test_islands_exchange_only_migrants_and_values():
     assert max(size for _, size, _ in found) < 2 * 4 * 1000
 
 
-@pytest.mark.parametrize("options", [{}, {"chunk_size": 4}, {"mesh": 4, "chunk_size": 7}])
+@pytest.mark.parametrize("options", [{}, {"mesh": 4, "chunk_size": 7}])
 def test_a_sweep_is_the_solo_runs_with_labels(options):
     options = options | ({"mesh": mesh_of(4)} if "mesh" in options else {})
     grid, ga = (

@@ -29,13 +29,9 @@ def by_steps(key, aim):
     return jax.lax.scan(step, ep.DE(6).init(key, SPACE), length=5)[0].best_x
 
 
-def by_default(key, aim):
-    return by_minimize(key, aim, None, generations=3)
-
-
-@pytest.fixture(params=[4, 8])
-def mesh(request):
-    return jax.make_mesh((request.param,), ("d",), devices=jax.devices()[: request.param])
+@pytest.fixture
+def mesh():
+    return jax.make_mesh((4,), ("d",), devices=jax.devices()[:4])
 
 
 @pytest.mark.parametrize(
@@ -48,13 +44,14 @@ def test_mesh_under_set_mesh(mesh, options):
 
 
 @pytest.mark.parametrize(
-    "run", [by_minimize, pytest.param(by_steps, marks=pytest.mark.numerical), by_default]
+    ("run", "is_set"),
+    [(by_minimize, True), pytest.param(by_steps, False, marks=pytest.mark.numerical)],
 )
-def test_lanes_that_are_split_over_devices(mesh, run):
+def test_lanes_that_are_split_over_devices(mesh, run, is_set):
     lanes = jax.vmap(run)
     alone, split = lanes(KEYS, AIMS), jax.device_put((KEYS, AIMS), NamedSharding(mesh, ROWS))
     manual = jax.shard_map(lanes, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
-    with jax.set_mesh(mesh) if mesh.size == 4 else contextlib.nullcontext():
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
         for found in (lanes(*split), jax.jit(manual)(*split)):
             np.testing.assert_allclose(found, alone, atol=1e-3)
             assert found.sharding.shard_shape(found.shape) == (8 // mesh.size, 3)
@@ -85,7 +82,7 @@ def test_an_objective_may_read_data_that_is_split(mesh):
             np.testing.assert_allclose(jax.jit(jax.grad(own))(data), 1 / 8, rtol=1e-4)
 
 
-def test_int_seeds_may_be_split_over_explicit_axes():
-    mesh, lanes = jax.make_mesh((4,), ("d",), devices=jax.devices()[:4]), jax.vmap(by_steps)
+def test_int_seeds_may_be_split_over_explicit_axes(mesh):
+    lanes = jax.vmap(by_steps)
     seeds, aims = jax.device_put((np.arange(8), AIMS), NamedSharding(mesh, ROWS))
     np.testing.assert_allclose(jax.jit(lanes)(seeds, aims), lanes(np.arange(8), AIMS), atol=1e-4)

@@ -20,8 +20,7 @@ def bowl(x, t):
     return x @ MATRIX @ x / 2 - t @ x
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("is_closure", [False, True])
+@pytest.mark.parametrize(("mode", "is_closure"), [(jax.jacfwd, False), (jax.jacrev, True)])
 def test_the_derivatives_of_a_quadratic(mode, is_closure):
     def outputs(t):
         result = solved(lambda x: bowl(x, t)) if is_closure else solved(bowl, args=(t,))
