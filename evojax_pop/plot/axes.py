@@ -4,10 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 
-def axes_or_new(ax: Axes | None, **options: Any) -> Any:
+def axes_or_new(ax: Any, **options: Any) -> Any:
     """The user's axes, or those of a new figure."""
     if ax is not None:
         return ax

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.fronts.front import Front
@@ -12,7 +11,7 @@ from evojax_pop.plot.axes import axes_or_new
 from evojax_pop.run.results.result import Result
 
 
-def _front_values(given: object) -> np.ndarray:
+def _front_values(given: Any) -> np.ndarray:
     if isinstance(given, Result):
         raise TypeError("plot.front needs several objectives. For one, use plot.convergence.")
     values = np.asarray(given.fun if isinstance(given, Front) else given, float)
@@ -25,7 +24,7 @@ def _front_values(given: object) -> np.ndarray:
     return values[np.isfinite(values).all(axis=1)]
 
 
-def front(fronts: Any, *, labels: Sequence[str] | None = None, ax: Axes | None = None) -> Any:
+def front(fronts: Any, *, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Plot the values of a front, and return the axes.
 
     Two objectives give a scatter plot, and three give one in space. More give parallel coordinates,
@@ -59,7 +58,7 @@ def front(fronts: Any, *, labels: Sequence[str] | None = None, ax: Axes | None =
     return ax
 
 
-def _leave_outliers_out(ax: Axes, values: np.ndarray) -> None:
+def _leave_outliers_out(ax: Any, values: np.ndarray) -> None:
     usual = values[trade_offs.are_usual(values, np.ones(len(values), bool), np)]
     if (hidden := len(values) - len(usual)) == 0:
         return
@@ -69,7 +68,7 @@ def _leave_outliers_out(ax: Axes, values: np.ndarray) -> None:
     ax.set_title(f"{hidden} far off, and not shown", loc="right", fontsize="small")
 
 
-def _parallel_coordinates(ax: Axes, tables: dict[Any, np.ndarray], names: list[str]) -> None:
+def _parallel_coordinates(ax: Any, tables: dict[Any, np.ndarray], names: list[str]) -> None:
     values = np.concatenate([np.zeros((0, len(names))), *tables.values()])
     (low,), (high,) = trade_offs.usual_ends(values, np.ones(len(values), bool), np)
     for index, (label, table) in enumerate(tables.items()):

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from evojax_pop.plot.axes import axes_or_new, new_grid, wants_log
 from evojax_pop.run.results.result import History, Result
@@ -36,7 +35,7 @@ def convergence(
     band: tuple[float, float] = (0.25, 0.75),
     optimum: float | None = None,
     problem: str | None = None,
-    ax: Axes | None = None,
+    ax: Any = None,
 ) -> Any:
     """Plot the median over seeds, with a band between two quantiles, and return the axes.
 
@@ -105,7 +104,7 @@ def _drawn(histories: dict[Any, History], x: str, y: str, band: Any, optimum: An
     return ax
 
 
-def ecdf(study: Study, *, ax: Axes | None = None) -> Any:
+def ecdf(study: Study, *, ax: Any = None) -> Any:
     """Plot the share of the targets that runs have reached, by evaluations for each variable.
 
     It is COCO's distribution of runtimes, without simulated restarts. The 51 targets lie from 100

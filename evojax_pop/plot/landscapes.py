@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.axes import Axes
 
 from evojax_pop.core.evaluation.host import host_calls
 from evojax_pop.core.evaluation.objective import as_objective
@@ -57,7 +56,7 @@ def landscape(
     generation: int = -1,
     resolution: int = 150,
     args: tuple[Any, ...] = (),
-    ax: Axes | None = None,
+    ax: Any = None,
 ) -> Any:
     """Draw a function of two variables, with a run on top, and return the axes.
 

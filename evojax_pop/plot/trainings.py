@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from evojax_pop.plot.axes import axes_or_new, new_column, wants_log
 from evojax_pop.run.results import python_values
@@ -19,7 +18,7 @@ def _check(result: Any, name: str) -> None:
     python_values.require_one_run(result, f"plot.{name}")
 
 
-def curves(result: TuneResult, *, ax: Axes | None = None) -> Any:
+def curves(result: TuneResult, *, ax: Any = None) -> Any:
     """Plot every trial's learning curve, with the winner's on top, and return the axes.
 
     A dot marks where a trial stopped. A curve that diverges sets no scale.

@@ -62,10 +62,10 @@ def _parts(problem: Any) -> dict[str, Any]:
     else:
         parts = {"fun": problem}
     fun = parts.get("fun")
-    inner = fun.fun if isinstance(fun, Objective) else fun
+    plain = fun.fun if isinstance(fun, Objective) else fun
     # In another space, or with other limits, its optimum may be another.
-    if hasattr(inner, "space") and "space" not in parts:
-        offered = {name: getattr(inner, name, None) for name in ("space", "constraints", "minimum")}
+    if hasattr(plain, "space") and "space" not in parts:
+        offered = {name: getattr(plain, name, None) for name in ("space", "constraints", "minimum")}
         is_changed = parts.get("constraints") or parts.get("maximize")
         parts = offered | ({"minimum": None} if is_changed else {}) | parts
     if not callable(fun) or "space" not in parts:
@@ -89,8 +89,8 @@ def task_of(problem: Any, shared: dict[str, Any], precision: float) -> Task:
     if odd := {"minimum", "maximum"} & set(parts):
         raise ValueError(f"it has a {odd.pop()}, but maximize={maximize}.")
     request = _judged_fairly(Request.of("compare", fun, space, None, parts, maximize=maximize))
-    inner = getattr(fun, "fun", fun)
-    fingerprint = [getattr(inner, name, None) for name in ("name", "optimum")]
+    plain = getattr(fun, "fun", fun)
+    fingerprint = [getattr(plain, name, None) for name in ("name", "optimum")]
     if best is None:
         return Task(request, math.nan, math.nan, fingerprint)
     checks.number("compare", "the optimum's value", best)

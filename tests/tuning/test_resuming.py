@@ -30,8 +30,8 @@ def test_more_rounds_go_on_from_the_models(method, kind, stops_at, path):
     result, calls = counted(lambda: run(rounds=16, budget=120))
     assert result.success and first.nfev + before + calls == result.nfev <= 120
     assert result.model["count"] == 16 and part.curves.shape[1] == 16
-    known = np.isfinite(first.curves[: len(result.curves)])
-    np.testing.assert_array_equal(result.curves[: len(known), :10][known], first.curves[known])
+    known = np.nonzero(np.isfinite(first.curves))
+    np.testing.assert_array_equal(result.curves[known], first.curves[known])
     assert result.fun == pytest.approx(replayed(result.schedule)[1], abs=1e-6)
     assert stops_at or method == "PBT" or result.fun <= first.fun
 
