@@ -171,7 +171,7 @@ def test_the_default_finds_an_optimum_on_the_constraint(f, limits, least):
 
 def test_a_front_and_bits_find_a_small_feasible_region():
     limits = ep.Constraints(lambda x: (x - 1) @ (x - 1) - 0.01, first=True)
-    front = ep.pareto(lambda x: (x[0], x[1]), BOX, constraints=limits, max_evals=4000)
+    front = ep.pareto(lambda x: (x[0], x[1]), BOX, ep.NSGA2(40), constraints=limits, max_evals=4000)
     np.testing.assert_allclose(front.fun.min(axis=0), 0.9, atol=0.02)
     few = ep.Constraints(lambda bits: bits.sum() - 5, first=True)
     worth = lambda bits: -(bits * jnp.arange(40)).sum()

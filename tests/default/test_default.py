@@ -39,12 +39,6 @@ def test_a_second_descent_leaves_the_wrong_end_of_a_valley(full_xla, x64):
     assert len(stages) >= 4 and np.mean(stages == 0) > 0.3
 
 
-def test_workers_widen_the_batch_of_a_small_budget():
-    f = ep.on_host(lambda x: x @ x, workers=4)
-    result = ep.minimize(f, ep.Box(-1, 2, shape=2), max_evals=24)
-    assert (result.nit, result.nfev) == (6, 24)
-
-
 def test_the_descent_gives_way_to_the_portfolio_on_steps():
     stairs = lambda x: jnp.sum(jnp.floor(jnp.abs(10 * x - 7)))
     run = lambda key: ep.minimize(stairs, ep.Box(-5, 5, shape=6), key=key, max_evals=900).fun

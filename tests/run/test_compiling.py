@@ -21,7 +21,7 @@ def stairs(x):
     ("fun", "algorithm", "name", "limits"),
     [
         (stairs, None, "max_evals", (700, 1500, 5000)),
-        (ep.on_host(stairs), None, "max_evals", (700, 1500)),
+        (ep.on_host(stairs), ep.CMAES(), "max_evals", (700, 1500)),
         (sphere, ep.DE(), "generations", (3, 40, 20_000)),
         (sphere, ep.LSHADE(), "max_evals", (500, 3000)),
     ],

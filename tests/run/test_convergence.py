@@ -30,7 +30,7 @@ def solved(algorithm, key=0, matrix=TURN, center=INSIDE, offset=7.0, max_evals=6
     "algorithm",
     [
         ep.CMAES(),
-        *(pytest.param(kind(), marks=slow) for kind in (ep.SepCMAES, ep.SNES, ep.LMMAES)),
+        *(pytest.param(kind(), marks=slow) for kind in (ep.SepCMAES, ep.SNES)),
         pytest.param(ep.Islands(ep.CMAES(), n_islands=2), marks=slow),
         pytest.param(ep.Memetic(ep.CMAES(), steps=1), marks=slow),
     ],

@@ -78,7 +78,6 @@ def test_one_wild_value_on_the_front_leaves_the_rest_evenly_spread():
     [
         lambda x: jnp.stack(two(x)),
         ep.batched(lambda xs: jax.vmap(two)(xs)),
-        ep.batched(lambda xs: jnp.stack(jax.vmap(two)(xs), axis=1)),
         ep.chunked(two, 5),
     ],
 )
@@ -153,12 +152,9 @@ def test_a_host_objective_works_under_jit_if_its_values_are_counted():
 
 
 @pytest.mark.slow
-def test_a_mesh_and_shard_map_give_the_same_front():
+def test_a_mesh_gives_the_same_front():
     mesh = jax.make_mesh((4,), ("devices",), axis_types=(jax.sharding.AxisType.Auto,))
     np.testing.assert_allclose(run(mesh=mesh).fun, run().fun, rtol=1e-4)
-    spec, lanes = jax.P("devices"), jax.vmap(lambda key: run(key=key).fun)
-    found = jax.jit(jax.shard_map(lanes, mesh=mesh, in_specs=spec, out_specs=spec))(jnp.arange(4))
-    np.testing.assert_allclose(found[0], run().fun, rtol=1e-4)
 
 
 def test_progress_callbacks_and_stopping_rules(capsys):

@@ -111,7 +111,7 @@ def off_center(x, center):
     return sphere(x / center - 1)
 
 
-@pytest.mark.parametrize("algorithm", [pytest.param(None, marks=pytest.mark.slow), ep.CMAES()])
+@pytest.mark.parametrize("algorithm", [None, ep.CMAES()])
 def test_huge_bounds_stand_for_none_unless_the_optimum_is_huge_too(algorithm):
     for center in CENTER, 3e14 * CENTER:
         result = ep.minimize(

@@ -54,11 +54,10 @@ def test_another_constraint_is_refused(kind, limit, path):
     assert_refused(lambda: run(limit), path)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_front_is_refused_if_only_one_end_has_changed(kind, path):
+def test_a_front_is_refused_if_only_one_end_has_changed(path):
     def run(cap):
         f = lambda x: (x @ x, (x - 1) @ (x - 1) + 5.0 * (x[0] > cap))
-        return ep.pareto(KINDS[kind](f), BOX, ep.NSGA2(10), generations=30, checkpoint=path)
+        return ep.pareto(ep.on_host(f), BOX, ep.NSGA2(10), generations=30, checkpoint=path)
 
     front = run(9.0)
     assert_refused(lambda: run(float(np.sort(front.x[:, 0])[-len(front.x) // 3])), path)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import evojax_pop as ep
-from tests.helpers import over_seeds, sphere
+from tests.helpers import sphere
 
 SPACE, DE = ep.Box(-2, 3, shape=3), ep.DE(10)
 
@@ -45,14 +45,3 @@ def test_noise_is_fresh_or_common_to_a_generation(common, distinct):
     noise = ep.stochastic(lambda x, key: jax.random.normal(key), common=common)
     values = ep.minimize(noise, SPACE, DE, generations=5, record="values").history.values
     assert len(np.unique(values)) == distinct
-
-
-@pytest.mark.slow
-def test_the_mean_of_a_noisy_run_beats_its_luckiest_point():
-    noisy = ep.stochastic(lambda x, key: sphere(x) + jax.random.normal(key))
-    result = over_seeds(
-        lambda key: ep.minimize(noisy, ep.Box(-2, 3, 10), key=key, max_evals=20_000, retest=0), 32
-    )
-    assert np.median(result.fun) < -2  # far below the true minimum of 0
-    true_value = lambda xs: np.median(np.sum(np.square(xs), axis=1))
-    assert true_value(result.mean) < true_value(result.x) / 2

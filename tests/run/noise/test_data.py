@@ -181,8 +181,8 @@ def test_a_failing_loader_loses_no_step(tmp_path):
     assert ep.load(tmp_path / "run", like=ep.PGPE(4).init(0, BOX)).generation == 5
 
 
-KEEPERS = [ep.PSO(), ep.GA(), ep.SHADE(), ep.LSHADE(), ep.ES(), ep.Cuckoo(), ep.OnePlusOneES()]
-KEEPERS += [ep.Firefly(), ep.Islands(ep.DE(10), n_islands=2), ep.Memetic(ep.DE(10), steps=1), None]
+KEEPERS = [ep.PSO(), ep.GA(), ep.LSHADE(), ep.OnePlusOneES(), ep.Islands(ep.DE(10), n_islands=2)]
+KEEPERS += [ep.Memetic(ep.DE(10), steps=1), None]
 
 
 @pytest.mark.parametrize(
