@@ -113,7 +113,7 @@ def recipe_of(stored: Contents, method: str | None = None) -> Recipe | None:
 
 def _reevaluates(arrays: dict[str, Any]) -> bool:
     """Whether a default's state is that of a run with `data`, whose batches hold its members."""
-    return _INNER in arrays and arrays[_INNER].shape != arrays[_CANDIDATES].shape
+    return _INNER in arrays and arrays[_INNER].shape[-2] < arrays[_CANDIDATES].shape[-2]
 
 
 def space_of(stored: Contents, space: Space) -> Space:

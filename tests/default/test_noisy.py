@@ -75,3 +75,9 @@ def test_a_run_resumes_to_the_same_bits(tmp_path):
     run(max_evals=600, callback=lambda state: state.generation >= 5)
     resumed, whole = run(max_evals=600), run(max_evals=600, checkpoint=None)
     assert_identical(resumed.state, whole.state)
+
+
+def test_an_optimum_at_a_corner_is_the_center_of_the_search():
+    f = ep.stochastic(lambda x, key: x.sum() + 0.01 * jax.random.normal(key))
+    result = ep.minimize(f, ep.Box(-1, 2, shape=3), max_evals=3000)
+    np.testing.assert_allclose(result.mean, -1, atol=0.005)
