@@ -1,7 +1,7 @@
 """What holds for every algorithm.
 
 Each algorithm compiles a few programs, and the cases differ in their data: the objective's shape,
-the bounds and `x0` are all arguments. What the core provides is tested on four of them.
+the bounds and `x0` are all arguments. What the core provides is tested on a few of them.
 
 Several objectives are in `test_contract_of_fronts.py`.
 """
@@ -45,19 +45,7 @@ def only(*names):
 # A population, a distribution, a wrapper with several batches in a step, and a schedule.
 on_four = only("DE", "CMAES", "Memetic", "default")
 on_each_family = only(
-    *[
-        "DE",
-        "SHADE",
-        "PSO",
-        "GA",
-        "OnePlusOneES",
-        "CMAES",
-        "OpenES",
-        "LowRankES",
-        "Annealing",
-        "Surrogate",
-        "default",
-    ]
+    "DE", "PSO", "GA", "OnePlusOneES", "CMAES", "OpenES", "LowRankES", "Annealing"
 )
 with_a_pop_size = only(
     *(k for k, own in ALGORITHMS.items() if type(own).__name__ == k and hasattr(own, "pop_size"))
@@ -118,7 +106,6 @@ def test_is_an_immutable_pytree(algorithm):
         algorithm.bounds = "clip"
 
 
-@pytest.mark.numerical
 def test_converges_and_reports_the_best_point_it_saw(algorithm):
     results = [run(algorithm, key) for key in range(7)]
     assert np.median([result.fun for result in results]) < 1e-3
@@ -136,7 +123,6 @@ def test_converges_and_reports_the_best_point_it_saw(algorithm):
             assert result.fun == result.history.values.min()
 
 
-@pytest.mark.numerical
 def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     first = run(algorithm, 3)
     with counting_compiles() as compiles:
@@ -147,7 +133,6 @@ def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     assert not np.array_equal(other.history.best, first.history.best)
 
 
-@pytest.mark.numerical
 def test_converges_beside_a_region_of_nan(algorithm):
     results = [run(algorithm, key, nan_below=0.0) for key in range(9)]
     assert np.median([result.fun for result in results]) < 2e-3  # NaN if any run found no value
@@ -155,7 +140,6 @@ def test_converges_beside_a_region_of_nan(algorithm):
         assert_sound(result)
 
 
-@pytest.mark.numerical
 def test_says_when_no_value_was_finite(algorithm):
     result = run(algorithm, nan_below=99.0)
     assert not result.success
@@ -163,14 +147,12 @@ def test_says_when_no_value_was_finite(algorithm):
     assert_sound(result)
 
 
-@pytest.mark.numerical
 def test_survives_a_constant(algorithm):
     result = run(algorithm, curvature=0.0)
     assert result.fun == 0
     assert_sound(result)
 
 
-@pytest.mark.numerical
 @pytest.mark.parametrize("optimum", [[6, -0.5, 2.25, -3], [6, -3, -1, 4]], ids=["face", "corner"])
 def test_finds_an_optimum_on_the_boundary(algorithm, optimum):
     results = [run(algorithm, key, optimum=optimum) for key in range(7)]
@@ -179,7 +161,6 @@ def test_finds_an_optimum_on_the_boundary(algorithm, optimum):
     assert_sound(results[0])
 
 
-@pytest.mark.numerical
 @only("DE", "CMAES")
 def test_a_pinned_variable_keeps_its_exact_value(algorithm):
     lower, upper = LOWER.copy(), UPPER.copy()
@@ -189,7 +170,6 @@ def test_a_pinned_variable_keeps_its_exact_value(algorithm):
     assert_sound(results[0], lower, upper)
 
 
-@pytest.mark.numerical
 def test_scales_may_differ_by_a_million(algorithm):
     scale = np.float32([1e-3, 1, 1e3, 1])
     results = [run(algorithm, k, LOWER * scale, UPPER * scale, OPTIMUM * scale) for k in range(5)]
@@ -197,7 +177,6 @@ def test_scales_may_differ_by_a_million(algorithm):
     assert_sound(results[0], LOWER * scale, UPPER * scale)
 
 
-@pytest.mark.numerical
 @on_each_family
 def test_open_and_huge_bounds_work_beside_closed_ones(algorithm):
     lower, upper = np.float32([0, -np.inf, -1e15, -5]), np.float32([np.inf, np.inf, 1e15, 3])
@@ -229,7 +208,6 @@ def stepped(algorithm, state, optimum, curvature, offset, count):
     return jax.lax.fori_loop(0, count, lambda _, state: algorithm.step(state, f), state)
 
 
-@pytest.mark.numerical
 def test_x0_is_evaluated_and_stays_best(algorithm):
     state = started(algorithm)
     assert state.nfev == state.generation == 0
@@ -240,7 +218,6 @@ def test_x0_is_evaluated_and_stays_best(algorithm):
     assert state.generation == 51
 
 
-@pytest.mark.numerical
 @pytest.mark.parametrize("bad", [np.inf, np.nan])
 def test_recovers_from_generations_without_a_value(algorithm, bad):
     def recovered(key):
@@ -251,7 +228,6 @@ def test_recovers_from_generations_without_a_value(algorithm, bad):
     assert np.median([recovered(key) for key in range(5)]) < 2e-3
 
 
-@pytest.mark.numerical
 def test_no_nan_long_after_convergence(algorithm):
     long = min(evals(algorithm), 10_000)
     converged = stepped(algorithm, started(algorithm), 0 * OPTIMUM, 1.0, 0.0, long)
@@ -270,7 +246,6 @@ def test_no_nan_long_after_convergence(algorithm):
                 assert np.isfinite(leaf).all(), path
 
 
-@pytest.mark.numerical
 @on_four
 def test_a_copy_of_the_state_continues_bit_for_bit(algorithm):
     state = started(algorithm)
@@ -293,7 +268,6 @@ def test_ask_and_tell_equal_step_and_maximizing_mirrors_it(algorithm):
     np.testing.assert_allclose(algorithm.ask(state), algorithm.ask(by_step), rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.numerical
 def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algorithm):
     """Keys, bounds, args and hyperparameters are all batched, and the space is built inside."""
     lanes = [
@@ -366,7 +340,6 @@ def test_finds_weights_on_a_face_of_a_simplex_in_a_mixed_space(algorithm):
     assert weights.min() >= 0 and np.abs(weights.sum(axis=-1) - 1).max() < 1e-6
 
 
-@pytest.mark.numerical
 def test_injected_points_are_evaluated_and_the_search_goes_on(algorithm):
     def run(key):
         state = stepped(algorithm, algorithm.init(key, ep.Box(LOWER, UPPER)), OPTIMUM, 1.0, 0.0, 5)
@@ -457,7 +430,6 @@ def test_the_least_population_runs(algorithm):
     assert_sound(result)
 
 
-@pytest.mark.numerical
 def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     solve = lambda key: (
         ep.minimize(

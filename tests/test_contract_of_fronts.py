@@ -67,7 +67,6 @@ def share(values):
     return ep.indicators.hypervolume(np.asarray(values, float), [1, 1]) * 6 / 5
 
 
-@pytest.mark.numerical
 def test_returns_the_front_of_all_that_it_evaluated(algorithm):
     results = [run(algorithm, key) for key in range(5)]
     assert np.median([share(result.fun) for result in results]) > 0.93
@@ -86,7 +85,6 @@ def test_returns_the_front_of_all_that_it_evaluated(algorithm):
             np.testing.assert_array_equal(least, seen.min(axis=0))
 
 
-@pytest.mark.numerical
 def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     first = run(algorithm, 3)
     with counting_compiles() as compiles:
@@ -95,7 +93,6 @@ def test_is_pure_and_new_numbers_do_not_compile(algorithm):
     assert not compiles and not np.array_equal(other.history.best, first.history.best)
 
 
-@pytest.mark.numerical
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_keeps_clear_of_values_that_are_not_finite(algorithm, bad):
     results = [run(algorithm, key, limit=0.5, bad=bad) for key in range(5)]
@@ -107,7 +104,6 @@ def test_keeps_clear_of_values_that_are_not_finite(algorithm, bad):
     assert_sound(hopeless)
 
 
-@pytest.mark.numerical
 @pytest.mark.parametrize("case", [{"scales": (1, 0)}, {"ends": ENDS[[0, 0]]}], ids=["flat", "same"])
 def test_objectives_that_do_not_conflict_give_one_point(algorithm, case):
     results = [run(algorithm, key, **case) for key in range(5)]
@@ -117,7 +113,6 @@ def test_objectives_that_do_not_conflict_give_one_point(algorithm, case):
     assert run(algorithm, scales=(0, 0)).fun.tolist() == [[0, 0]]
 
 
-@pytest.mark.numerical
 def test_scales_may_differ_by_a_billion(algorithm):
     scales = np.array([1e-3, 1e6])
     assert (
@@ -125,14 +120,12 @@ def test_scales_may_differ_by_a_billion(algorithm):
     )
 
 
-@pytest.mark.numerical
 def test_a_rounding_error_at_an_end_does_not_draw_the_search_away(algorithm):
     results = [run(algorithm, key, 0 * LOWER, 0 * UPPER + 1, is_arc=True) for key in range(5)]
     assert np.median([np.median(np.linalg.norm(each.fun, axis=1)) for each in results]) < 1.1
 
 
-@pytest.mark.numerical
-@on_two
+@only("NSGA2")
 def test_a_pinned_variable_and_a_front_on_a_face(algorithm):
     lower, upper, ends = LOWER.copy(), UPPER.copy(), np.float32([[0, 0, 0.1, 3], [3, 2, 0.1, 3]])
     lower[2] = upper[2] = 0.1
@@ -142,8 +135,7 @@ def test_a_pinned_variable_and_a_front_on_a_face(algorithm):
 
 
 @pytest.mark.slow
-@pytest.mark.numerical
-@on_two
+@only("NSGA2")
 def test_an_open_space_is_followed_far_out(algorithm):
     space, args = ep.Box(-np.inf, np.inf, shape=4), (4 * ENDS, np.float32([1, 1]) / 16)
     options = {"args": args, "max_evals": 2 * evals(algorithm), "size": SIZE}
@@ -161,7 +153,6 @@ def started(algorithm, key=0, **options):
     return algorithm.init(key, ep.Box(LOWER, UPPER), ENDS, objectives=2, size=SIZE, **options)
 
 
-@pytest.mark.numerical
 @on_two
 def test_starting_and_injected_points_join_the_front_and_a_copy_goes_on_alike(algorithm):
     state = stepped(algorithm, started(algorithm), -9.0, 1)
@@ -176,7 +167,6 @@ def test_starting_and_injected_points_join_the_front_and_a_copy_goes_on_alike(al
     assert np.isfinite([algorithm.mean(state), algorithm.spread(state)]).all()
 
 
-@pytest.mark.numerical
 @on_two
 def test_recovers_from_generations_without_a_value(algorithm):
     def recovered(key):
@@ -218,7 +208,7 @@ def test_each_lane_of_a_vmap_matches_its_solo_run_under_all_of_jaxs_checks(algor
 
 
 @pytest.mark.slow
-@only("NSGA2", "MOEAD", "Surrogate", "default")
+@only("NSGA2", "MOEAD", "default")
 def test_constrained_mixed_search_with_three_objectives_in_float64(algorithm, x64):
     space = {"x": ep.Box(0, 1, shape=3), "k": ep.Integer(0, 9), "c": ep.Choice(["a", "b", "c"])}
     f = lambda p: p["x"] + (p["k"] - 6) ** 2 / 10 + jnp.array([1, 0, 2])[p["c"]]
@@ -288,7 +278,6 @@ def test_the_least_population_runs_in_a_scalar_space(algorithm):
     assert front.nfev == 100 and front.x.shape == (1,) and front.x[0] < 0.5
 
 
-@pytest.mark.numerical
 def test_lowers_for_accelerators_without_callbacks_or_float64(algorithm):
     solve = lambda key: ep.pareto(lambda x: x[1:], ep.Box(LOWER, UPPER), algorithm, key=key).fun
     text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()

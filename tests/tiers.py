@@ -4,17 +4,7 @@ from pathlib import Path
 
 import pytest
 
-NUMERICAL = (
-    "algorithms/cma",
-    "algorithms/differential",
-    "algorithms/gaussian",
-    "algorithms/gradient",
-    "algorithms/local",
-    "algorithms/surrogate/test_process",
-    "core/evaluation/test_low_rank",
-    "default/test_default",
-    "kernels",
-)
+NUMERICAL = ("algorithms/cma", "algorithms/local", "default/test_default", "kernels")
 SLOW = (
     "algorithms",
     "core/evaluation/host/test_executors",
@@ -38,6 +28,7 @@ SLOW = (
 )
 QUICK_ALL_THE_SAME = ("algorithms/differential", "default/test_choice")
 QUICK_CONTRACTS = ("DE", "CMAES", "NSGA2")
+REAL_CONTRACTS = (*QUICK_CONTRACTS, "OpenES", "Surrogate", "default")  # with the real compiler
 # What the oldest JAX runs, of the quick tests.
 OLDEST = (
     "kernels",
@@ -56,7 +47,7 @@ def mark(item):
     algorithm = item.callspec.params["algorithm"] if is_contract else None
     if "nnx" in item.fixturenames:
         item.add_marker(pytest.mark.nnx)
-    if path.startswith(NUMERICAL):
+    if path.startswith(NUMERICAL) or algorithm in REAL_CONTRACTS:
         item.add_marker(pytest.mark.numerical)
     is_in_a_slow_file = path.startswith(SLOW) and not path.startswith(QUICK_ALL_THE_SAME)
     if is_in_a_slow_file or (is_contract and algorithm not in QUICK_CONTRACTS):

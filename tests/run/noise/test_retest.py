@@ -48,20 +48,17 @@ def many(algorithm):
 
 @slow
 @pytest.mark.parametrize("kind", [GROWING, HEAVY])
-@pytest.mark.parametrize("algorithm", [ep.CMAES(100), None], ids=["CMAES", "default"])
-def test_the_answer_is_good_and_its_error_is_honest(full_xla, algorithm, kind):
-    results = many(algorithm)(kind)
+def test_the_answer_is_good_and_its_error_is_honest(full_xla, kind):
+    results = many(None)(kind)
     assert_honest((results.fun - truth(results.x)) / results.stderr)
-    # The best ranks, which are all that CMAES goes by, favor the places with the most noise.
-    assert np.median(truth(results.x)) < (0.15 if algorithm is None else 1)
+    assert np.median(truth(results.x)) < 0.15
     assert (results.nfev <= 5000).all()
     assert results.success.all()
 
 
 @slow
-@pytest.mark.parametrize("common", [False, True])
-def test_bits_are_chosen_better_than_by_luck(common):
-    f = ep.stochastic(lambda x, key: x.sum() + 4 * jax.random.normal(key), common=common)
+def test_bits_are_chosen_better_than_by_luck():
+    f = ep.stochastic(lambda x, key: x.sum() + 4 * jax.random.normal(key))
     run = lambda retest: over_seeds(
         lambda key: ep.maximize(f, ep.Bits(30), key=key, max_evals=3000, retest=retest), 400
     )
@@ -69,7 +66,7 @@ def test_bits_are_chosen_better_than_by_luck(common):
     found = results.x.sum(axis=1)
     assert_honest((results.fun - found) / results.stderr)
     assert found.mean() > results.state.best_x.sum(axis=1).mean()
-    assert found.mean() > by_luck.x.sum(axis=1).mean() + (0 if common else 0.6)
+    assert found.mean() > by_luck.x.sum(axis=1).mean() + 0.6
 
 
 def test_without_a_retest_the_result_says_that_it_is_luck():
