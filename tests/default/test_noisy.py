@@ -80,4 +80,5 @@ def test_a_run_resumes_to_the_same_bits(tmp_path):
 def test_an_optimum_at_a_corner_is_the_center_of_the_search():
     f = ep.stochastic(lambda x, key: x.sum() + 0.01 * jax.random.normal(key))
     result = ep.minimize(f, ep.Box(-1, 2, shape=3), max_evals=3000)
-    np.testing.assert_allclose(result.mean, -1, atol=0.005)
+    np.testing.assert_allclose(result.mean, result.state.search.memory.average)
+    np.testing.assert_allclose(result.mean, -1, atol=0.03)

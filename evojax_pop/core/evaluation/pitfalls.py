@@ -75,8 +75,8 @@ def _needed_inputs(jaxpr: Any, is_wanted: list[bool]) -> list[bool]:
         outputs = [each in live for each in equation.outvars]
         inputs = [any(outputs) or bool(equation.effects)] * len(equation.invars)
         if equation.primitive.name in _CALLS and "jaxpr" in equation.params:
-            inner = equation.params["jaxpr"]
-            inputs = _needed_inputs(getattr(inner, "jaxpr", inner), outputs)
+            body = equation.params["jaxpr"]
+            inputs = _needed_inputs(getattr(body, "jaxpr", body), outputs)
         live |= variables(equation.invars, inputs)
     return [each in live for each in jaxpr.invars]
 

@@ -39,9 +39,9 @@ def assert_honest(errors):
 
 
 @functools.cache
-def many(algorithm):
+def many():
     def run(key, kind):
-        return ep.minimize(noisy, BOX, algorithm, key=key, args=(kind,), max_evals=5000, retest=200)
+        return ep.minimize(noisy, BOX, key=key, args=(kind,), max_evals=5000, retest=200)
 
     return functools.partial(jax.jit(jax.vmap(run, (0, None))), jnp.arange(400))
 
@@ -49,7 +49,7 @@ def many(algorithm):
 @slow
 @pytest.mark.parametrize("kind", [GROWING, HEAVY])
 def test_the_answer_is_good_and_its_error_is_honest(full_xla, kind):
-    results = many(None)(kind)
+    results = many()(kind)
     assert_honest((results.fun - truth(results.x)) / results.stderr)
     assert np.median(truth(results.x)) < 0.15
     assert (results.nfev <= 5000).all()
