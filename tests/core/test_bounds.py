@@ -4,7 +4,7 @@ import pytest
 
 import evojax_pop as ep
 from evojax_pop.algorithms.gaussian.distribution import bend, unbend
-from evojax_pop.core.bounds import repair
+from evojax_pop.core.bounds import repair, repair_steps
 
 SPACE = ep.Box(0.0, 10.0, shape=5)
 POINTS = jnp.array([[-2.0, 13.0, 27.0, 1e-30, 10.0]])
@@ -58,3 +58,9 @@ def test_every_repair_works_in_a_run(kind, method):
     result = ep.minimize(f, SPACE, kind(bounds=method), generations=500, record="population")
     assert np.all((result.history.population >= 0) & (result.history.population <= 10))
     assert result.fun < (0.2 if method == "redraw" else 1e-2)  # it keeps points off the faces
+
+
+def test_a_step_that_would_leave_goes_halfway_to_the_bound():
+    origins, steps = jnp.full((1, 5), 4.0), jnp.array([[-9.0, -4, 1, 6, 9]])
+    found = repair_steps("midpoint", 0, SPACE, origins, steps)
+    np.testing.assert_array_equal(found, [[-2, -4, 1, 6, 3]])

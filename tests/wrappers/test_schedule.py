@@ -71,6 +71,12 @@ def test_the_next_member_starts_at_the_best_point_inside_and_outside_jit():
     np.testing.assert_array_equal(jax.jit(lambda: visited(algorithm, 6))(), expected)
 
 
+def test_each_member_counts_only_its_own_steps():
+    algorithm = relay(Walker(1.5), Walker(10.0))
+    state = ep.minimize(from_two, SPACE, algorithm, generations=5).state
+    assert state.search.memory.steps.tolist() == [3, 2]
+
+
 def test_a_stage_is_traced_only_when_a_run_gets_to_it_and_an_equal_schedule_not_again():
     traced.clear()
     visited(relay(Walker(0.25), Walker(7.0)), 3)
