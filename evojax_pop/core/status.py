@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     EXHAUSTED = 18
     OUT_OF_DATA = 19
     ERROR = 20
+    DIVERGED = 21
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -69,10 +70,14 @@ _MESSAGES = {
     Status.EXHAUSTED: "The space is exhausted: every point in it has been evaluated.",
     Status.OUT_OF_DATA: "The data ran out: it has no more batches, and cannot start again.",
     Status.ERROR: "An exception ended the run.",
+    Status.DIVERGED: (
+        "Training made every finished model worse than it was at the start. Widen the space toward "
+        "safer settings, such as lower learning rates, and check `maximize`."
+    ),
 }
 
 
 def is_failure(status: Any) -> Any:
     """Whether a status, or each of an array of them, means that the run went wrong."""
     is_listed = (status >= Status.ILL_CONDITIONED.value) & (status <= Status.INTERRUPTED.value)
-    return is_listed | (status == Status.ERROR.value)
+    return is_listed | (status >= Status.ERROR.value)

@@ -1,19 +1,16 @@
-"""A whole tuning run as one `scan` over its stages, for `jit` and `vmap`."""
-
-import functools
-from typing import Any
+"""A whole tuning run as one loop, for `jit` and `vmap`."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from evojax_pop.kernels import loops, meshes
+from evojax_pop.kernels.branching import any_lane, rarely, select
 from evojax_pop.support.programs import Program
 from evojax_pop.tuning.models import stacked
 from evojax_pop.tuning.models.training import Leaves, Training, assembled, new_model, one_round
 from evojax_pop.tuning.result import TuneResult
-from evojax_pop.tuning.trials import Job, Stage, Trials
+from evojax_pop.tuning.trials import Job, Trials
 
 
 def _manual_axes(job: Job, training: Training) -> frozenset[str]:
@@ -33,30 +30,22 @@ def _manual_axes(job: Job, training: Training) -> frozenset[str]:
 
 def _whole_run(holder: tuple[Job, Training]) -> tuple[TuneResult, Leaves, Array]:
     job, training = holder
-    stages = job.plan.stages
-    widths = sorted({stage.width for stage in stages})
-    trainers = [functools.partial(stacked.trained, training, width=width) for width in widths]
-    fillers = [
-        functools.partial(fill, training) for fill in (stacked.with_new, stacked.with_copies)
-    ]
 
-    def one_stage(carry: tuple[Trials, Leaves], row: Any) -> tuple[tuple[Trials, Leaves], None]:
-        (trials, store), (index, kind, *numbers) = carry, row
-        stage = Stage(*numbers)
-        trials = loops.cond(index > 0, lambda: job.assigned(trials, index, stage), lambda: trials)
-        store = loops.cond(stage.first == 0, *fillers, store, trials)
-        store, scores = loops.switch(kind, trainers, store, trials, stage.first, stage.length)
-        return (trials.after(stage, job.sign * scores, stage.length), store), None
+    def turn(carry: tuple[Trials, Leaves, Array]) -> tuple[Trials, Leaves, Array]:
+        trials, store, _ = carry
+        is_due = trials.is_due & job.has_budget(trials)
+        trials = rarely(is_due, job.assigned, trials)
+        lanes, length = trials.lanes, job.length(trials)
+        store = stacked.prepared(training, store, lanes._replace(is_busy=lanes.is_busy & is_due))
+        store, outcome = stacked.trained(training, store, lanes, length)
+        trials = select(length > 0, job.recorded(trials, outcome), trials)
+        return trials, store, any_lane((length > 0) & job.has_budget(trials))
 
-    table = np.array(
-        [(i, widths.index(stage.width), *stage) for i, stage in enumerate(stages)], np.int32
-    )
     with meshes.varying(_manual_axes(job, training)):
         trials = job.started()
-        trials, store = loops.scan(
-            one_stage, (trials, stacked.blank(training, trials)), tuple(table.T)
-        )[0]
-    result, slot, genome = TuneResult.of(job, trials, jnp.int32(job.ending.value))
+        first = trials, stacked.blank(training, trials.lanes, len(trials.holders)), jnp.bool_(True)
+        trials, store, _ = loops.while_loop(lambda carry: carry[2], turn, first)
+    result, slot, genome = TuneResult.of(job, trials, job.method.ending(job, trials))
     return result, [leaf[slot] for leaf in store], genome
 
 
@@ -64,6 +53,6 @@ _program = Program(_whole_run)
 
 
 def whole_run(job: Job, training: Training) -> TuneResult:
-    """The result of a run that needs no Python between its stages."""
+    """The result of a run that needs no Python between its rounds."""
     result, leaves, genome = _program((job, training))
     return result.replace(space=job.space, held=assembled(training, leaves, genome))

@@ -1,89 +1,58 @@
-"""What short trainings foretell of whole ones: by their curves, and by a Gaussian process."""
+"""What learning curves foretell of their ends, and how far they have proved right."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from evojax_pop.algorithms.surrogate.coding import Variables
-from evojax_pop.algorithms.surrogate.model import Model
-from evojax_pop.algorithms.surrogate.process import Shape
-from evojax_pop.algorithms.surrogate.surrogate import MEMORY
-from evojax_pop.core.fitness import Fitness
+from evojax_pop.kernels import loops, sorting
 from evojax_pop.kernels.linalg import matmul
+from evojax_pop.tuning.trials import Trials
 
-# A Gaussian process over the settings and the rung, which sees short and whole trainings at once.
-#
-# The best scores that the finished trials had at each rung count as equal. The length that the
-# process learns for the rung says how far a short training can be trusted.
-
-
-_STEPS = 5  # of learning the lengths, in each fit
-# How far apart the rungs are taken to lie. Few whole trainings could not do without the short ones.
-_NEAREST, _FURTHEST, _FOR_EACH_WHOLE_TRAINING = 0.25, 1.5, 0.125
-
-
-def _with_a_rung(variables: Variables, levels: int) -> Variables:
-    """With one more variable, which the process heeds if it has several `levels`."""
-    longer = lambda array, last: jnp.append(
-        array, jnp.full((*array.shape[:-1], 1), last, array.dtype), -1
-    )
-    rung = Variables(levels, False, None, 0, 1)  # type: ignore[arg-type]
-    if variables.log_start is not None:
-        rung = rung.replace(log_start=0)
-    if variables.conditions is not None:
-        rung = rung.replace(conditions=(0, -1))
-    return jax.tree.map(longer, variables, rung)
+_WINDOW = 8  # the most rounds in which a curve's roughness is measured
+_SMOOTH, _ROUGH = 0.7, 1.1  # second differences over first ones; pure noise has 1.7
+_AVERAGED = 8  # the most scores of a noisy curve that count as its level
+_DOUBTS = 0.5, 2.0  # the standard deviation of a trend's weight, on noisy curves and on smooth ones
+_USUAL = 0.7  # a first score that is worse than this share of them has learnt nothing
+_JUDGES = 64  # the newest trials whose ends judge the early scores
+_PRIOR_TRUST, _LOST_LEADER = 0.5, 0.4  # weights, in trials
 
 
-def at_height(settings: Array, height: Array) -> Array:
-    """The settings with a last column for the rung."""
-    return jnp.column_stack([settings, jnp.broadcast_to(height, len(settings))])
+def between(noisy: Any, smooth: Any, smoothness: Array) -> Array:
+    """A value for noisy curves or for smooth ones, or a blend."""
+    return noisy + smoothness * (smooth - noisy)
 
 
-def forecast(
-    variables: Variables, settings: Array, scores: Array, is_seen: Array, shapes: Shape, finals: int
-) -> tuple[Model, Array, Shape]:
-    """The model, the height of the highest rung that it has seen, and its new `shapes`.
-
-    `scores` and `is_seen` have a row for each rung and a column for each trial. A failure is inf.
-    The run will have so many `finals`, which are whole trainings.
-    """
-    best = jnp.min(scores, axis=1, keepdims=True, where=scores[-1:] < jnp.inf, initial=jnp.inf)
-    best = jnp.where(best < jnp.inf, best, 0)
-    values = (scores - best + best[:1]).ravel()
-    rung, trial = jnp.divmod(jnp.arange(len(values)), len(settings))
-    is_seen, newest = is_seen.ravel(), is_seen.sum(axis=1, keepdims=True)
-    # Of too many, the newest stay, where the last hopes have failed; and else the best.
-    is_new = trial >= newest[0] - MEMORY // 8
-    priority = jnp.where(is_seen, ~is_new, 2).astype(values.dtype)
-    rows = Fitness(values, priority).order()[:MEMORY]
-    rung, is_seen = rung[rows], is_seen[rows]
-
-    # The prior's lengths grow with the root of the number of variables.
-    reach = min(max(_FOR_EACH_WHOLE_TRAINING * finals, _NEAREST), _FURTHEST)
-    heights = rung.astype(settings.dtype) * reach * math.sqrt(len(variables.levels) + 1)
-    fitness = Fitness(jnp.where(is_seen, values[rows], jnp.inf))
-    evidence = at_height(settings[trial[rows]], heights), fitness, is_seen
-    model, shapes = Model.fit(_with_a_rung(variables, 2), *evidence, shapes, _STEPS)
-
-    is_known = fitness.value < jnp.inf
-    height = jnp.max(heights, where=is_known, initial=0)
-    process = jax.tree.map(lambda leaf: leaf[0], model.processes)
-    smoothed = process.values - process.noise * matmul(process.residuals, process.whitener)
-    least = jnp.min(smoothed, where=is_known & (heights == height), initial=smoothed.max())
-    # Offspring leave a variable of one level alone.
-    return model._replace(variables=_with_a_rung(variables, 1), best=least[None]), height, shapes
+def newest(flags: Array, count: int) -> Array:
+    """The last so many trials that are flagged, and others if those are fewer."""
+    return sorting.order([-jnp.arange(1, len(flags) + 1, dtype=jnp.int32) * flags])[:count]
 
 
-_DOUBT = 2.0  # the standard deviation of a slope around its prior
-_CAUTION = 0.5  # in full, a steep loss would be carried below its floor, and win a whole training
+def _quantile(values: Array, share: float) -> Array:
+    """Of the finite ones."""
+    is_finite = jnp.isfinite(values)
+    place = jnp.round(share * jnp.maximum(is_finite.sum() - 1, 0)).astype(jnp.int32)
+    return jnp.sort(jnp.where(is_finite, values, jnp.inf))[place]
 
 
-def _slope(x: Array, y: Array, counts: Array, prior: Any, doubt: float) -> Array:
-    """That of y on x where they count, drawn toward a `prior` as far as the fit is poor."""
+def _smoothness(trials: Trials) -> Array:
+    """From 0 if the later scores of the curves jump about, to 1 if they do not or none can tell."""
+    ends = trials.reached[:, None]
+    rounds = ends - _WINDOW + jnp.arange(_WINDOW)[None]
+    scores = jnp.take_along_axis(trials.curves, jnp.maximum(rounds, 0), axis=1)
+    steps = jnp.diff(jnp.where(rounds >= jnp.maximum(ends // 2 - 1, 1), scores, jnp.inf))
+    bends = jnp.diff(steps)
+    size = lambda rows: abs(rows).mean(axis=1, where=jnp.isfinite(rows))
+    ratios, weights = size(bends) / size(steps), jnp.isfinite(bends).sum(axis=1)
+    # Long curves count for more, since even a noisy one falls steadily at first.
+    weights = jnp.where(jnp.isfinite(ratios), weights * trials.reached, 0)
+    roughness = (weights * ratios).sum(where=weights > 0) / jnp.maximum(weights.sum(), 1)
+    return jnp.clip((_ROUGH - roughness) / (_ROUGH - _SMOOTH), 0, 1)
+
+
+def _slope(x: Array, y: Array, counts: Array, doubt: Array) -> Array:
+    """That of y on x where they count, drawn toward 0 as far as the fit is poor."""
     counts &= jnp.isfinite(x + y)
     count = jnp.maximum(counts.sum(), 1).astype(x.dtype)
     both = jnp.stack([x, y])
@@ -91,55 +60,141 @@ def _slope(x: Array, y: Array, counts: Array, prior: Any, doubt: float) -> Array
     both /= jnp.maximum(abs(both).max(), 1e-30)
     (xx, xy), (_, yy) = matmul(both, both.T)
     misfit = jnp.maximum(yy - xy**2 / jnp.maximum(xx, 1e-12), 0)
-    weight = (misfit + yy / count) / jnp.maximum(count - 1, 1) / doubt**2 + 1e-12
-    return (xy + weight * prior) / (xx + weight)
+    return xy / (xx + (misfit + yy / count) / jnp.maximum(count - 1, 1) / doubt**2 + 1e-12)
 
 
-def _usual_factor(curves: Array, pause: int, is_good: Array) -> Any:
-    """The change to come, over that of the last doubling of the rounds.
-
-    Each further doubling is taken to shrink it as the last one did among the good trials.
-    """
-    if pause < 3:
-        return 0
-    first, second, third = (
-        curves[:, at - 1] for at in (max(pause // 4, 1), max(pause // 2, 2), pause)
-    )
-    ratio = jnp.clip(_slope(second - first, third - second, is_good, 0, _DOUBT / 2), 0, 2)
-    doublings = math.log2(curves.shape[1] / pause)
-    return sum(ratio ** (k + 1) * min(doublings - k, 1) for k in range(math.ceil(doublings)))
-
-
-def _own_decay(curves: Array, pause: int, is_good: Array) -> tuple[Any, Any]:
+def _own_decay(curves: Array, rung: Array) -> tuple[Array, Array]:
     """The change to come if each curve decays exponentially, and from 0 to 1 the trust in that.
 
-    It is earned by foretelling the last step before the pause, which noisy curves do not allow.
+    It is earned by foretelling the last step of the better curves, which noise does not allow.
     """
-    if (stride := (pause - 1) // 3) < 1:
-        return 0, 0
-    steps = jnp.diff(curves[:, pause - 1 - 3 * stride : pause : stride], axis=1)
+    stride = jnp.maximum((rung - 1) // 3, 1)
+    scores = curves[:, jnp.maximum(rung - 1 - stride * jnp.arange(3, -1, -1), 0)]
+    steps = jnp.diff(scores, axis=1)
     ratios = jnp.clip(jnp.nan_to_num(steps[:, 1:] / steps[:, :-1]), 1e-3, 0.999)
-    is_good &= jnp.isfinite(steps).all(axis=1)
+    is_good = (scores[:, 3] <= _quantile(scores[:, 3], 0.5)) & jnp.isfinite(steps).all(axis=1)
     miss = abs(steps[:, 2] - ratios[:, 0] * steps[:, 1]).sum(where=is_good)
     trust = 1 - 10 * miss / jnp.maximum(abs(steps[:, 2]).sum(where=is_good), 1e-30)
-    ratio, left = ratios[:, 1], (curves.shape[1] - pause) / stride
+    ratio, left = ratios[:, 1], (curves.shape[1] - rung).astype(curves.dtype) / stride
     return steps[:, 2] * ratio * (1 - ratio**left) / (1 - ratio), jnp.clip(trust, 0, 1)
 
 
-def projected(curves: Array, pause: int) -> Array:
-    """The last score that each curve suggests by the round `pause`; inf if it has none there.
+def extrapolated(curves: Array, rung: Array, smoothness: Array) -> Array:
+    """The last score that each curve suggests by a `rung`. A noisy one tells only its level."""
+    now, back = curves[:, rung - 1], jnp.arange(_AVERAGED)
+    is_recent = (back == 0) | (back < rung // 4)
+    level = curves[:, jnp.maximum(rung - 1 - back, 0)].mean(axis=1, where=is_recent[None])
+    decay, trust = _own_decay(curves, rung)
+    straight = (now - curves[:, rung - 2]) * jnp.minimum(rung - 2, curves.shape[1] - rung) / 2
+    change = jnp.nan_to_num(trust * decay + (1 - trust) * smoothness * straight, False, 0, 0, 0)
+    # It takes four scores to see how a curve bends.
+    return between(level, now, smoothness) + jnp.where(rung >= 4, change, 0)
 
-    The finished curves correct the guess, by how their ends went with their trends at the pause.
+
+def _or_worst(scores: Array) -> Array:
+    return jnp.where(jnp.isnan(scores), jnp.inf, scores)
+
+
+def _projections(curves: Array, rungs: np.ndarray, levels: Array, smoothness: Array) -> Array:
+    """From the top down, the trials that went further correct what each rung suggests.
+
+    They tell how ends go with the trends at that rung, and how much its best trials still gain.
     """
-    now, rounds = curves[:, pause - 1], curves.shape[1]
-    if 2 <= pause < rounds:
-        is_known, trend = jnp.isfinite(now), now - curves[:, pause // 2 - 1]
-        middle = jnp.sort(jnp.where(is_known, now, jnp.inf))[is_known.sum() // 2]
-        is_good = is_known & (now <= middle)
-        change, trust = _own_decay(curves, pause, is_good)
-        guess = now + jnp.nan_to_num(trust * change, posinf=0, neginf=0)
-        usual = _CAUTION * (1 - trust) * _usual_factor(curves, pause, is_good)
-        factor = _slope(trend, curves[:, -1] - guess, is_known, usual, _DOUBT)
-        straight = (rounds - pause) / (pause - pause // 2)
-        now = guess + jnp.clip(factor, -0.5, straight) * jnp.where(jnp.isfinite(trend), trend, 0)
-    return jnp.where(jnp.isfinite(now), now, jnp.inf)
+
+    def lower(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Array]:
+        (above, ends), (level, rung) = carry, row
+        guess = extrapolated(curves, rung, smoothness)
+        trend = curves[:, rung - 1] - curves[:, jnp.maximum(rung // 2 - 1, 0)]
+        weight = _slope(trend, ends - guess, levels > level, between(*_DOUBTS, smoothness))
+        straight = (curves.shape[1] - rung) / (rung - rung // 2)
+        guess = _or_worst(guess + jnp.clip(weight, -0.5, straight).astype(trend.dtype) * trend)
+        best = lambda row: jnp.min(row, where=(levels > level) & (above < jnp.inf), initial=jnp.inf)
+        # If the leaders got worse, that is no reason to expect it of the others.
+        guess += jnp.minimum(jnp.nan_to_num(best(above) - best(guess), False, 0, 0, 0), 0)
+        return (guess, jnp.where(levels == level, guess, ends)), guess
+
+    last, rows = _or_worst(curves[:, -1]), (np.arange(len(rungs) - 1), rungs[:-1])
+    return jnp.concatenate([loops.scan(lower, (last, last), rows, reverse=True)[1], last[None]])
+
+
+class Forecast(NamedTuple):
+    """What is known of each trial.
+
+    Attributes:
+        levels: The number of the last rung that it has reached or has failed to reach, or -1.
+        scores: For each rung, the last score that its curve suggested there; inf if it has none.
+        is_lost: Whether it has failed, or has come to do worse than trials that learn nothing.
+        smoothness: That of the curves, from 0 to 1.
+        untrained: The score of trials that learn nothing.
+    """
+
+    levels: Array
+    scores: Array
+    is_lost: Array
+    smoothness: Array
+    untrained: Array
+
+    @classmethod
+    def of(cls, trials: Trials, rungs: np.ndarray) -> "Forecast":
+        """The last of the `rungs` is a whole training."""
+        passed = (trials.reached - trials.has_failed)[:, None] >= rungs[None]
+        levels = passed.sum(axis=1, dtype=jnp.int32) - 1 + trials.has_failed
+        smoothness, first = _smoothness(trials), trials.curves[:, rungs[0] - 1]
+        untrained = _quantile(first, _USUAL)
+        is_worse = trials.last_scores > jnp.maximum(first, untrained)
+        is_lost = trials.has_failed | (is_worse & (levels > 0))
+        scores = _projections(trials.curves, rungs, levels, smoothness)
+        return cls(levels, scores, is_lost, smoothness, untrained)
+
+    @property
+    def is_seen(self) -> Array:
+        """For each rung, which trials have got there."""
+        return self.levels[None] >= jnp.arange(len(self.scores))[:, None]
+
+    @property
+    def latest(self) -> Array:
+        """Each trial's score at its own rung."""
+        return jnp.take_along_axis(self.scores, jnp.maximum(self.levels, 0)[None], axis=0)[0]
+
+    @property
+    def has_ended(self) -> Array:
+        """Whether each trial is finished or lost."""
+        return self.is_lost | (self.levels == len(self.scores) - 1)
+
+    def trust(self) -> Array:
+        """From -1 to 1, whether the trials that led at a middle rung have also ended ahead.
+
+        This is Kendall's tau, but a pair counts by its gap in early rank, since near ties tell
+        little. A leader that is lost counts against the early scores by itself.
+        """
+        level = max(min(2, len(self.scores) - 2), 0)
+        early, is_seen = self.scores[level], self.is_seen[level]
+        counts = self.has_ended & is_seen & (early < jnp.inf)
+        rows = newest(counts, _JUDGES)
+        counts, is_lost = counts[rows], self.is_lost[rows]
+        ranks = (is_seen[None] & (early[None] < early[rows, None])).sum(axis=1)
+        ranks = ranks.astype(early.dtype) / jnp.maximum(is_seen.sum(), 1)
+        ends = self.scores[-1, rows]
+        gaps = (ranks[:, None] - ranks[None]) * (counts[:, None] & counts[None])
+        gaps /= jnp.maximum(counts.sum() - 1, 1)
+        agreement = 2 * gaps.sum(where=ends[:, None] > ends[None])
+        lost = _LOST_LEADER * (counts & is_lost & (ranks < 0.5)).sum()
+        return (agreement + _PRIOR_TRUST - lost) / (abs(gaps).sum() + _PRIOR_TRUST + lost)
+
+
+_CLEARLY = 6  # times a curve's usual second difference
+
+
+def is_harmed(curves: Array, trial: Array) -> Array:
+    """Whether a finished trial's model is clearly worse than an untrained one.
+
+    No score is taken before the first round. So that round stands in: the trial's own, or the usual
+    one among the trials that improve, whichever is the worse.
+    """
+    first, own = curves[:, 0], curves[trial]
+    improves = (curves[:, 1:] < first[:, None]).any(axis=1)
+    usual = _quantile(jnp.where(improves, first, jnp.inf), 0.5)
+    untrained = jnp.maximum(own[0], jnp.where(usual < jnp.inf, usual, own[0]))
+    # Too few scores cannot tell their noise.
+    margin = _CLEARLY * _quantile(abs(jnp.diff(own, 2)), 0.5) if len(own) > 4 else abs(untrained)
+    return own[-1] > untrained + jnp.maximum(margin, 1e-3 * abs(untrained))

@@ -1,123 +1,70 @@
-"""Successive halving, with a Gaussian process that proposes and promotes the trials."""
+"""Asynchronous successive halving, which learns how far early scores can be trusted."""
 
+import itertools
 import math
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_pop.algorithms.surrogate import screening, tried
-from evojax_pop.algorithms.surrogate.coding import Coding
-from evojax_pop.algorithms.surrogate.model import Model, usual_shapes
+from evojax_pop.algorithms.surrogate import tried
+from evojax_pop.algorithms.surrogate.coding import MODEL_DTYPE, Coding
+from evojax_pop.algorithms.surrogate.model import usual_shapes
 from evojax_pop.algorithms.surrogate.process import Shape
-from evojax_pop.algorithms.surrogate.screening import Pool
 from evojax_pop.algorithms.surrogate.tried import Tried
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.status import Status
 from evojax_pop.kernels import random, sorting
+from evojax_pop.kernels.branching import select
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
-from evojax_pop.tuning.forecasts import at_height, forecast, projected
-from evojax_pop.tuning.trials import Job, Method, Plan, Stage, Trials
+from evojax_pop.tuning.forecasts import Forecast, between
+from evojax_pop.tuning.promotion import Queue, for_the_budget, ratios, rungs_of
+from evojax_pop.tuning.proposals import Advisor, Hazards, squared_distances
+from evojax_pop.tuning.trials import Job, Method, Plan, Trials
 
-# How `Halving` divides a budget between short trainings and whole ones.
-#
-# A run opens with batches of short trainings. Each cycle then adds one more batch, and trains a
-# half or a third as many of the paused trials to the end.
-
-
-_FEW_TRAININGS = 10  # below which the short ones are shorter, and come in smaller batches
-_OPENING = 2.5  # trainings, beside a twelfth of the budget
-_TRAININGS_FOR_A_FINALIST = 25  # beyond which a cycle grows wider, so that cycles stay few
-_LEAST_TRAININGS_FOR_A_FINALIST = 4  # however many could train at once
-_MOST_FINALISTS = 64  # unless more can train at once
-
-
-class Rungs(NamedTuple):
-    """New trials come in a `batch` and `pause` at that round; the `finalists` get all `rounds`."""
-
-    pause: int
-    rounds: int
-    batch: int
-    finalists: int
-
-    @classmethod
-    def of(cls, rounds: int, budget: int, parallel: int) -> "Rungs":
-        """Those for a budget of at least one whole training."""
-        trainings = budget / rounds
-        share, ratio = (6.5, 2) if trainings < _FEW_TRAININGS else (5.5, 3)
-        # It takes four scores to see how a curve bends.
-        pause = max(round(rounds / share), min(rounds // 4, 4), 1)
-        usual = min(math.ceil(trainings / _TRAININGS_FOR_A_FINALIST), _MOST_FINALISTS)
-        finalists = max(usual, min(parallel, int(trainings / _LEAST_TRAININGS_FOR_A_FINALIST)))
-        if rounds == 1:
-            return cls(1, 1, finalists, 0)
-        batch = ratio * finalists
-        batch = -(-batch // parallel) * parallel if parallel < 2 * batch else 2 * batch
-        return cls(
-            pause, rounds, min(batch, (budget - finalists * (rounds - pause)) // pause), finalists
-        )
-
-    @property
-    def cycle(self) -> tuple[Stage, ...]:
-        """Its stages."""
-        new = Stage(self.batch, 0, self.pause)
-        last = Stage(self.finalists, self.pause, self.rounds - self.pause)
-        return (new, last) if self.finalists else (new,)
-
-    @property
-    def _cost(self) -> int:
-        return sum(stage.width * stage.length for stage in self.cycle)
-
-    def cycles(self, budget: int) -> int:
-        """How many a run has."""
-        opening = min(_OPENING * self.rounds + budget / 12, budget / 2)
-        return min(max(round((budget - opening) / self._cost), 1), budget // self._cost)
-
-    def finals(self, budget: int) -> int:
-        """How many paused trials a run trains to the end."""
-        return self.cycles(budget) * self.finalists
-
-    def opening(self, budget: int) -> tuple[Stage, ...]:
-        """The stages before the first cycle."""
-        left = budget - self.cycles(budget) * self._cost
-        return self.cycle[:1] * (left // (self.batch * self.pause))
-
-    def after(self, first: tuple[Stage, ...], budget: int) -> Plan:
-        """The `first` stages, and then as many cycles as the budget has room for."""
-        left = budget - sum(stage.width * stage.length for stage in first)
-        stages = first + self.cycle * (left // self._cost)
-        trials = sum(stage.width for stage in stages if stage.first == 0)
-        return Plan(stages, trials, min(self.batch + self.waiting + 1, trials))
-
-    @property
-    def waiting(self) -> int:
-        """How many paused models are kept while a new batch trains; and so is the best finished."""
-        return self.batch + 1 if self.finalists else 0
-
-
-_RANDOM_TRIALS = 4
-_FAR = 1e3  # beyond any promise that matters
+_TRAININGS_FOR_A_LANE = 25  # beyond which a run grows wider, so that its turns stay few
+_LEAST_TRAININGS_FOR_A_LANE = 2  # however many could train at once
+_MOST_LANES = 64  # unless more can train at once
+_PAUSED = 8  # models that are kept, beside two for each lane
+_CHUNK = 64
+# On noisy curves and on smooth ones: the trials of the Latin hypercube, and the share that explore.
+_OPENING, _EXPLORING = (16, 5), (0.6, 0.2)
+_FULL_TRUST = 0.6
+_CONTROLS = 0.1  # the share of the budget for whole trainings, which put the trust to the test
+_CONTROLS_AHEAD = 0.45, 1.0  # trainings, for a small budget and a large one
+_NEAREST = 0.1  # over the number of trials, the least gap between settings that tells anything
+_WIDEST_TWINS = 0.15  # the root mean square of their gaps
 
 
 class HalvingMemory(Struct):
+    """Beside the process's shapes and the settings that were tried:
+
+    Attributes:
+        is_whole: For each trial, whether it skips the selection at the rungs.
+        radius: The squared distance within which settings have given the very same scores.
+    """
+
     shapes: Shape
     tried: Tried
+    is_whole: Array
+    radius: Array
 
 
 class Halving(Method):
     """Early stopping: many trials train briefly, and only the most promising are finished.
 
-        y(x, short) = the last score that a curve suggests after a fifth or a sixth of the rounds
-        y(x, rung)  ~ GP, fitted to the short trainings and to the whole ones
-        new trials, and paused ones that go on: those with the most E[max(y* - y(x, whole), 0)]
+        trials pause at up to four rungs, from which the most promising half or third go on
+        y(x, rung) = the last score that a curve suggests there, and y ~ GP
+        new trials: those with the most E[max(y* - y(x, whole), 0)], and some nearly at random
+        whole trainings that skip the rungs get the share 1 - tau / 0.6 of the budget, at least 0.1
 
-    A run takes turns between new trials and finishing paused ones. It judges a curve by its trend
-    as well as its level, and learns from the finished trainings how far to trust both. So it also
-    suits curves on which the early leaders lose, as high learning rates do.
+    Here tau is the rank correlation between early scores and ends, as far as the run has seen it.
+    So if the early leaders diverge or overfit, it turns to whole trainings. It follows the trend of
+    smooth curves, and explores more if they are noisy. No setting is tried twice.
 
     Args:
-        parallel: So many trainings cost no more than one, and even whole ones should go so many at
-            a time, if the budget allows. The default takes the `workers` of `on_host`.
+        parallel: So many trainings cost no more than one, and should go at a time if the budget has
+            two whole ones for each. The default takes the `workers` of `on_host`.
 
     Example:
         >>> init = lambda settings, key: jnp.ones(())
@@ -128,8 +75,8 @@ class Halving(Method):
         >>> bool(ep.tune(init, train, space, ep.Halving(), rounds=20, budget=100).fun < 1e-6)
         True
 
-    Reference: Jamieson and Talwalkar (2016), Non-stochastic Best Arm Identification and
-    Hyperparameter Optimization; Klein and others (2020), arXiv:2003.10865, for the model.
+    Reference: Li and others (2020), arXiv:1810.05934; Klein and others (2020), arXiv:2003.10865,
+    for the model.
     """
 
     parallel: int = static(1, kw_only=True)
@@ -137,121 +84,141 @@ class Halving(Method):
     def __post_init__(self) -> None:
         checks.count(self, "parallel", self.parallel)
 
-    def _first_rungs(self, job: Job) -> Rungs:
-        return Rungs.of(job.first_rounds, job.first_budget, self.parallel)
-
-    def _rungs(self, job: Job) -> Rungs:
-        first = self._first_rungs(job)
-        return first._replace(rounds=job.rounds, finalists=max(first.finalists, bool(job.past)))
-
     def plan(self, job: Job) -> Plan:
-        rungs = self._rungs(job)
-        return rungs.after(job.past or rungs.opening(job.first_budget), job.budget)
-
-    def catch_up(self, past: tuple[Stage, ...], before: int, rounds: int) -> tuple[Stage, ...]:
-        """The best of the finished models is still held, and trains on."""
-        has_finished = any(stage.first + stage.length == before for stage in past)
-        return (Stage(1, before, rounds - before),) * has_finished
+        trainings, rungs = job.budget / job.rounds, rungs_of(job.rounds)
+        usual = min(math.ceil(trainings / _TRAININGS_FOR_A_LANE), _MOST_LANES)
+        lanes = max(usual, min(self.parallel, int(trainings / _LEAST_TRAININGS_FOR_A_LANE)))
+        lanes = max(int(min(lanes, Coding(job.space).count)), job.least[0])
+        most = (job.budget - lanes * job.rounds) // rungs[int(len(rungs) > 2)] + lanes
+        if job.starts > most and not any(job.least):
+            raise ValueError(
+                f"tune: x0 has {job.starts} settings, but budget={job.budget} can start only "
+                f"{most} and still finish a training."
+            )
+        trials = min(job.budget // rungs[0], max(4096, 4 * int(trainings))) + lanes
+        chunk = max(b - a for a, b in itertools.pairwise([0, *rungs.tolist()]))
+        trials, slots = map(max, (int(trials), 3 * lanes + _PAUSED + 1), job.least[1:])
+        return Plan(lanes, trials, slots, job.budget, min(chunk, _CHUNK))
 
     def start(self, job: Job) -> Trials:
         coding, plan = Coding(job.space), job.plan
         shapes = usual_shapes(coding.width + 1, Fitness(jnp.zeros(())))
-        memory = HalvingMemory(shapes, Tried.empty(coding.variables))
-        return Trials.opening(plan, job.rounds, job.first_genomes(self._unchosen(job)), memory)
+        none = jnp.zeros(plan.trials, bool), jnp.zeros((), MODEL_DTYPE)
+        memory = HalvingMemory(shapes, Tried.empty(coding.variables), *none)
+        counts = sorted({min(max(count, plan.lanes), plan.trials) for count in _OPENING})
+        return Trials.opening(plan, job.rounds, job.first_genomes(*counts), memory)
 
-    def _unchosen(self, job: Job) -> int:
-        """The first trials, which are given or random."""
-        rungs = self._first_rungs(job)
-        plan = rungs.after(rungs.opening(job.first_budget), job.first_budget)
-        return max(min(_RANDOM_TRIALS, plan.trials // 2), plan.width, job.starts)
+    def ending(self, job: Job, trials: Trials) -> Array:
+        is_exhausted = trials.memory.tried.is_everything(Coding(job.space).variables)
+        is_exhausted &= trials.spent + len(trials.slots) <= job.budget
+        return jnp.int32(jnp.where(is_exhausted, Status.EXHAUSTED.value, Status.MAX_EVALS.value))
 
-    def assign(self, job: Job, key: Array, trials: Trials, stage: Stage) -> Trials:
-        coding, rungs = Coding(job.space), self._rungs(job)
-        settings, width, room = coding.settings(trials.genomes), rungs.batch, len(trials.holders)
-        begun = (trials.reached > 0).sum(dtype=jnp.int32)
-        newest = tried.places(coding.variables, settings[begun - 1 - jnp.arange(width)])
-        known = trials.memory.tried.with_all(newest)
-        scores = jnp.stack(
-            [projected(trials.curves, end) for end in sorted({rungs.pause, job.rounds})]
+    def assign(self, job: Job, key: Array, trials: Trials) -> Trials:
+        coding, rungs, memory = Coding(job.space), rungs_of(job.rounds), trials.memory
+        settings, forecast = coding.settings(trials.genomes), Forecast.of(trials, rungs)
+        held, free = trials.holders, (trials.rounds_left == 0).sum()
+        turns = jnp.arange(len(trials.slots), dtype=jnp.int32)
+        numbers = held.max() + 1 + turns
+
+        wanted = _whole_trainings(job, trials, forecast)
+        only_ends = 2 * wanted >= free
+        advisor, shapes = Advisor.fitted(
+            coding.variables, settings, forecast, rungs, memory.shapes, only_ends
         )
-        is_seen = jnp.stack([trials.reached > 0, trials.reached == job.rounds])[: len(scores)]
-        model, height, shapes = forecast(
-            coding.variables,
-            settings,
-            scores,
-            is_seen,
-            trials.memory.shapes,
-            rungs.finals(job.first_budget),
+        is_twin, radius = _twins(coding, trials, settings, advisor.trials)
+        hopes = advisor.hopes(settings[held], forecast.levels[held], forecast.latest[held])
+        hazards = Hazards.of(settings, trials.reached, forecast)
+        is_risky = hazards.threaten(coding.variables, settings[held])
+        queue = Queue.of(job, trials, forecast, memory.is_whole, hopes, is_twin, is_risky)
+
+        ways = _ways(job, random.fold(key, 0), forecast, numbers, only_ends)
+        apart = jnp.maximum(radius * ~only_ends, (_NEAREST / (numbers[0] + 1)) ** 2)
+        proposals, is_new = advisor.proposed(
+            key, coding, memory.tried, settings[numbers], ways, apart, hazards
         )
-        pool, names = _pool(key, coding, model, height, known, settings[trials.holders], width)
+        is_given = numbers < job.starts
+        proposals = jnp.where(is_given[:, None], settings[numbers], proposals)
+        genomes = coding.genomes(proposals).astype(trials.genomes.dtype)
+        genomes = jnp.where(is_given[:, None], trials.genomes[numbers], genomes)
 
-        is_new, bias = stage.first == 0, self._bias(job, trials, scores[0])
-        waits = (trials.holders >= 0) & (trials.reached[trials.holders] == rungs.pause)
-        padded = lambda array: jnp.pad(array, (0, len(names) - room))
-        is_eligible = jnp.where(is_new, jnp.arange(len(names)) >= room, padded(waits))
+        # The lanes go to x0, urgent trials, whole ones, those that are due, new ones, and the rest.
+        wanted = jnp.clip(free - queue.urgent, 0, wanted)
+        new = jnp.maximum(jnp.maximum(free - queue.due, wanted), jnp.minimum(is_given.sum(), free))
+        new = jnp.minimum(new, jnp.cumprod((is_new | is_given) & (numbers < len(settings))).sum())
+        is_whole = (turns < wanted) | _has_room_for_all(job, trials, queue.paused)
+        is_whole |= numbers < min(job.starts, job.budget // job.rounds // 4)
 
-        def preference(turn: Array, promise: Any) -> Array:
-            return jnp.where(is_eligible, jnp.clip(promise, -_FAR, _FAR) + padded(bias), -jnp.inf)
-
-        picks = screening.picked(model, pool, names, width, preference)
-        freed = _least_needed(trials, rungs, scores[:, trials.holders], bias)[:width]
-        numbers = begun + jnp.arange(width, dtype=jnp.int32)
-        chosen = jnp.where(is_new & (numbers >= self._unchosen(job)), numbers, len(settings))
-        genomes = coding.genomes(pool.settings[picks, :-1]).astype(trials.genomes.dtype)
-        slots = jnp.where(is_new, freed, jnp.minimum(picks, room - 1)).astype(jnp.int32)
-        if job.past:
-            is_behind = (trials.holders < 0) | (trials.reached[trials.holders] != stage.first)
-            lasts = trials.last_scores[trials.holders]
-            best = Fitness(lasts, is_behind.astype(lasts.dtype)).argbest()
-            slots = jnp.where(stage.first > rungs.pause, best, slots).astype(jnp.int32)
-        return trials.replace(
-            genomes=trials.genomes.at[chosen].set(genomes, mode="drop"),
-            holders=jnp.where(is_new, trials.holders.at[freed].set(numbers), trials.holders),
-            slots=slots,
-            sources=slots,
-            memory=HalvingMemory(shapes, known),
-        )
-
-    def _bias(self, job: Job, trials: Trials, short_scores: Array) -> Array:
-        """For each slot, what overrules the process.
-
-        Failures come last, and `x0` gets up to half of the whole trainings. The last one goes to
-        the leader of the short trainings if that still waits, since it may have passed for noise.
-        """
-        rungs, finished = self._rungs(job), (trials.reached[: job.starts] == job.rounds).sum()
-        has_room = finished < rungs.finals(job.first_budget) // 2
-        leads = (trials.holders == jnp.argmin(short_scores)) & (trials.reached[-1] > 0)
-        is_favored = leads | ((trials.holders < job.starts) & has_room)
-        bias = jnp.where(trials.has_failed[trials.holders], -3, 3 * is_favored)
-        return _FAR * bias.astype(jnp.float32)
+        rows = jnp.where(turns < new, numbers, len(settings))
+        places = tried.places(coding.variables, proposals)[jnp.where(turns < new, turns, 0)]
+        known = select(new > 0, memory.tried.with_all(places), memory.tried)
+        memory = HalvingMemory(shapes, known, _put(memory.is_whole, rows, is_whole), radius)
+        trials = trials.replace(genomes=_put(trials.genomes, rows, genomes), memory=memory)
+        first = int(len(rungs) > 2) * (ratios(job, forecast.smoothness)[0] <= 1)
+        return _with_lanes_filled(trials, jnp.asarray(rungs), queue, new, first)
 
 
-def _pool(
-    key: Array, coding: Coding, model: Model, height: Array, known: Tried, held: Array, width: int
-) -> tuple[Pool, Array]:
-    """The settings that are `held` in slots, and then new ones; and names that tell them apart."""
-    variables, (breeding_key, random_key) = coding.variables, random.split(key)
-
-    def judge(rows: Array) -> tuple[Array, Array]:
-        settled = coding.settled(rows[:, :-1])
-        return at_height(settled, height), ~known.has(tried.places(variables, settled))
-
-    randoms = screening.random_settings(random_key, variables, 2 * width + 30)
-    given = at_height(jnp.concatenate([held, randoms, known.missing(variables, width)]), height)
-    size = max(screening.pool_size(width), len(given))
-    pool = screening.bred(breeding_key, model, given, size, judge)
-    rows = jnp.arange(len(pool.settings), dtype=jnp.int32)
-    is_held, names = rows < len(held), tried.places(variables, pool.settings[:, :-1])
-    pool = pool._replace(is_new=pool.is_new | is_held)
-    return pool, jnp.where(is_held[:, None], -1 - rows[:, None], names)
+def _put(array: Array, places: Array, values: Array) -> Array:
+    """Places beyond the end are left out."""
+    return array.at[places].set(values.astype(array.dtype), mode="drop")
 
 
-def _least_needed(trials: Trials, rungs: Rungs, scores: Array, bias: Array) -> Array:
-    """The slots in the order in which they are given up, by their `scores` at each rung."""
-    is_done = trials.reached[trials.holders] == rungs.rounds
-    group = jnp.where(trials.holders < 0, -1, is_done)
-    worth = jnp.where(is_done, scores[-1], jnp.where(bias > 0, -jnp.inf, scores[0]))
-    ranks = Fitness(worth).ranks()
-    ahead = ((group[:, None] == group[None]) & (ranks[None] < ranks[:, None])).sum(axis=1)
-    need = jnp.where(group < 0, -2 * len(group), jnp.where(is_done, 1, rungs.waiting) - ahead)
-    return sorting.order([need.astype(jnp.int32)])
+def _with_lanes_filled(
+    trials: Trials, rungs: Array, queue: Queue, new: Array, first: Array
+) -> Trials:
+    """With so many `new` trials, which train up to the rung `first`, and then with paused ones."""
+    held, is_free, turns = trials.holders, trials.rounds_left == 0, jnp.arange(len(trials.slots))
+    begins, going_on = turns < new, jnp.minimum(is_free.sum() - new, queue.paused)
+    freed = queue.spare(going_on)[: len(turns)]
+    slots = jnp.where(begins, freed, queue.order[jnp.maximum(turns - new, 0)])
+    passed = (trials.reached[held[slots]][:, None] >= rungs[None]).sum(axis=1)
+    goals = rungs[jnp.where(begins, first, passed)] * (turns < new + going_on)
+    lanes = jnp.where(turns < is_free.sum(), sorting.order([jnp.int32(~is_free)]), len(turns))
+    return trials.replace(
+        holders=_put(held, jnp.where(begins, freed, len(held)), held.max() + 1 + turns),
+        slots=_put(trials.slots, lanes, slots),
+        sources=_put(trials.slots, lanes, slots),
+        goals=_put(trials.goals, lanes, goals),
+    )
+
+
+def _ways(
+    job: Job, key: Array, forecast: Forecast, numbers: Array, only_ends: Array
+) -> tuple[Array, Array]:
+    """Which new trials belong to the Latin hypercube, and which explore."""
+    opening = jnp.maximum(between(*_OPENING, forecast.smoothness), len(numbers))
+    share = between(_EXPLORING[0], for_the_budget(job, (0, _EXPLORING[1])), forecast.smoothness)
+    knows_little = only_ends & ((forecast.has_ended & ~forecast.is_lost).sum() < 2)
+    return numbers < opening, (random.uniform(key, numbers.shape) < share) | knows_little
+
+
+def _whole_trainings(job: Job, trials: Trials, forecast: Forecast) -> Array:
+    """How many new trials should skip the rungs, for those to have their share of the budget."""
+    share = jnp.clip(1 - forecast.trust() / _FULL_TRUST, _CONTROLS, 1)
+    counts = trials.memory.is_whole & (jnp.arange(len(trials.calls)) >= job.starts)
+    used = jnp.where(forecast.has_ended, trials.calls, job.rounds).sum(where=counts)
+    head_start = for_the_budget(job, _CONTROLS_AHEAD)
+    wanted = jnp.floor((share * trials.spent - used) / job.rounds + head_start).astype(jnp.int32)
+    # While the early scores are trusted, the last training belongs to their leader.
+    has_time = trials.spent + len(trials.slots) * job.rounds * (1 + (share < 0.5)) <= job.budget
+    return jnp.maximum(wanted, 0) * (has_time & (forecast.has_ended & (forecast.levels > 0)).any())
+
+
+def _has_room_for_all(job: Job, trials: Trials, paused: Array) -> Array:
+    """Whether the budget can finish every setting that is left, as it can for a small grid."""
+    untried = int(min(Coding(job.space).count, len(trials.calls))) - trials.holders.max() - 1
+    return untried + paused <= (job.budget - trials.spent) // job.rounds
+
+
+def _twins(coding: Coding, trials: Trials, settings: Array, others: Array) -> tuple[Array, Array]:
+    """Which slots repeat the very curve of an earlier trial, and the radius that this suggests.
+
+    That happens if `train` rounds its settings. Curves that stand still prove nothing.
+    """
+    held, curves = trials.holders, trials.curves
+    first, last = curves[held, 0], jnp.maximum(trials.reached[held] - 1, 0)
+    is_same = curves[others[None], last[:, None]] == curves[held, last][:, None]
+    is_same &= (curves[others, 0][None] == first[:, None]) & (others[None] < held[:, None])
+    is_same &= (curves[held, last] != first)[:, None]
+    gaps = squared_distances(coding.variables, settings[held], settings[others])
+    gaps, is_twin = jnp.min(gaps, axis=1, where=is_same, initial=_WIDEST_TWINS**2), is_same.any(1)
+    return is_twin, jnp.where(is_twin.any(), gaps.mean(where=is_twin), trials.memory.radius)

@@ -4,17 +4,20 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import along
+from evojax_pop.core.status import Status
 from evojax_pop.kernels import loops, random
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
-from evojax_pop.tuning.trials import Job, Method, Plan, Stage, Trials
+from evojax_pop.tuning.trials import Job, Method, Outcome, Plan, Trials
 
-_PATIENT, _WINNERS, _LOSERS = 1 / 3, 0.1, 0.8  # a share of all members, and two of the others
+_PATIENT = 1 / 3  # of the members
+_WINNERS, _LOSERS = (0.2, 0.1), (0.15, 0.8)  # shares of the others, at the start and at the end
 _GLIDE = 0.7, 0.85  # the shares of the rounds between which patient members come around
 _JUMP = 0.2  # the chance that a choice is drawn anew, or that an integer moves at least one step
 
@@ -29,13 +32,15 @@ class Lineage(Struct):
 class PBT(Method):
     """Population-based training: good models replace bad ones, and settings change on the way.
 
-        after each round, the worst 80% take the model of one of the best, and mutate its settings
-        but a third of the members are patient: they keep their models and their first settings,
+        after each round, the worst take the model of one of the best, and mutate its settings
+        their share grows from 15% to 80%, with the square of the time
+        a third of the members are patient: they keep their models and their first settings,
         glide to the leader's settings from 70% to 85% of the rounds, and only then compete
 
     Selection alone is greedy: it lowers a learning rate as soon as that pays, and learning then
-    stalls. A patient member has kept on learning, and wins once it has cooled down. One that fails
-    is replaced at once. A static choice or a branch goes with its model, and never mutates.
+    stalls. So it starts gently. A patient member has kept on learning, and wins once it has cooled
+    down. One that fails is replaced at once. A static choice, a branch, and a setting that `train`
+    does not read go with their model.
 
     Args:
         pop_size: The members; by default as many as the budget can train for all rounds.
@@ -55,29 +60,30 @@ class PBT(Method):
 
     pop_size: int | None = static(None)
 
-    uses_any_budget = False
+    changes_settings = True
 
     def __post_init__(self) -> None:
         checks.count(self, "pop_size", self.pop_size, 2, most=10**6, optional=True)
 
     def plan(self, job: Job) -> Plan:
-        size = self.pop_size or max(job.first_budget // job.first_rounds, 2)
+        size = self.pop_size or job.least[0] or max(job.budget // job.rounds, 2)
         if size * job.rounds > job.budget:
             raise ValueError(
                 f"PBT trains {size} members for rounds={job.rounds}, which takes a budget of "
                 f"{size * job.rounds}; got budget={job.budget}. Raise it, or lower pop_size."
             )
-        return Plan(tuple(Stage(size, first, 1) for first in range(job.rounds)), size, size)
+        return Plan(size, size, size, size * job.rounds, 1)
 
     def start(self, job: Job) -> Trials:
-        size = job.plan.width
+        size = job.plan.lanes
         genomes = job.first_genomes(int(_PATIENT * size), size)
         each_round = lambda rows: jnp.repeat(rows[None], job.rounds, axis=0)
         lineage = Lineage(each_round(genomes), each_round(jnp.arange(size, dtype=jnp.int32)))
-        return Trials.opening(job.plan, job.rounds, genomes, lineage)
+        trials = Trials.opening(job.plan, job.rounds, genomes, lineage)
+        return trials.replace(holders=trials.slots)
 
-    def assign(self, job: Job, key: Array, trials: Trials, stage: Stage) -> Trials:
-        coding, now, scores = Coding(job.space), stage.first, trials.last_scores
+    def assign(self, job: Job, key: Array, trials: Trials) -> Trials:
+        coding, now, scores = Coding(job.space), trials.reached.max(), trials.last_scores
         (pick_key, mutation_key), members = random.split(key), trials.slots
         start, end = (share * job.rounds for share in _GLIDE)
         is_patient = (members < int(_PATIENT * len(members))) & (now < end)
@@ -85,9 +91,13 @@ class PBT(Method):
         judged = jnp.where(is_sound, scores, jnp.inf)
         order, rivals = Fitness(judged).order(), (~is_patient).sum()
         places = Fitness(judged, is_patient.astype(judged.dtype)).ranks()
-        winners = jnp.clip((_WINNERS * rivals).astype(jnp.int32), 1, jnp.maximum(is_sound.sum(), 1))
+        lateness = (now / job.rounds) ** 2
+        count = lambda shares: (rivals * (shares[0] + lateness * np.diff(shares)[0])).astype(
+            jnp.int32
+        )
+        winners = jnp.clip(count(_WINNERS), 1, jnp.maximum(is_sound.sum(), 1))
         parents = order[random.integers(pick_key, members.shape, winners)]
-        loses = ~is_patient & (places >= rivals - (_LOSERS * rivals).astype(jnp.int32))
+        loses = ~is_patient & (places >= rivals - jnp.maximum(count(_LOSERS), now > 0))
         loses = (loses | ~is_sound) & is_sound.any()
         parents = jnp.where(loses, parents, members).astype(jnp.int32)
 
@@ -104,16 +114,32 @@ class PBT(Method):
             genomes=genomes,
             has_failed=trials.has_failed[parents],
             sources=parents,
+            goals=jnp.full_like(trials.goals, now + 1),
             memory=Lineage(old.genomes.at[now].set(genomes), old.parents.at[now].set(parents)),
         )
 
-    def schedule(self, trials: Trials, trial: Array) -> Array:
-        def back(member: Array, row: Any) -> tuple[Array, Array]:
-            return row.parents[member], row.genomes[member]
+    def record(self, trials: Trials, outcome: Outcome) -> Trials:
+        """A change that `train` has not read has not happened."""
+        now, old = trials.reached.max(), trials.memory
+        inherited = old.genomes[jnp.maximum(now - 1, 0), trials.sources]
+        genomes = jnp.where(outcome.is_read, trials.genomes, inherited)
+        memory = old.replace(genomes=old.genomes.at[now].set(genomes))
+        return trials.replace(genomes=genomes, memory=memory).after(outcome)
 
-        rows = loops.scan(back, trial.astype(jnp.int32), trials.memory, reverse=True)[1]
+    def ending(self, job: Job, trials: Trials) -> Array:
+        is_spent = job.plan.calls + job.rounds > job.budget
+        return jnp.int32((Status.MAX_EVALS if is_spent else Status.GENERATIONS).value)
+
+    def first_genomes(self, trials: Trials) -> Array:
+        return trials.memory.genomes[0]
+
+    def lineage(self, trials: Trials, trial: Array) -> tuple[Array, Array]:
+        def back(member: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
+            return row.parents[member], (member, row.genomes[member])
+
+        members, rows = loops.scan(back, trial.astype(jnp.int32), trials.memory, reverse=True)[1]
         is_reached = jnp.arange(len(rows)) < trials.reached[trial]
-        return jnp.where(is_reached[:, None], rows, trials.genomes[trial][None])
+        return members, jnp.where(is_reached[:, None], rows, trials.genomes[trial][None])
 
 
 def _toward(coding: Coding, settings: Array, goal: Array, share: Array) -> Array:

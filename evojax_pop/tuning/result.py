@@ -9,13 +9,16 @@ from jax import Array
 
 from evojax_pop.core.space import Space
 from evojax_pop.core.status import Status, is_failure
+from evojax_pop.kernels import random
 from evojax_pop.run.results import python_values
 from evojax_pop.run.results.result import message_of, shown_by_name
-from evojax_pop.support import printing
-from evojax_pop.support.structs import Struct, arrays, static
+from evojax_pop.support import checks, jax_settings, printing, surroundings
+from evojax_pop.support.structs import Struct, arrays, optional, static
 from evojax_pop.support.tracing import is_traced
 from evojax_pop.support.trees import freeze, map_leading, thaw
+from evojax_pop.tuning.forecasts import is_harmed
 from evojax_pop.tuning.models.on_host import Held
+from evojax_pop.tuning.retraining import Ancestry, trained_again
 from evojax_pop.tuning.trials import Job, Trials
 
 _NO_WINNER = "No trial finished with a finite score."
@@ -30,10 +33,12 @@ class TuneResult(Struct):
         fun: The last score of `model`.
         curves: A row for each trial, with its score after each round, and NaN where it has none.
             For `PBT`, a row is a member, whose curve jumps where it takes over another's model.
+            Under `jit` there are further rows, which no trial has taken.
         winner: The row of the winner, in `curves` and in `trials()`.
         nfev: The calls of `train`.
         status: Why the run ended; compare it with `ep.Status`.
-        success: Whether the winner has been trained for all rounds, and has a finite score.
+        success: Whether the winner has been trained for all rounds, and has a finite score that is
+            not clearly worse than an untrained model's.
         errors: The trial and the text of each exception that `on_host` caught.
     """
 
@@ -50,6 +55,7 @@ class TuneResult(Struct):
     points: dict[str, Any]  # decoded and frozen: the winner's, its schedule, and all trials'
     held: Any = arrays()
     errors: tuple[tuple[int, str], ...] = static(())
+    ancestry: Ancestry | None = optional()
 
     @classmethod
     def of(cls, job: Job, trials: Trials, status: Any) -> tuple["TuneResult", Array, Array]:
@@ -57,10 +63,13 @@ class TuneResult(Struct):
         slot = trials.leading_slot()
         winner, scores = trials.holders[slot], job.sign * trials.last_scores
         is_whole = (trials.reached[winner] == job.rounds) & jnp.isfinite(scores[winner])
-        is_lost = (status == job.ending.value) & ~is_whole
-        status = jnp.where(is_lost, Status.NO_FINITE_VALUE.value, status)
+        is_over = status == job.method.ending(job, trials)
+        is_diverged = is_whole & is_harmed(trials.curves, winner)
+        status = jnp.where(is_over & is_diverged, Status.DIVERGED.value, status)
+        status = jnp.where(is_over & ~is_whole, Status.NO_FINITE_VALUE.value, status)
         status = jnp.where(job.space.is_valid, status, Status.INVALID_SPACE.value)
-        genomes = jnp.concatenate([job.method.schedule(trials, winner), trials.genomes])
+        ancestry = Ancestry(job.key, *job.method.lineage(trials, winner))
+        genomes = jnp.concatenate([ancestry.genomes, trials.genomes])
         points = freeze(map_leading(job.space.decode, 1, genomes))
         parts = {
             "x": job.rounds + winner,
@@ -73,14 +82,24 @@ class TuneResult(Struct):
             winner=winner,
             nfev=trials.calls.sum(),
             status=status.astype(jnp.int32),
-            success=is_whole & ~is_failure(status),
+            success=is_whole & ~is_diverged & ~is_failure(status),
             space=None,  # type: ignore[arg-type]
             calls=trials.calls,
             scores=scores,
             has_failed=trials.has_failed,
             points={k: jax.tree.map(lambda a, at=at: a[at], points) for k, at in parts.items()},
+            ancestry=ancestry,
         )
         return result, slot, trials.genomes[winner]
+
+    def of_the_first(self, count: int) -> "TuneResult":
+        """Without the rows that no trial has taken."""
+        cut = lambda tree: jax.tree.map(
+            lambda a: jax.device_put(np.asarray(a)[: max(count, 1)]), tree
+        )
+        names = "curves", "calls", "scores", "has_failed"
+        points = self.points | {"all": cut(self.points["all"])}
+        return self.replace(points=points, **{name: cut(vars(self)[name]) for name in names})
 
     def _presented(self, name: str) -> Any:
         points = thaw(self.points[name])
@@ -123,6 +142,23 @@ class TuneResult(Struct):
         """`status` as a sentence, or an array of sentences for stacked results."""
         return message_of(self, _sentence)
 
+    @surroundings.watching()
+    @jax_settings.with_usual_promotion
+    def train_again(
+        self, init: Any, train: Any, *, args: tuple[Any, ...] = (), key: Any = None
+    ) -> tuple[Any, Any]:
+        """Train a new model with the winner's `schedule`, and return it with its last score.
+
+        Given what `tune` was given, this repeats the winner's training, whatever the model holds.
+        With another `key` the score is free of the winner's luck, and `args` may hold more data.
+        """
+        python_values.require_one_run(self, "train_again")
+        checks.instance("train_again", "args", args, tuple, "(data,)")
+        if self.ancestry is None:
+            raise ValueError("train_again: this result was stored without its keys. Use schedule.")
+        own = self.ancestry if key is None else self.ancestry.replace(key=random.key_words(key))
+        return trained_again(self.space, own, self.points["schedule"], init, train, args)
+
     def as_python(self, point: Any = None) -> Any:
         """`x`, or another `point` such as `schedule`, in plain Python."""
         python_values.require_one_run(self, "as_python")
@@ -162,5 +198,7 @@ def _sentence(status: int, success: bool) -> str:
         return _NO_WINNER
     if status == Status.GENERATIONS:
         return "Trained all members for all rounds, which left a part of the budget unused."
+    if status == Status.EXHAUSTED:
+        return "Every setting in the space has been tried."
     is_early = status in (Status.CALLBACK, Status.RUNNING) and not success
     return Status(status).message + _UNFINISHED * is_early

@@ -1,4 +1,4 @@
-"""The stages and the trial table of a tuning run, and the methods that fill them."""
+"""The trial table of a tuning run, and the methods that fill it."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,36 +8,54 @@ from jax import Array
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.space import Space
-from evojax_pop.core.status import Status
 from evojax_pop.kernels import random
 from evojax_pop.support import jax_settings
 from evojax_pop.support.structs import Struct, static
 
 
-class Stage(NamedTuple):
-    """So many trials train side by side for `length` rounds, from the round `first` on."""
-
-    width: Any
-    first: Any
-    length: Any
-
-
 class Plan(NamedTuple):
-    """The shape of a run, which is known before it starts. A slot holds one model."""
+    """The shape of a run, which is known before it starts.
 
-    stages: tuple[Stage, ...]
+    Attributes:
+        lanes: So many trials train side by side.
+        trials: The rows of the table.
+        slots: The models that are kept.
+        calls: The most calls of `train`.
+        chunk: The most rounds for which the lanes train in one go.
+    """
+
+    lanes: int
     trials: int
     slots: int
+    calls: int
+    chunk: int
 
-    @property
-    def width(self) -> int:
-        """That of the widest stage."""
-        return max(stage.width for stage in self.stages)
 
-    @property
-    def calls(self) -> int:
-        """Those of `train`, if no trial raises."""
-        return sum(stage.width * stage.length for stage in self.stages)
+class Lanes(NamedTuple):
+    """What each lane is to train: see `Trials`. It begins after `reached` rounds."""
+
+    slots: Any
+    sources: Any
+    trials: Any
+    genomes: Any
+    reached: Any
+    is_busy: Any
+
+
+class Outcome(NamedTuple):
+    """What each lane has done in one go.
+
+    Attributes:
+        scores: A row as long as a chunk.
+        rounds: How many of those count. The last is NaN if the trial has failed.
+        calls: Those of `train`, which are one fewer if `init` has failed.
+        is_read: For each gene, whether `train` has read its setting. None if nobody asks.
+    """
+
+    scores: Any
+    rounds: Any
+    calls: Any
+    is_read: Any = None
 
 
 class Trials(Struct):
@@ -46,12 +64,14 @@ class Trials(Struct):
     Attributes:
         genomes: Each trial's present settings.
         curves: Its score after each round; NaN if it has none.
-        reached: The rounds that it has behind it, also those that its failure spared.
+        reached: The rounds that it has behind it.
         calls: The rounds that were spent on it.
         has_failed: Whether it has given NaN.
         holders: The trial whose model is in each slot, or -1.
-        slots: Those that the present stage trains. Entries beyond its width mean nothing.
-        sources: The slots from which they first copy their models, unless they get new ones.
+        slots: For each lane, the slot that it trains.
+        sources: The slot from which it first copies its model.
+        goals: The round at which its trial pauses; 0 if the lane is idle.
+        spent: The part of the budget that is gone, which counts idle lanes too.
         memory: The method's own.
     """
 
@@ -63,11 +83,13 @@ class Trials(Struct):
     holders: Array
     slots: Array
     sources: Array
+    goals: Array
+    spent: Array
     memory: Any
 
     @classmethod
     def opening(cls, plan: Plan, rounds: int, genomes: Array, memory: Any) -> "Trials":
-        """The trial table for the first stage, which trains the first of `genomes`."""
+        """The table before any trial. Its first rows are made ready with these `genomes`."""
         none, places = jnp.zeros(plan.trials, jnp.int32), jnp.arange(plan.slots, dtype=jnp.int32)
         return cls(
             genomes=jnp.pad(genomes, ((0, plan.trials - len(genomes)), (0, 0)), mode="edge"),
@@ -75,9 +97,11 @@ class Trials(Struct):
             reached=none,
             calls=none,
             has_failed=none > 0,
-            holders=jnp.where(places < plan.width, places, -1),
-            slots=places[: plan.width],
-            sources=places[: plan.width],
+            holders=jnp.full_like(places, -1),
+            slots=places[: plan.lanes],
+            sources=places[: plan.lanes],
+            goals=none[: plan.lanes],
+            spent=jnp.int32(0),
             memory=memory,
         )
 
@@ -87,25 +111,45 @@ class Trials(Struct):
         return self.holders[self.slots]
 
     @property
+    def rounds_left(self) -> Array:
+        """For each lane, those until its trial pauses; 0 if it is free."""
+        left = jnp.maximum(self.goals - self.reached[self.active], 0)
+        return jnp.where(self.has_failed[self.active], 0, left)
+
+    @property
+    def lanes(self) -> Lanes:
+        """Their work."""
+        own, is_busy = self.active, self.rounds_left > 0
+        return Lanes(self.slots, self.sources, own, self.genomes[own], self.reached[own], is_busy)
+
+    @property
+    def is_due(self) -> Array:
+        """Whether a lane has become free since the method last filled them."""
+        is_free = self.rounds_left == 0
+        return is_free.all() | (is_free & (self.goals > 0)).any()
+
+    @property
     def last_scores(self) -> Array:
         """Each trial's latest score."""
         last = jnp.maximum(self.reached - 1, 0)[:, None]
         return jnp.take_along_axis(self.curves, last, axis=1)[:, 0]
 
-    def after(self, stage: Stage, scores: Array, calls: Array) -> "Trials":
-        """With the `scores` of a stage, or of a part of one, in rows as long as the curves."""
-        rounds, end = jnp.arange(self.curves.shape[1])[None], stage.first + stage.length
-        is_new = (rounds >= stage.first) & (rounds < end)
-        is_lost = jnp.cumsum(is_new & jnp.isnan(scores), axis=1) > 0
-        is_lost |= self.has_failed[self.active][:, None]
-        scores = jnp.where(is_lost, jax_settings.missing(), scores)
-        rows = jnp.where(jnp.arange(len(scores)) < stage.width, self.active, len(self.curves))
-        curves = jnp.where(is_new, scores, self.curves[self.active])
+    def after(self, outcome: Outcome) -> "Trials":
+        """With what the lanes have done."""
+        counts = outcome.rounds.astype(jnp.int32)
+        offsets = jnp.arange(outcome.scores.shape[1], dtype=jnp.int32)[None]
+        rows = jnp.where(counts > 0, self.active, len(self.curves))
+        is_new = offsets < counts[:, None]
+        rounds = jnp.where(
+            is_new, self.reached[self.active][:, None] + offsets, self.curves.shape[1]
+        )
+        has_failed = (is_new & jnp.isnan(outcome.scores)).any(axis=1)
         return self.replace(
-            curves=self.curves.at[rows].set(curves, mode="drop"),
-            reached=self.reached.at[rows].set(jnp.int32(end), mode="drop"),
-            calls=self.calls.at[rows].add(calls.astype(jnp.int32), mode="drop"),
-            has_failed=self.has_failed.at[rows].set(is_lost[:, -1], mode="drop"),
+            curves=self.curves.at[rows[:, None], rounds].set(outcome.scores, mode="drop"),
+            reached=self.reached.at[rows].add(counts, mode="drop"),
+            calls=self.calls.at[rows].add(outcome.calls.astype(jnp.int32), mode="drop"),
+            has_failed=self.has_failed.at[rows].set(has_failed, mode="drop"),
+            spent=self.spent + len(counts) * counts.max(),
         )
 
     def leading_slot(self) -> Array:
@@ -118,29 +162,38 @@ class Trials(Struct):
 
 
 class Method(Struct):
-    """Lays out a run in stages beforehand, and fills each with trials when its turn comes."""
+    """Gives each lane a trial, and another whenever that pauses or fails."""
 
-    uses_any_budget: ClassVar[bool] = True
+    changes_settings: ClassVar[bool] = False  # of a trial that has begun
 
     def plan(self, job: "Job") -> Plan:
-        """The stages, which keep to the budget. The first is the widest, and has new trials."""
+        """The shapes, which keep to the budget."""
         raise NotImplementedError
-
-    def catch_up(self, past: tuple[Stage, ...], before: int, rounds: int) -> tuple[Stage, ...]:
-        """The stages that must follow the `past` ones when the rounds grow from `before`."""
-        return ()
 
     def start(self, job: "Job") -> Trials:
-        """The trial table for the first stage."""
+        """The table before any trial."""
         raise NotImplementedError
 
-    def assign(self, job: "Job", key: Array, trials: Trials, stage: Stage) -> Trials:
-        """The trial table for a later `stage`, whose numbers are traced."""
+    def assign(self, job: "Job", key: Array, trials: Trials) -> Trials:
+        """The table with work for the free lanes. If all stay idle, the run is over."""
         raise NotImplementedError
 
-    def schedule(self, trials: Trials, trial: Array) -> Array:
-        """For each round, the genome with which the model of this trial was trained."""
-        return jnp.repeat(trials.genomes[trial][None], trials.curves.shape[1], axis=0)
+    def record(self, trials: Trials, outcome: Outcome) -> Trials:
+        """The table after the lanes have trained."""
+        return trials.after(outcome)
+
+    def ending(self, job: "Job", trials: Trials) -> Array:
+        """The `Status` of a run that is over."""
+        raise NotImplementedError
+
+    def first_genomes(self, trials: Trials) -> Array:
+        """Those with which the trials began."""
+        return trials.genomes
+
+    def lineage(self, trials: Trials, trial: Array) -> tuple[Array, Array]:
+        """For each round, the trial that trained the model of this one, and its genome."""
+        rounds = trials.curves.shape[1]
+        return jnp.full(rounds, trial), jnp.repeat(trials.genomes[trial][None], rounds, axis=0)
 
 
 class Job(Struct):
@@ -148,9 +201,7 @@ class Job(Struct):
 
     Attributes:
         x0: The genomes of the first trials.
-        first_rounds: Those with which the run began, before a checkpoint was resumed.
-        first_budget: The same for the budget.
-        past: If the rounds have grown, the stages up to that time, and any that `catch_up`.
+        least: The lanes, trials and slots of the checkpoint that the run goes on from.
     """
 
     method: Method
@@ -160,21 +211,7 @@ class Job(Struct):
     rounds: int = static()
     budget: int = static()
     sign: int = static()
-    first_rounds: int = static()
-    first_budget: int = static()
-    past: tuple[Stage, ...] = static(())
-
-    @property
-    def layout(self) -> dict[str, Any]:
-        """What a checkpoint must keep to lay out the same stages again."""
-        names = "rounds", "budget", "first_rounds", "first_budget", "past"
-        return {name: vars(self)[name] for name in names}
-
-    @property
-    def ending(self) -> Status:
-        """Why the run ends once its stages are over."""
-        is_spent = self.method.uses_any_budget or self.plan.calls + self.rounds > self.budget
-        return Status.MAX_EVALS if is_spent else Status.GENERATIONS
+    least: tuple[int, int, int] = static((0, 0, 0))
 
     @property
     def plan(self) -> Plan:
@@ -202,8 +239,23 @@ class Job(Struct):
         """See `Method.start`."""
         return self.method.start(self)
 
-    def assigned(self, trials: Trials, index: Any, stage: Stage) -> Trials:
-        """See `Method.assign`; `index` is the stage's place in the plan."""
-        return self.method.assign(
-            self, random.fold(random.fold(self.key, -3), index), trials, stage
+    def assigned(self, trials: Trials) -> Trials:
+        """See `Method.assign`."""
+        key = random.fold(random.fold(self.key, -3), trials.spent)
+        return self.method.assign(self, key, trials)
+
+    def recorded(self, trials: Trials, outcome: Outcome) -> Trials:
+        """See `Method.record`. The scores are the user's."""
+        return self.method.record(trials, outcome._replace(scores=self.sign * outcome.scores))
+
+    def has_budget(self, trials: Trials) -> Array:
+        """Whether all lanes can train for another round."""
+        return trials.spent + self.plan.lanes <= self.plan.calls
+
+    def length(self, trials: Trials) -> Array:
+        """For how many rounds all busy lanes can train; 0 if none is, or the budget is spent."""
+        plan, left = self.plan, trials.rounds_left
+        most = jnp.minimum((plan.calls - trials.spent) // plan.lanes, plan.chunk)
+        return jnp.where(left.any(), jnp.min(left, where=left > 0, initial=plan.chunk), 0).clip(
+            0, most
         )

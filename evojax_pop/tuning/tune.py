@@ -28,12 +28,12 @@ from evojax_pop.support.trees import freeze
 from evojax_pop.tuning.compiled_loop import whole_run
 from evojax_pop.tuning.halving import Halving
 from evojax_pop.tuning.models.training import Training
-from evojax_pop.tuning.python_loop import Place, Tuning
+from evojax_pop.tuning.python_loop import Tuning
 from evojax_pop.tuning.result import TuneResult
-from evojax_pop.tuning.trials import Job, Method, Stage
+from evojax_pop.tuning.trials import Job, Method
 
 _MOST_SETTINGS = 1000
-# A run lays out all its trials beforehand, with a score for each of their rounds.
+# A run makes room for all its trials beforehand, with a score for each of their rounds.
 _MOST_ROUNDS, _MOST_TRAININGS, _MOST_CALLS = 10**6, 10**5, 10**8
 
 
@@ -58,8 +58,8 @@ def tune(
 ) -> TuneResult:
     """Find good hyperparameters for a training run, and return the model that they trained.
 
-    JAX functions train their trials side by side, and the call works under `jit` and `vmap`. A
-    trial whose score is NaN has failed, and the others go on.
+    With JAX functions the call works under `jit` and `vmap`. A trial whose score is NaN has failed
+    and costs nothing more, and the others go on.
 
     Args:
         init: `init(settings, key, *args)` makes a model: any pytree, with its optimizer's state.
@@ -109,14 +109,14 @@ def tune(
         method = method or _default_method(function, stored)
         space, genomes = _space_and_starts(space.in_float64() if borrows else space, x0)
         words, sign = random.key_words(key), -1 if maximize else 1
-        job = Job(method, space, words, genomes, rounds, budget, sign, rounds, budget)
+        job = Job(method, space, words, genomes, rounds, budget, sign)
         job = job if stored is None else _as_resumed(job, stored)
         if job.starts > job.plan.trials:
             raise ValueError(
                 f"tune: x0 has {job.starts} settings, but {method} starts only {job.plan.trials} "
                 f"trials with budget={budget}."
             )
-        training = Training(function, space, words, init, rounds)
+        training = Training(function, space, words, init, job.plan.chunk, method.changes_settings)
         if is_transformed():
             return whole_run(job, training)
         with own_workers({"train": function}, is_steady=callback is None) as functions:
@@ -137,30 +137,28 @@ def _default_method(function: Objective, stored: Contents | None) -> Method:
 
 
 def _as_resumed(job: Job, stored: Contents) -> Job:
-    """The job whose stages go on from those of the stored run."""
-    layout, place = stored.notes["layout"], Place(*stored.notes["place"])
-    stored.require(stored.notes["settings"], {"method": type(job.method).__name__})
-    old = job.replace(**layout | {"past": tuple(Stage(*stage) for stage in layout["past"])})
-    for name, before, now in ("budget", old.budget, job.budget), ("rounds", old.rounds, job.rounds):
-        if now < before:
-            raise stored.refusal(f"is laid out for {name}={before}, which may grow but not shrink")
-    job = old.replace(rounds=job.rounds, budget=job.budget)
-    if job.rounds > old.rounds:
-        past = old.plan.stages[: place.stage + place.is_assigned]
-        job = job.replace(past=past + job.method.catch_up(past, old.rounds, job.rounds))
-        plan = job.plan
-        if plan.calls > job.budget or all(s.first + s.length < job.rounds for s in plan.stages):
-            spent = sum(stage.width * stage.length for stage in past)
+    """The job that goes on from the stored run."""
+    notes, rounds = stored.notes, job.rounds
+    stored.require(notes["settings"], {"method": type(job.method).__name__})
+    for name, now in ("budget", job.budget), ("rounds", rounds):
+        if now < notes[name]:
             raise stored.refusal(
-                f"has spent {spent} rounds, so budget={job.budget} leaves too few to train a model "
-                f"for rounds={job.rounds}",
-                "raise the budget",
+                f"is laid out for {name}={notes[name]}, which may grow but not shrink"
             )
-    elif job.budget > old.budget and job.plan.calls == old.plan.calls:
-        remedy = "the budget further" if job.method.uses_any_budget else "rounds to train on"
+    names = "slots", "reached", "holders", "has_failed", "spent"
+    lanes, reached, holders, has_failed, spent = (stored.arrays[f"trials/{name}"] for name in names)
+    job = job.replace(least=(len(lanes), len(reached), len(holders)))
+    furthest, plan = (reached * ~has_failed)[holders].max(), job.plan
+    if rounds > notes["rounds"] and spent + plan.lanes * (rounds - furthest) > job.budget:
+        raise stored.refusal(
+            f"has spent {spent} rounds, so budget={job.budget} leaves too few to train a model for "
+            f"rounds={rounds}",
+            "raise the budget",
+        )
+    if rounds == notes["rounds"] and job.budget > notes["budget"] >= plan.calls:
         warnings.warn(
-            f"tune: this run of {type(job.method).__name__} can use only {job.plan.calls} of "
-            f"budget={job.budget}, as before. Raise {remedy}, or use a new checkpoint.",
+            f"tune: this run of {type(job.method).__name__} can use only {plan.calls} of "
+            f"budget={job.budget}, as before. Raise rounds to train on, or use a new checkpoint.",
             UserWarning,
             stacklevel=5,
         )

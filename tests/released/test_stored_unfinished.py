@@ -40,7 +40,7 @@ def test_tuning_goes_on_with_its_curves_whole(name, folder, pickled):
     note = lambda result: counts.append(int(result.nfev))
     result = unfinished.tune(name, checkpoint=folder / f"{name}.safetensors", callback=note)
     assert stored.nfev < counts[0] and result.nfev <= BUDGET and result.success
-    known = np.isfinite(stored.curves)
+    known = np.nonzero(np.isfinite(stored.curves))
     np.testing.assert_array_equal(result.curves[known], stored.curves[known])
     assert result.fun == result.curves[result.winner, ROUNDS - 1] < stored.fun
 

@@ -1,6 +1,8 @@
 """The kinds of model that people tune."""
 
 import collections
+import copy
+import json
 import threading
 
 import flax.linen as nn
@@ -12,6 +14,8 @@ import pytest
 from flax.training.train_state import TrainState
 
 import evojax_pop as ep
+from evojax_pop.core.space import as_space
+from evojax_pop.tuning.models import reading
 from tests.tuning.tasks import LIMITS, SPACE, host_init, host_train
 
 pytestmark = pytest.mark.slow
@@ -41,11 +45,14 @@ def test_a_train_state_whose_optimizer_holds_the_settings_follows_them():
     loss = lambda weights: np.mean((rows @ weights - rows[:, 0]) ** 2)
     assert len(set(result.schedule["rate"].tolist())) > 1 and result.model.step == 10
     np.testing.assert_allclose(result.fun, loss(weights), rtol=1e-3)
+    model, score = result.train_again(init, train, args=(INPUTS,))
+    np.testing.assert_allclose(score, result.fun, rtol=1e-4)
+    assert model.step == 10
     further = train(result.model, None, None, INPUTS)[1]
     np.testing.assert_allclose(further, loss(step(weights, rate)), rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", [ep.Halving(), ep.PBT(6)], ids=repr)
+@pytest.mark.parametrize("method", [ep.Halving(parallel=6), ep.PBT(6)], ids=repr)
 def test_static_choices_set_shapes_and_go_with_their_models(method, tmp_path):
     traces, widths, calls = collections.Counter(), set(), []
 
@@ -74,11 +81,12 @@ def test_static_choices_set_shapes_and_go_with_their_models(method, tmp_path):
     assert all(own == result.x["kind"] for own in result.schedule["kind"])
     np.testing.assert_allclose(result.fun, -5 * result.schedule["rate"].sum(), rtol=1e-5)
     assert set(traces.values()) == {1} and widths == {2} and len(calls) == result.nfev
+    np.testing.assert_allclose(result.train_again(init, train)[0], result.model, rtol=1e-6)
     run(checkpoint=tmp_path / "run", callback=lambda so_far: so_far.nfev > 15)
     np.testing.assert_array_equal(run(checkpoint=tmp_path / "run").curves, result.curves)
 
 
-@pytest.mark.parametrize("method", [ep.Halving(), ep.PBT(6)], ids=repr)
+@pytest.mark.parametrize("method", [ep.Halving(parallel=2), ep.PBT(6)], ids=repr)
 def test_an_estimator_that_learns_in_place(method):
     from sklearn.datasets import load_iris
     from sklearn.linear_model import SGDClassifier
@@ -99,6 +107,39 @@ def test_an_estimator_that_learns_in_place(method):
     for values in zip(*(result.schedule[name] for name in space), strict=True):
         train(again, dict(zip(space, values, strict=True)), None, *data)
     np.testing.assert_array_equal(again.coef_, result.model.coef_)
+
+
+@pytest.mark.parametrize("mark", [jax.jit, ep.on_host], ids=["jax", "host"])
+def test_a_setting_that_only_init_reads_goes_with_its_model(mark):
+    def init(settings, key):
+        optimizer = optax.inject_hyperparams(optax.sgd)(settings["descent"]["rate"])
+        return 1.0, optimizer.init(1.0).hyperparams["learning_rate"]
+
+    def train(model, settings, key):
+        noise = key[0] / 2**32 if mark is ep.on_host else jax.random.uniform(key)
+        weight = model[0] * (1 - model[1]) * settings["descent"].get("decay") + noise / 100
+        return (weight, model[1]), weight
+
+    space = {"descent": {"rate": ep.Box(1e-3, 0.1, log=True), "decay": ep.Box(0.9, 1)}}
+    train = mark(train)
+    result = ep.tune(init, train, space, ep.PBT(6), **LIMITS)
+    rates, decays = (result.schedule["descent"][name] for name in ("rate", "decay"))
+    np.testing.assert_allclose([*rates, result.x["descent"]["rate"]], result.model[1], rtol=1e-6)
+    assert len(set(decays.tolist())) > 1
+    np.testing.assert_allclose(result.train_again(init, train)[1], result.fun, rtol=1e-6)
+    assert abs(result.train_again(init, train, key=7)[1] / result.fun - 1) > 1e-4
+
+
+@pytest.mark.parametrize(
+    "use",
+    [lambda own: dict(**own), lambda own: own | {}, copy.deepcopy, json.dumps, jax.tree.leaves],
+)
+def test_settings_that_are_passed_on_whole_count_as_read(use):
+    space, reads = as_space({"a": ep.Box(0, 1), "b": ep.Box(0, 1, shape=2)}), set()
+    settings = reading.Watched.of({"a": 0.5, "b": [0.1, 0.2]}, reads)
+    assert settings["a"] == 0.5 and reading.genes_at(space, reads).tolist() == [True, False, False]
+    use(settings)
+    assert reading.genes_at(space, reads).all()
 
 
 def test_processes_give_what_one_thread_does():

@@ -43,8 +43,10 @@ def test_the_result_is_true_to_its_model_and_the_budget_is_kept(method, kind):
         table = result.trials()
         assert 45 <= calls == result.nfev == sum(row["rounds"] for row in table) <= 60
         assert all((row["error"] is None) == (row["rate"] <= 1.5) for row in table)
+        assert method == "PBT" or all(row["rounds"] == 1 for row in table if row["error"])
         assert all(1e-3 <= row["rate"] <= 3 and abs(row["shift"]) <= 1 for row in table)
         failures += np.isnan(result.curves[:, 0]).sum()
+    np.testing.assert_allclose(result.train_again(*FUNCTIONS[kind])[1], result.fun, rtol=1e-4)
     assert failures and list(result.schedule["name"]) == ["constant"] * 10
     assert json.loads(json.dumps(result.as_python()))["name"] == "constant"
     assert pickle.loads(pickle.dumps(result.replace(held=None))).as_python() == result.as_python()
@@ -151,6 +153,7 @@ def test_ctrl_c_returns_what_there_is():
         ({"method": ep.DE()}, TypeError, r"ep\.Halving"),
         ({"x0": {"rate": 5.0, "shift": 0.0}}, ValueError, "x0"),
         ({"x0": [{"rate": 1.0, "shift": 0.0}] * 7}, ValueError, "starts only 6"),
+        ({"x0": [{"rate": 1.0, "shift": 0.0}] * 27, "method": None}, ValueError, "start only 26"),
         ({"space": {"rate": ep.Box(1, 1)}}, ValueError, "nothing to tune"),
         ({"train": lambda m, s, k: 1.0}, TypeError, r"pair \(model, score\)"),
         ({"train": lambda m, s, k: (m, m["weights"])}, TypeError, "one real score"),

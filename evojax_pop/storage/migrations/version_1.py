@@ -31,7 +31,7 @@ def migrated(arrays: Arrays, notes: dict[str, Any]) -> tuple[Arrays, dict[str, A
     if topic == "study":
         return {"runs/stderr": np.nan * arrays["runs/value"]} | arrays, _of_a_study(notes)
     if topic == "tuning":
-        return arrays, _of_tuning(notes)
+        return _of_tuning(arrays, notes)
     settings = {"has_aux": "False"} | notes.pop("run", {})
     of_state = dict(notes.get("state", {}))
     names = settings | {"algorithm": of_state.get("algorithm")}
@@ -87,12 +87,19 @@ def _of_a_default(arrays: Arrays, settings: dict[str, str]) -> dict[str, Any]:
     return notes
 
 
-def _of_tuning(notes: dict[str, Any]) -> dict[str, Any]:
-    settings, (first, budget) = dict(notes["tuning"]), notes["budgets"]
-    rounds = int(settings.pop("rounds"))
-    layout = {"rounds": rounds, "budget": budget, "first_rounds": rounds, "first_budget": first}
-    place = [*notes["place"], notes["place"][1] > 0]
-    return notes | {"settings": settings, "layout": layout | {"past": []}, "place": place}
+def _of_tuning(arrays: Arrays, notes: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """Its stages were laid out beforehand. Now its trials are paused, and its lanes are free."""
+    settings, (stage, done) = dict(notes["tuning"]), notes["place"]
+    calls, is_pbt = arrays["trials/calls"], settings["method"] == "PBT"
+    lanes, spent = len(calls) * is_pbt, len(calls) * stage if is_pbt else calls.sum()
+    table = {"spent": np.array(spent, np.int32), "goals": np.zeros(lanes, np.int32)}
+    table |= dict.fromkeys(("slots", "sources"), np.arange(lanes, dtype=np.int32))
+    if not is_pbt:
+        table |= {"memory/is_whole": calls < 0, "memory/radius": np.zeros((), np.float32)}
+    sizes = {"rounds": int(settings.pop("rounds")), "budget": notes["budgets"][1]}
+    # If a stage's first round was cut short, the table does not say which trials that had.
+    notes = notes | sizes | {"settings": settings, "knows_its_round": bool(done or not stage)}
+    return arrays | {f"trials/{name}": array for name, array in table.items()}, notes
 
 
 def _of_a_study(notes: dict[str, Any]) -> dict[str, Any]:

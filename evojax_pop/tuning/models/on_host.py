@@ -7,10 +7,11 @@ import math
 import pickle
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,8 +23,9 @@ from evojax_pop.support.digests import held_in
 from evojax_pop.support.pools.jobs import WorkerCrash
 from evojax_pop.support.programs import Program
 from evojax_pop.support.trees import freeze, map_leading, thaw
+from evojax_pop.tuning.models import reading
 from evojax_pop.tuning.models.training import Training, checked_pair
-from evojax_pop.tuning.trials import Stage, Trials
+from evojax_pop.tuning.trials import Lanes, Outcome, Trials
 
 # The module and the name of what each of cloudpickle's makers is about to make.
 _NAMES_IN: dict[str, Callable[..., tuple[Any, str]]] = {
@@ -44,13 +46,26 @@ class Held:
         self.model = model
 
 
-def _inputs(bare: Training, genomes: Array, trials: Array) -> tuple[Any, Array]:
-    """The decoded settings, and the words of the keys for `init` and for each round."""
-    keys = jax.vmap(lambda trial: bare.key_of(trial, np.arange(-1, bare.rounds)))(trials)
-    return freeze(map_leading(bare.space.decode, 1, genomes)), jax.random.key_data(keys)
+def _inputs(bare: Training, lanes: Lanes) -> tuple[Any, Array]:
+    """The decoded settings, and the words of the keys for `init` and for the next rounds."""
+
+    def keys(trial: Array, reached: Array) -> Array:
+        return bare.key_of(trial, jnp.append(-1, reached + np.arange(bare.chunk)))
+
+    words = jax.random.key_data(jax.vmap(keys)(lanes.trials, lanes.reached))
+    return freeze(map_leading(bare.space.decode, 1, lanes.genomes)), words
 
 
-_inputs_program = Program(_inputs)
+_inputs_program = Program(_inputs, brief=True)
+
+
+class Report(NamedTuple):
+    """A model, its new scores, what was caught, and the paths of the settings that were read."""
+
+    model: Any
+    scores: list[float]
+    error: str | None
+    reads: Any = ((),)
 
 
 def _run(
@@ -58,26 +73,26 @@ def _run(
     model: Any,
     settings: Any,
     keys: Any,
+    is_watched: bool,
     init: Any,
     train: Any,
     catch: Any,
     *args: Any,
-) -> tuple[Any, list[float], str | None]:
-    """The model after a round for each key, its scores, and what was caught.
-
-    The first key of a model that `is_new` is for `init`. A failed trial is not trained further.
-    """
+) -> tuple[Any, ...]:
+    """A `Report` on a round for each key but the first, which is for `init` if it `is_new`."""
     scores: list[float] = []
+    reads: set[reading.Path] = set()
     caught = lambda error: (None, scores, f"{type(error).__name__}: {error}")
     if is_new:
         try:
-            model, keys = init(_own(settings), keys[0], *args), keys[1:]
+            model = init(_own(settings), keys[0], *args)
         except catch as error:
             return caught(error)
-    for key in keys:
+    for key in keys[1:]:
         scores.append(math.nan)
+        given = reading.Watched.of(_own(settings), reads) if is_watched else _own(settings)
         try:
-            output = train(model, _own(settings), key, *args)
+            output = train(model, given, key, *args)
         except catch as error:
             return caught(error)
         model, score = checked_pair(output)
@@ -85,7 +100,17 @@ def _run(
         scores[-1] = parsing.of_one_point("values", score, "tune: train", lambda: settings)
         if math.isnan(scores[-1]):
             break
-    return model, scores, None
+    return model, scores, None, reads
+
+
+def trained_alone(training: Training, schedule: list[Any], keys: Any) -> tuple[Any, float]:
+    """A model that is trained here with these settings in turn, and its last score."""
+    train, report = training.train, Report(None, [], None)
+    with precision.users_own():
+        for done, settings in enumerate(schedule):
+            call = not done, report.model, settings, keys[[0, done + 1]], False
+            report = Report(*_run(*call, training.init, train.fun, (), *train.args.given()))
+    return report.model, report.scores[-1]
 
 
 def _own(settings: Any) -> Any:
@@ -98,72 +123,61 @@ class HostModels:
 
     is_overwritten = False
 
-    def __init__(self, training: Training, trials: Trials) -> None:
+    def __init__(self, training: Training, lanes: Lanes, slots: int) -> None:
         self.training, self.bare = training, training.replace(init=None, train=None)
         self.errors: list[tuple[int, str]] = []
         self.store: dict[int, Any] = {}
         self.finished: dict[int, Any] = {}  # by slot, what `_run` has returned in the present round
         self.is_resumable = False  # though a round was cut short
-        self._under_way: Any = None  # a stage's scores and calls so far, its round and its rows
 
-    def prepare(self, trials: Trials, stage: Stage) -> None:
-        """Fill the slots of a stage. New models are made where they are first trained."""
-        pairs = zip(trials.slots.tolist()[: stage.width], trials.sources.tolist(), strict=False)
-        if stage.first == 0:
-            self.store |= {slot: None for slot, _ in pairs}
-            return
-        with precision.users_own():
-            self.store |= {
-                slot: _copied(self.store[source]) for slot, source in pairs if slot != source
-            }
+    def prepare(self, lanes: Lanes) -> None:
+        """Fill the slots of lanes with new work. A new model is made where it is first trained."""
+        copies = {}
+        for lane in np.flatnonzero(lanes.is_busy):
+            slot, source = int(lanes.slots[lane]), int(lanes.sources[lane])
+            if not lanes.reached[lane] and self.store.pop(slot, None) is not None:
+                self.finished.pop(slot, None)  # which belongs to the slot's last trial
+            if slot != source:
+                with precision.users_own():
+                    copies[slot] = _copied(self.store[source])
+        self.store |= copies
 
-    def train(self, trials: Trials, stage: Stage) -> tuple[Any, Any]:
-        """The scores, and the calls that each trial took."""
-        train, slots = self.training.train, trials.slots.tolist()
-        active = np.asarray(trials.holders)[slots]
-        inputs = _inputs_program(self.bare, np.asarray(trials.genomes)[active], active)
-        points, keys = thaw(jax.tree.map(np.array, inputs))
-        settings = self.training.space.present_each(points, len(slots))
-        rows = np.flatnonzero(~np.asarray(trials.has_failed)[active[: stage.width]]).tolist()
-        scores = np.full((len(slots), self.training.rounds), np.nan, trials.curves.dtype)
-        counts, end = np.zeros(len(slots), np.int32), stage.first + stage.length
-        length = 1 if train.host.timeout else stage.length  # since a timeout is for one round
-        for first in range(stage.first, end, length):
-            of_rounds = keys[:, first + bool(first) : first + length + 1]
-            calls = {
-                slots[r]: (not first, self.store[slots[r]], settings[r], of_rounds[r]) for r in rows
-            }
-            self._under_way = scores, counts, first, rows
-            self._absorb(trials, self._called(calls))
-            rows = [row for row in rows if not np.isnan(scores[row, first])]
-        self._under_way = None
-        return scores, counts
+    def train(self, lanes: Lanes, length: int) -> Outcome:
+        """Train for so many rounds, or until a trial fails. Several lanes take only one round."""
+        points, keys = thaw(jax.tree.map(np.array, _inputs_program(self.bare, lanes)))
+        settings = self.training.space.present_each(points, len(keys))
+        if len(keys) > 1 or self.training.train.host.timeout:  # which is for one round
+            length = 1
+        calls = {
+            slot: (
+                not lanes.reached[at],
+                self.store.get(slot),
+                settings[at],
+                keys[at, : length + 1],
+            )
+            for at, slot in enumerate(lanes.slots.tolist())
+            if lanes.is_busy[at]
+        }
+        self._call(calls)
+        return self.ended(lanes)
 
-    def _absorb(self, trials: Trials, found: dict[int, Any]) -> None:
-        (scores, counts, first, rows), slots = self._under_way, trials.slots.tolist()
-        for row in (row for row in rows if slots[row] in found):
-            self.store[slots[row]], values, error = found[slots[row]]
-            scores[row, first : first + len(values)] = values
-            counts[row] += len(values)
-            self.errors += [(int(trials.holders[slots[row]]), error)] if error else []
+    def ended(self, lanes: Lanes) -> Outcome:
+        """That of the calls that have ended, which are all unless an exception broke the round."""
+        training, count = self.training, len(lanes.slots)
+        scores = np.full((count, training.chunk), np.nan, jnp.result_type(float))
+        rounds, calls = np.zeros((2, count), np.int32)
+        is_read = np.ones(lanes.genomes.shape, bool) if training.may_change else None
+        for lane in np.flatnonzero(lanes.is_busy):
+            if (slot := int(lanes.slots[lane])) in self.finished:
+                self.store[slot], values, error, reads = Report(*self.finished.pop(slot))
+                scores[lane, : len(values)] = values
+                rounds[lane], calls[lane] = max(len(values), 1), len(values)
+                self.errors += [(int(lanes.trials[lane]), error)] if error else []
+                if is_read is not None:
+                    is_read[lane] = reading.genes_at(training.space, reads)
+        return Outcome(scores, rounds, calls, is_read)
 
-    def salvaged(self, trials: Trials, stage: Stage, sign: int) -> Trials:
-        """The trial table with the calls that had ended when an exception broke this stage."""
-        if self._under_way is None:
-            return trials
-        self._absorb(trials, self.finished)
-        scores, counts = self._under_way[:2]
-        names = "curves", "reached", "calls", "has_failed"
-        table = {name: np.array(getattr(trials, name)) for name in names}
-        active, end = np.asarray(trials.active), stage.first + counts
-        for row in np.flatnonzero(counts):
-            trial, of_trial = active[row], scores[row, stage.first : end[row]]
-            table["curves"][trial, stage.first : end[row]] = sign * of_trial
-            table["reached"][trial], table["has_failed"][trial] = end[row], np.isnan(of_trial).any()
-            table["calls"][trial] += counts[row]
-        return trials.replace(**table)
-
-    def _called(self, calls: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
+    def _call(self, calls: dict[int, tuple[Any, ...]]) -> None:
         train, slots = self.training.train, [slot for slot in calls if slot not in self.finished]
 
         def read(index: int, outcome: Callable[[], Any]) -> None:
@@ -175,15 +189,14 @@ class HostModels:
                 catch = train.catch if isinstance(error, WorkerCrash) else ()
                 self.finished[slots[index]] = None, [math.nan], failure_of(error, catch, place)
 
-        shared = self.training.init, train.fun, train.catch, *train.args.given()
+        shared = self.training.may_change, self.training.init, train.fun, train.catch
         try:
             with precision.users_own(), jax_settings.users_promotion():
-                train.host.run(_run, shared, [calls[slot] for slot in slots], read)
+                rows = [calls[slot] for slot in slots]
+                train.host.run(_run, (*shared, *train.args.given()), rows, read)
         except BaseException:
             self.is_resumable = train.host.has_copies
             raise
-        found, self.finished = self.finished, {}
-        return found
 
     def model(self, slot: int, genome: Array) -> Any:
         """The model in a slot."""
@@ -212,6 +225,8 @@ class HostModels:
         with precision.users_own():
             reader = _WithTodaysCode(data, self.training.init, self.training.train.fun)
             self.store, self.finished = reader.load()
+        if not contents.notes.get("knows_its_round", True):
+            self.finished = {}
 
 
 class _WithTodaysCode(pickle.Unpickler):

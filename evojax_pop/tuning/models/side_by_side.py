@@ -1,4 +1,4 @@
-"""Making and training several models at once, with no call that a trial does not need."""
+"""Making and training several models at once."""
 
 import functools
 from collections.abc import Callable
@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from evojax_pop.core.evaluation.traced_calls import in_chunks
 from evojax_pop.kernels import loops
-from evojax_pop.support import jax_settings
+from evojax_pop.kernels.branching import any_lane
 from evojax_pop.tuning.models.training import Leaves, Training, new_model, one_round
+from evojax_pop.tuning.trials import Lanes, Outcome
 
 
 def _each(function: Callable[..., Any], rows: Any) -> Any:
@@ -65,25 +66,31 @@ def made(training: Training, genomes: Array, trials: Array) -> Leaves:
     return _for_each(_made, (training, None), (genomes, trials))
 
 
-def _trained(
-    training: Training, span: tuple[Array, Array], leaves: Leaves, genome: Array, trial: Array
-) -> tuple[Leaves, Array]:
-    def step(after: Array, carry: tuple[Leaves, Array]) -> tuple[Leaves, Array]:
-        new, score = one_round(training, carry[0], genome, trial, after)
-        if odd := [
-            (a.dtype, b.dtype) for a, b in zip(leaves, new, strict=True) if a.dtype != b.dtype
-        ]:
+def _trained(training: Training, _: None, leaves: Leaves, *row: Array) -> tuple[Leaves, Array, Any]:
+    output = one_round(training, leaves, *row)
+    for old, new in zip(leaves, output[0], strict=True):
+        if old.dtype != new.dtype:
             raise TypeError(
-                "tune: train changes an array of the model from {} to {}.".format(*odd[0])
+                f"tune: train changes an array of the model from {old.dtype} to {new.dtype}."
             )
-        return new, carry[1].at[after].set(score)
-
-    scores = jnp.full(training.rounds, jax_settings.missing(), jnp.result_type(float))
-    return loops.fori_loop(span[0], span[0] + span[1], step, (leaves, scores))
+    return output
 
 
 def trained(
-    training: Training, models: Leaves, genomes: Array, trials: Array, first: Array, length: Array
-) -> tuple[Leaves, Array]:
-    """The models after `length` more rounds, and their scores in rows of all rounds."""
-    return _for_each(_trained, (training, (first, length)), (models, genomes, trials))
+    training: Training, models: Leaves, lanes: Lanes, length: Array
+) -> tuple[Leaves, Outcome]:
+    """The models after `length` more rounds, or fewer if one fails, in any run of a `vmap`."""
+
+    def one_more(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        models, scores, _, done, _ = carry
+        rows = models, lanes.genomes, lanes.trials, lanes.reached + done
+        models, new, is_read = _for_each(_trained, (training, None), rows)
+        stops = (done + 1 == length) | (is_busy & jnp.isnan(new)).any()
+        return models, scores.at[:, done].set(new), is_read, done + 1, ~any_lane(stops)
+
+    is_busy = lanes.is_busy & (length > 0)
+    scores = jnp.zeros((len(is_busy), training.chunk), jnp.result_type(float))
+    is_read = jnp.ones(lanes.genomes.shape, bool) if training.may_change else None
+    first = models, scores, is_read, jnp.int32(0), any_lane(length > 0)
+    models, scores, is_read, done, _ = loops.while_loop(lambda carry: carry[-1], one_more, first)
+    return models, Outcome(scores, done * is_busy, done * is_busy, is_read)

@@ -10,54 +10,53 @@ from jax import Array
 
 from evojax_pop.core.evaluation.combinations import group_size
 from evojax_pop.core.space import Space
+from evojax_pop.kernels import loops
+from evojax_pop.kernels.branching import any_lane
 from evojax_pop.storage.files import Contents
 from evojax_pop.support.hosts import to_host
 from evojax_pop.support.programs import Program
 from evojax_pop.support.trees import map_leading
 from evojax_pop.tuning.models import side_by_side
 from evojax_pop.tuning.models.training import Leaves, Training, assembled
-from evojax_pop.tuning.trials import Stage, Trials
+from evojax_pop.tuning.trials import Lanes, Outcome, Trials
 
 
-def _put(store: Leaves, slots: Array, models: Leaves) -> Leaves:
-    return [old.at[slots].set(new) for old, new in zip(store, models, strict=True)]
+def _put(store: Leaves, slots: Array, counts: Array, models: Leaves) -> Leaves:
+    places = lambda leaf: jnp.where(counts, slots, len(leaf))
+    return [a.at[places(a)].set(b, mode="drop") for a, b in zip(store, models, strict=True)]
 
 
-def blank(training: Training, trials: Trials) -> Leaves:
+def blank(training: Training, lanes: Lanes, slots: int) -> Leaves:
     """The slots before any model is in them."""
-    shapes = jax.eval_shape(side_by_side.made, training, trials.genomes[:1], trials.active[:1])
-    return [jnp.zeros((len(trials.holders), *leaf.shape[1:]), leaf.dtype) for leaf in shapes]
+    shapes = jax.eval_shape(side_by_side.made, training, lanes.genomes[:1], lanes.trials[:1])
+    return [jnp.zeros((slots, *leaf.shape[1:]), leaf.dtype) for leaf in shapes]
 
 
-def with_new(training: Training, store: Leaves, trials: Trials) -> Leaves:
-    """With new models in the slots of a stage."""
-    models = side_by_side.made(training, trials.genomes[trials.active], trials.active)
-    return _put(store, trials.slots, models)
+def prepared(training: Training, store: Leaves, lanes: Lanes) -> Leaves:
+    """With a new model for each trial that begins, and with the copies that others take over."""
+    is_new = lanes.is_busy & (lanes.reached == 0)
+    copies = [leaf[lanes.sources] for leaf in store]
+    made = lambda: side_by_side.made(training, lanes.genomes, lanes.trials)
+    models = loops.cond(any_lane(is_new.any()), made, lambda: copies)
+    if training.may_change:  # all begin at once
+        return _put(store, lanes.slots, lanes.is_busy, models)
+    return _put(store, lanes.slots, is_new, models)
 
 
-def with_copies(training: Training, store: Leaves, trials: Trials) -> Leaves:
-    """With the models from the sources of a stage in its slots."""
-    return _put(store, trials.slots, [leaf[trials.sources] for leaf in store])
+def trained(training: Training, store: Leaves, lanes: Lanes, length: Any) -> tuple[Leaves, Outcome]:
+    """After at most so many rounds."""
+    models = [leaf[lanes.slots] for leaf in store]
+    models, outcome = side_by_side.trained(training, models, lanes, length)
+    return _put(store, lanes.slots, outcome.rounds > 0, models), outcome
 
 
-def trained(
-    training: Training, store: Leaves, trials: Trials, first: Any, length: Any, width: int
-) -> tuple[Leaves, Array]:
-    """After a stage, with a row of scores for each of `trials.slots`."""
-    slots, active = trials.slots[:width], trials.active[:width]
-    models, scores = side_by_side.trained(
-        training, [leaf[slots] for leaf in store], trials.genomes[active], active, first, length
-    )
-    return _put(store, slots, models), jnp.pad(scores, ((0, len(trials.slots) - width), (0, 0)))
+def _blank(training: Training, lanes: Lanes, slots: int) -> Leaves:
+    devices, store = training.train.devices, blank(training, lanes, slots)
+    return store if devices is None else devices.whole(store)
 
 
-def _blank(training: Training, trials: Trials) -> Leaves:
-    devices = training.train.devices
-    return blank(training, trials) if devices is None else devices.whole(blank(training, trials))
-
-
-_blank_program, _trained = Program(_blank), Program(trained, "width", donates=True)
-_with = {True: Program(with_new, donates=True), False: Program(with_copies, donates=True)}
+_blank_program = Program(_blank, "slots")
+_prepared, _trained = (Program(function, donates=True) for function in (prepared, trained))
 _row = jax.jit(lambda store, slot: [leaf[slot] for leaf in store])
 
 
@@ -66,23 +65,19 @@ class StackedModels:
 
     is_overwritten = True
 
-    def __init__(self, training: Training, trials: Trials) -> None:
+    def __init__(self, training: Training, lanes: Lanes, slots: int) -> None:
         self.training = training.on_the_device()
         self.errors: list[tuple[int, str]] = []
-        self.store = _blank_program(self.training, _bare(trials))
+        self.store = _blank_program(self.training, lanes, slots=slots)
 
-    def prepare(self, trials: Trials, stage: Stage) -> None:
-        """Fill the slots of a stage."""
-        self.store = _with[stage.first == 0](self.training, self.store, _bare(trials))
+    def prepare(self, lanes: Lanes) -> None:
+        """Fill the slots of lanes that have just got their trials."""
+        self.store = _prepared(self.training, self.store, lanes)
 
-    def train(self, trials: Trials, stage: Stage) -> tuple[Any, Any]:
-        """The scores, and the calls that each trial took."""
-        span = np.int32(stage.first), np.int32(stage.length)
-        self.store, scores = _trained(
-            self.training, self.store, _bare(trials), *span, width=stage.width
-        )
-        is_shared = self.training.train.devices is not None
-        return to_host(scores) if is_shared else scores, np.full(len(scores), span[1])
+    def train(self, lanes: Lanes, length: int) -> Outcome:
+        """Train for so many rounds, or until a trial fails."""
+        self.store, outcome = _trained(self.training, self.store, lanes, np.int32(length))
+        return outcome if self.training.train.devices is None else jax.tree.map(to_host, outcome)
 
     def model(self, slot: int, genome: Array) -> Any:
         """The frozen model in a slot."""
@@ -100,10 +95,6 @@ class StackedModels:
         ]
 
 
-def _bare(trials: Trials) -> Trials:
-    return trials.replace(memory=None)
-
-
 def _combinations(space: Space, genomes: Array) -> Array:
     return space.combination(map_leading(space.decode, 1, genomes))
 
@@ -113,11 +104,11 @@ def _made(training: Training, genome: Array, trial: Array) -> Leaves:
 
 
 def _trained_group(
-    training: Training, models: list[Leaves], *others: Any
-) -> tuple[list[Leaves], Array]:
+    training: Training, models: list[Leaves], lanes: Lanes, length: Array
+) -> tuple[list[Leaves], Outcome]:
     stacked = [jnp.stack(leaves) for leaves in zip(*models, strict=True)]
-    stacked, scores = side_by_side.trained(training, stacked, *others)
-    return [[leaf[row] for leaf in stacked] for row in range(len(models))], scores
+    stacked, outcome = side_by_side.trained(training, stacked, lanes, length)
+    return [[leaf[row] for leaf in stacked] for row in range(len(models))], outcome
 
 
 _numbers = Program(_combinations)
@@ -133,60 +124,52 @@ class GroupedModels:
 
     is_overwritten = False
 
-    def __init__(self, training: Training, trials: Trials) -> None:
+    def __init__(self, training: Training, lanes: Lanes, slots: int) -> None:
         self.training = training.on_the_device()
         self.errors: list[tuple[int, str]] = []
         self.store: dict[int, Leaves] = {}
-        self.size = group_size(len(trials.slots), training.space)
+        self.size = group_size(len(lanes.slots), training.space)
 
     def _for(self, combination: Any) -> Training:
         return self.training.replace(combination=int(combination))
 
-    def _rows(self, trials: Trials, slots: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The genomes, the trials and the combinations in these slots."""
-        holders, genomes = np.asarray(trials.holders)[slots], np.asarray(trials.genomes)
-        return (
-            genomes[holders],
-            holders,
-            np.asarray(_numbers(self.training.space, genomes))[holders],
-        )
+    def prepare(self, lanes: Lanes) -> None:
+        """Fill the slots of lanes that have just got their trials."""
+        numbers, filled = np.asarray(_numbers(self.training.space, lanes.genomes)), {}
+        for lane in np.flatnonzero(lanes.is_busy):
+            trial = self._for(numbers[lane]), lanes.genomes[lane], lanes.trials[lane]
+            model = self.store[lanes.sources[lane]] if lanes.reached[lane] else _make(*trial)
+            filled[int(lanes.slots[lane])] = model
+        self.store = self.store | filled
 
-    def prepare(self, trials: Trials, stage: Stage) -> None:
-        """Fill the slots of a stage."""
-        slots, sources = (
-            np.asarray(array)[: stage.width] for array in (trials.slots, trials.sources)
-        )
-        if stage.first:
-            models = [self.store[source] for source in sources]
-        else:
-            rows = zip(*self._rows(trials, slots), strict=True)
-            models = [_make(self._for(number), genome, trial) for genome, trial, number in rows]
-        self.store = self.store | dict(zip(slots.tolist(), models, strict=True))
-
-    def _groups(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
-        for number in np.unique(numbers):
-            members = np.flatnonzero(numbers == number)
+    def _groups(self, numbers: np.ndarray, is_busy: np.ndarray) -> Iterator[np.ndarray]:
+        for number in np.unique(numbers[is_busy]):
+            members = np.flatnonzero(is_busy & (numbers == number))
             whole = len(members) - len(members) % self.size
             yield from members[:whole].reshape(-1, self.size)
             yield from members[whole:, None]
 
-    def train(self, trials: Trials, stage: Stage) -> tuple[Any, Any]:
-        """The scores, and the calls that each trial took."""
-        slots = np.asarray(trials.slots)[: stage.width]
-        genomes, active, numbers = self._rows(trials, slots)
-        span, store, found = (np.int32(stage.first), np.int32(stage.length)), dict(self.store), []
-        for rows in self._groups(numbers):
-            models = [store[slot] for slot in slots[rows]]
-            models, outcome = _train(
-                self._for(numbers[rows[0]]), models, genomes[rows], active[rows], *span
+    def train(self, lanes: Lanes, length: int) -> Outcome:
+        """Train for so many rounds, or until a trial fails. Several lanes take only one round."""
+        numbers, store = np.asarray(_numbers(self.training.space, lanes.genomes)), dict(self.store)
+        found, length = [], length if len(numbers) == 1 else 1
+        for rows in self._groups(numbers, lanes.is_busy):
+            group, slots = Lanes(*(field[rows] for field in lanes)), lanes.slots[rows].tolist()
+            models = [store[slot] for slot in slots]
+            models, own = _train(self._for(numbers[rows[0]]), models, group, np.int32(length))
+            store.update(zip(slots, models, strict=True))
+            found.append((rows, own))
+
+        def joined(*parts: Array) -> np.ndarray:
+            whole = np.zeros((len(numbers), *parts[0].shape[1:]), parts[0].dtype)
+            whole[np.concatenate([rows for rows, _ in found])] = np.concatenate(
+                list(map(to_host, parts))
             )
-            store.update(zip(slots[rows].tolist(), models, strict=True))
-            found.append((rows, outcome))
-        scores = np.zeros((len(trials.slots), self.training.rounds), trials.curves.dtype)
-        for rows, outcome in found:
-            scores[rows] = to_host(outcome)
+            return whole
+
+        outcome = jax.tree.map(joined, *(own for _, own in found))
         self.store = store
-        return scores, np.full(len(scores), span[1])
+        return outcome
 
     def model(self, slot: int, genome: Array) -> Any:
         """The frozen model in a slot."""
@@ -199,9 +182,11 @@ class GroupedModels:
 
     def restore(self, contents: Contents, trials: Trials) -> None:
         """Undo `stored`."""
-        slots = np.flatnonzero(np.asarray(trials.holders) >= 0)
+        holders, genomes = np.asarray(trials.holders), np.asarray(trials.genomes)
+        numbers = np.asarray(_numbers(self.training.space, genomes[holders]))
         like = {
-            int(slot): jax.eval_shape(_made, self._for(number), genome, trial)
-            for slot, genome, trial, number in zip(slots, *self._rows(trials, slots), strict=True)
+            slot: jax.eval_shape(_made, self._for(numbers[slot]), genomes[trial], trial)
+            for slot, trial in enumerate(holders)
+            if trial >= 0
         }
         self.store = contents.restore("models", like)

@@ -16,18 +16,25 @@ from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
 from evojax_pop.support.trees import Constant, freeze, is_constant, thaw
+from evojax_pop.tuning.models import reading
 
 Leaves = list[Array]  # those of a model, or of several that are stacked
 
 
 class Training(Struct):
-    """`train` holds the `args` of both functions."""
+    """`train` holds the `args` of both functions.
+
+    Attributes:
+        chunk: The most rounds in one go.
+        may_change: Whether trials take over other models and settings on the way.
+    """
 
     train: Objective
     space: Space
     key: Array
     init: Any = static()
-    rounds: int = static()
+    chunk: int = static()
+    may_change: bool = static(False)
     combination: int = static(0)  # of the static choices
 
     def on_the_device(self) -> "Training":
@@ -103,17 +110,25 @@ def _layout(training: Training) -> Layout:
 
 def _one_round(
     training: Training, leaves: Leaves, genome: Array, trial: Array, after: Array
-) -> tuple[Leaves, Array]:
-    settings, layout, train = training.settings(genome), _layout(training), training.train
-    structure = layout.structure
-    if layout.reads_settings:
-        structure = jax.tree.structure(training.made(settings, training.key_of(trial, -1)))
-    model = thaw(jax.tree.unflatten(structure, leaves))
-    with explaining_failures(train.fun), jax_settings.users_promotion():
-        output = train.fun(model, settings, training.key_of(trial, after), *thaw(train.args))
-    trained, score = checked_pair(output)
-    _check_alike(jax.tree.unflatten(structure, leaves), trained := freeze(trained))
-    return list(map(_strong, jax.tree.leaves(trained))), _checked_score(score)
+) -> tuple[Leaves, Array, Any]:
+    """The new leaves, the score, and if settings may change, which genes have been read."""
+    layout, train = _layout(training), training.train
+
+    def with_settings(settings: Any) -> tuple[Leaves, Array]:
+        structure = layout.structure
+        if layout.reads_settings:
+            structure = jax.tree.structure(training.made(settings, training.key_of(trial, -1)))
+        model = thaw(jax.tree.unflatten(structure, leaves))
+        with explaining_failures(train.fun), jax_settings.users_promotion():
+            output = train.fun(model, settings, training.key_of(trial, after), *thaw(train.args))
+        trained, score = checked_pair(output)
+        _check_alike(jax.tree.unflatten(structure, leaves), trained := freeze(trained))
+        return list(map(_strong, jax.tree.leaves(trained))), _checked_score(score)
+
+    if not training.may_change:
+        return *with_settings(training.settings(genome)), None
+    (new, score), paths = reading.traced_reads(with_settings, training.settings(genome))
+    return new, score, reading.genes_at(training.space, paths)
 
 
 one_round = Program(_one_round)
