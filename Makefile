@@ -85,8 +85,10 @@ bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.quality.coco scipy-de minionpy-lshade evosax-cma --save
 	$(BIN)/python -m bench.quality.small_budgets evojax_pop pycma-lq scipy-slsqp
 	$(BIN)/python -m bench.quality.noise evojax_pop large-cmaes lra-cma
-	for name in quality.tuning tuning.early_stopping tuning.schedules tuning.conditional tuning.network; do \
+	for name in quality.tuning tuning.schedules tuning.conditional tuning.network; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
+	$(BIN)/python -m bench.tuning.early_stopping real --tuners tune random halving tpe-hyperband tpe-halving tpe-median
+	$(BIN)/python -m bench.tuning.early_stopping misleading
 	$(BIN)/python -m bench.quality.coco_constrained evojax_pop scipy-slsqp pycma-al
 	$(BIN)/python -m bench.quality.rounds evojax_pop cmaes restarts
 	$(BIN)/python -m bench.quality.cec2006 --differences

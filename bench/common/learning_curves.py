@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+import evojax_pop as ep
+
 RANDOM_SETTINGS = 20_000
 
 
@@ -25,6 +27,21 @@ class Range(NamedTuple):
         values = random.uniform(*ends, count) if values is None else values
         return values.round() if self.whole else values
 
+    def share(self, values):
+        """How far along the range they lie."""
+        scale = np.log if self.log else np.asarray
+        return (scale(values) - scale(self.low)) / (scale(self.high) - scale(self.low))
+
+
+def space_of(ranges):
+    kind = lambda own: ep.Integer if own.whole else ep.Box
+    return {name: kind(own)(own.low, own.high, log=own.log) for name, own in ranges.items()}
+
+
+def random_settings(ranges, count):
+    random = np.random.default_rng(0)
+    return {name: own.sample(random, count) for name, own in ranges.items()}
+
 
 @dataclasses.dataclass
 class Task:
@@ -34,15 +51,28 @@ class Task:
 
     @functools.cached_property
     def _random_finals(self):
-        random = np.random.default_rng(0)
-        settings = {name: own.sample(random, RANDOM_SETTINGS) for name, own in self.ranges.items()}
-        return np.sort(self.score(settings, self.rounds))
+        return np.sort(self.score(random_settings(self.ranges, RANDOM_SETTINGS), self.rounds))
 
     def curve(self, settings):
         return self.score(settings, np.arange(1, self.rounds + 1))
 
-    def place(self, settings):
-        return 1 + int(np.searchsorted(self._random_finals, self.curve(settings)[-1]))
+    def place(self, score):
+        return 1 + int(np.searchsorted(self._random_finals, score))
+
+
+class Table(Task):
+    """Recorded `curves` of random settings, which is looked up at the nearest of those."""
+
+    def __init__(self, ranges, curves):
+        self.ranges, self.rounds, self.curves = ranges, curves.shape[1], curves
+        self.shares = self._shares(random_settings(ranges, len(curves))).T
+        self._random_finals = np.sort(curves[:, -1])
+
+    def _shares(self, settings):
+        return np.array([own.share(settings[name]) for name, own in self.ranges.items()])
+
+    def curve(self, settings):
+        return self.curves[((self.shares - self._shares(settings)) ** 2).sum(axis=1).argmin()]
 
 
 LCBENCH = {

@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 
 import evojax_pop as ep
-from bench.common import training_runs
+from bench.common import real_trainings, training_runs
 from bench.common.timing import geometric_mean, machine, print_header, print_row
+
+NETWORKS = "Dense", "Convolutional", "Recurrent", "Gated"
 
 
 def _draw(run, key, count):
@@ -83,6 +85,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--members", type=int, default=16)
     parser.add_argument("--seeds", type=int, default=32)
+    parser.add_argument("--development", action="store_true", help="the networks that served it")
     options = parser.parse_args()
     images, labels = load_digits(return_X_y=True)
     runs = {
@@ -90,6 +93,9 @@ def main():
         "Short horizon": training_runs.short_horizon(50),
         "Network on digits": training_runs.network(50, images / 16, labels),
     }
+    recipes = real_trainings.DEVELOPMENT if options.development else real_trainings.REPORTED
+    networks = {name: make()[0] for name, make in recipes.items() if name.startswith(NETWORKS)}
+    runs = networks if options.development else runs | networks
     print(machine())
     print_header("Task", "ep.PBT", "Plain PBT", "Best constant settings")
     for name, run in runs.items():
