@@ -136,9 +136,9 @@ CASES = {
     "Surrogate, 2 objectives, constraints": Case(
         stepping(ep.Surrogate, 2, constraints=planes), 820, 2, (32, 128)
     ),
-    "A round of tune with PBT": Case(tuning(ep.PBT), 41, 3, (64, 256), True),
+    "A round of tune with PBT": Case(tuning(ep.PBT), 48, 3, (64, 256), True),
     "A round of tune with Halving": Case(
-        tuning(lambda n: ep.Halving(parallel=n)), 394, 4, (32, 128), True
+        tuning(lambda n: ep.Halving(parallel=n)), 371, 3, (32, 128), True
     ),
 }
 # The others take several times as long to compile as all of these together.
