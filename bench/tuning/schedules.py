@@ -8,6 +8,7 @@ They are then trained by as many members as the others have; the best of them co
 """
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -54,8 +55,13 @@ def _population(run, key, settings, interval):
     return jax.lax.scan(one_round, first, rows)[0][2]
 
 
-def _over_seeds(function, seeds):
-    return geometric_mean(jax.jit(jax.vmap(function))(jax.random.split(jax.random.key(1), seeds)))
+def _over_seeds(function, seeds, *args):
+    return geometric_mean(_for_each(function, jax.random.split(jax.random.key(1), seeds), *args))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _for_each(function, keys, *args):
+    return jax.lax.map(lambda key: function(key, *args), keys)
 
 
 def ours(run, members, seeds):
@@ -66,10 +72,10 @@ def ours(run, members, seeds):
 
 
 def plain(run, members, seeds):
-    def least(interval):
-        return lambda key: jnp.nanmin(_population(run, key, _draw(run, key, members), interval))
+    def least(key, interval):
+        return jnp.nanmin(_population(run, key, _draw(run, key, members), interval))
 
-    return min(_over_seeds(least(interval), seeds) for interval in (1, 2, 5))
+    return min(_over_seeds(least, seeds, interval) for interval in (1, 2, 5))
 
 
 def constant(run, members, seeds):

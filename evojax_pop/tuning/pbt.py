@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from evojax_pop.algorithms.surrogate.coding import Coding
@@ -17,8 +16,11 @@ from evojax_pop.support.structs import Struct, static
 from evojax_pop.tuning.trials import Job, Method, Outcome, Plan, Trials
 
 _PATIENT = 1 / 3  # of the members
-_WINNERS, _LOSERS = (0.2, 0.1), (0.15, 0.8)  # shares of the others, at the start and at the end
-_GLIDE = 0.7, 0.85  # the shares of the rounds between which patient members come around
+_WINNERS, _LOSERS = (0.3, 0.2, 0.15), (0.55, 0.12, 0.6)  # of the others: first, midway and last
+_STEPS = 0.7, 0.85  # over the root of the rounds: the longest steps, and what the start adds
+_OPENING = 4  # the rounds in which the start fades by a factor of e
+_GLIDE = 0.66, 0.82  # the shares of the rounds between which patient members come around
+_MOVES = 0.55  # the chance that a mutation moves a setting
 _JUMP = 0.2  # the chance that a choice is drawn anew, or that an integer moves at least one step
 
 
@@ -33,14 +35,14 @@ class PBT(Method):
     """Population-based training: good models replace bad ones, and settings change on the way.
 
         after each round, the worst take the model of one of the best, and mutate its settings
-        their share grows from 15% to 80%, with the square of the time
+        their share is a half at first, soon falls to an eighth, and grows to 60% by the end
         a third of the members are patient: they keep their models and their first settings,
-        glide to the leader's settings from 70% to 85% of the rounds, and only then compete
+        glide to the leader's settings from 66% to 82% of the rounds, and only then compete
 
     Selection alone is greedy: it lowers a learning rate as soon as that pays, and learning then
-    stalls. So it starts gently. A patient member has kept on learning, and wins once it has cooled
-    down. One that fails is replaced at once. A static choice, a branch, and a setting that `train`
-    does not read go with their model.
+    stalls. So it turns gentle once wide steps have left the hopeless settings. A patient member has
+    kept on learning, and wins once it has cooled down. One that fails is replaced at once. A static
+    choice, a branch, and a setting that `train` does not read go with their model.
 
     Args:
         pop_size: The members; by default as many as the budget can train for all rounds.
@@ -91,10 +93,9 @@ class PBT(Method):
         judged = jnp.where(is_sound, scores, jnp.inf)
         order, rivals = Fitness(judged).order(), (~is_patient).sum()
         places = Fitness(judged, is_patient.astype(judged.dtype)).ranks()
-        lateness = (now / job.rounds) ** 2
-        count = lambda shares: (rivals * (shares[0] + lateness * np.diff(shares)[0])).astype(
-            jnp.int32
-        )
+        early, late = jnp.exp((1 - now) / min(_OPENING, job.rounds / 8)), (now / job.rounds) ** 2
+        share = lambda own: jnp.maximum(early * own[0], own[1] + late * (own[2] - own[1]))
+        count = lambda shares: (rivals * share(shares) * (now > 0)).astype(jnp.int32)
         winners = jnp.clip(count(_WINNERS), 1, jnp.maximum(is_sound.sum(), 1))
         parents = order[random.integers(pick_key, members.shape, winners)]
         loses = ~is_patient & (places >= rivals - jnp.maximum(count(_LOSERS), now > 0))
@@ -104,7 +105,9 @@ class PBT(Method):
         settings, glides = coding.settings(trials.genomes), is_patient & (now >= start)
         leader = settings[order[0]]
         glided = _toward(coding, settings, leader, 1 / jnp.maximum(end - now, 1))
-        mutated = _mutated(mutation_key, coding, settings[parents], job.rounds)
+        # Few rounds need longer steps to cross the space.
+        widest = (_STEPS[0] + early * _STEPS[1]) / math.sqrt(min(max(job.rounds, 9), 200))
+        mutated = _mutated(mutation_key, coding, settings[parents], widest)
         changed = jnp.where(loses[:, None], mutated, glided)
         changed = jnp.where(along(coding.is_static, changed), settings[parents], changed)
         genomes = coding.genomes(coding.settled(coding.variables.snapped(changed)))
@@ -130,9 +133,6 @@ class PBT(Method):
         is_spent = job.plan.calls + job.rounds > job.budget
         return jnp.int32((Status.MAX_EVALS if is_spent else Status.GENERATIONS).value)
 
-    def first_genomes(self, trials: Trials) -> Array:
-        return trials.memory.genomes[0]
-
     def lineage(self, trials: Trials, trial: Array) -> tuple[Array, Array]:
         def back(member: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
             return row.parents[member], (member, row.genomes[member])
@@ -151,16 +151,14 @@ def _toward(coding: Coding, settings: Array, goal: Array, share: Array) -> Array
     return settings + shares[None] * (goal[None] - settings)
 
 
-def _mutated(key: Array, coding: Coding, settings: Array, rounds: int) -> Array:
-    """With steps of many sizes, which are longer if there are few rounds to cross the space in."""
+def _mutated(key: Array, coding: Coding, settings: Array, widest: Array) -> Array:
+    """With steps of several sizes, in about half of the settings and at least one."""
     variables, shape, dtype = coding.variables, settings.shape, settings.dtype
-    size_key, step_key, jump_key, other_key = random.split(key, 4)
-    widest = min(max(0.5 / math.sqrt(rounds), 0.05), 0.25)
-    steps = (
-        random.normal(step_key, shape, dtype)
-        * widest
-        * 0.1 ** random.uniform(size_key, (shape[0], 1), dtype)
-    )
+    size_key, step_key, move_key, jump_key, other_key = random.split(key, 5)
+    sizes = widest.astype(dtype) * 0.25 ** random.uniform(size_key, (shape[0], 1), dtype)
+    draws = random.uniform(move_key, shape)
+    moves = draws <= jnp.maximum(draws.min(axis=1, keepdims=True), _MOVES)
+    steps = random.normal(step_key, shape, dtype) * sizes * moves
     jumps = random.bernoulli(jump_key, _JUMP, shape)
     steps = jnp.sign(steps) * jnp.maximum(abs(steps), jumps * variables.cells(settings))
     others = jnp.where(jumps, random.uniform(other_key, shape, dtype), settings)

@@ -1,6 +1,7 @@
 """A tuning run outside `jit`: from one pause of a trial to the next, or round by round."""
 
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from evojax_pop.tuning.result import TuneResult
 from evojax_pop.tuning.trials import Job, Lanes, Outcome, Trials
 
 _ROUNDING = 1e-4
-_REPLAYED = 8  # rounds
+_REPLAYED = 8  # rounds of a host function, which may each take hours
 
 
 class Agenda(NamedTuple):
@@ -30,10 +31,13 @@ class Agenda(NamedTuple):
     length: Any
     is_due: Any
     spent: Any
+    has_budget: Any
+    ending: Any
 
 
 def _with_agenda(job: Job, trials: Trials) -> tuple[Trials, Agenda]:
-    return trials, Agenda(trials.lanes, job.length(trials), trials.is_due, trials.spent)
+    work = trials.lanes, job.length(trials), trials.is_due, trials.spent
+    return trials, Agenda(*work, job.has_budget(trials), job.method.ending(job, trials))
 
 
 def _started(job: Job) -> tuple[Trials, Agenda]:
@@ -48,11 +52,8 @@ def _recorded(job: Job, trials: Trials, outcome: Outcome) -> tuple[Trials, Agend
     return _with_agenda(job, job.recorded(trials, outcome))
 
 
-def _concluded(job: Job, trials: Trials, status: Any) -> Any:
-    return *TuneResult.of(job, trials, status), job.method.ending(job, trials)
-
-
-_start, _resumed, _conclude = (Program(f, brief=True) for f in (_started, _with_agenda, _concluded))
+_start, _resumed = Program(_started, brief=True), Program(_with_agenda, brief=True)
+_conclude = Program(TuneResult.of, brief=True)
 # These overwrite the table, since a copy in each round would make a long run quadratic.
 _assign = Program(_assigned, donates=True).short_lived
 _record = Program(_recorded, brief=True, donates=True)
@@ -67,9 +68,12 @@ class Tuning(Work[TuneResult]):
         self.job, self.plan, self.is_sound, self.is_idle = job, job.plan, True, False
         self._keep(*_start(job))
         self._assign, self._record = _assign.bound(job), _record.bound(job)
-        self.most_rounds = 1 if is_watched else job.rounds
         kind: Any = GroupedModels if job.space.combinations > 1 else StackedModels
         kind = HostModels if training.train.host else kind
+        # Lanes that train apart cannot all pause where one fails. A timeout is for one round.
+        is_apart = kind is not StackedModels and self.plan.lanes > 1
+        is_timed = training.train.host and training.train.host.timeout
+        self.most_rounds = 1 if is_watched or is_apart or is_timed else job.rounds
         self.models = kind(training, self.agenda.lanes, self.plan.slots)
         self.identity = _identity(job, training) if is_saved else None
 
@@ -77,9 +81,7 @@ class Tuning(Work[TuneResult]):
         self.trials, self.agenda = trials, jax.tree.map(np.array, agenda)
 
     def ending(self) -> Status | None:
-        if self.is_idle or self.agenda.spent + self.plan.lanes > self.plan.calls:
-            return Status(_conclude(self.job, self.trials, np.int32(0))[-1])
-        return None
+        return Status(self.agenda.ending) if self.is_idle or not self.agenda.has_budget else None
 
     def advance(self) -> None:
         if self.agenda.is_due:
@@ -117,7 +119,7 @@ class Tuning(Work[TuneResult]):
         return self._result(self.trials, Status.ERROR, self.is_sound) if has_any else None
 
     def _result(self, trials: Trials, status: Status, with_model: bool) -> TuneResult:
-        result, slot, genome, _ = _conclude(self.job, trials, np.int32(status))
+        result, slot, genome = _conclude(self.job, trials, np.int32(status))
         held = self.models.model(int(slot), genome) if with_model else None
         result = result.of_the_first(int(np.max(np.asarray(trials.holders))) + 1)
         result = precision.for_user(result.replace(space=self.job.space))
@@ -140,42 +142,44 @@ class Tuning(Work[TuneResult]):
         assert self.identity is not None
         self.identity.require_same(stored, stored.notes)
         saved = stored.restore("trials", self.trials, free_axes=2)
+        saved = jax.tree.map(_grown, saved, self.trials)
         if self.identity.changed_function(stored.notes):
             self._require_same_scores(stored, saved)
-        self._keep(*_resumed(self.job, jax.tree.map(_grown, saved, self.trials)))
+        self._keep(*_resumed(self.job, saved))
         self.models.restore(stored, self.trials)
         self.models.errors = [tuple(pair) for pair in stored.notes["errors"]]
 
     def _require_same_scores(self, stored: Contents, saved: Trials) -> None:
-        """Train a trial's first rounds again, outside the budget, as `train` may have changed."""
-        if not len(rows := np.flatnonzero(np.isfinite(saved.curves[:, 0]))):
-            return
-        trial, lanes = rows[0], self.agenda.lanes
-        length = min(int(saved.reached[trial]), self.plan.chunk, _REPLAYED)
-        genome = self.job.method.first_genomes(saved)[trial]
-        lanes = lanes._replace(
-            trials=np.full_like(lanes.trials, trial),
-            genomes=np.broadcast_to(genome, lanes.genomes.shape),
-            reached=0 * lanes.reached,
-            is_busy=lanes.slots == 0,
-        )
+        """Train the leader again, outside the budget, as `train` may have changed."""
+        leader, lanes = _conclude(self.job, saved, np.int32(Status.RUNNING))[0], self.agenda.lanes
+        trials, genomes = np.asarray(leader.ancestry.trials), np.asarray(leader.ancestry.genomes)
+        old = np.asarray(leader.curves)[trials, np.arange(len(trials))]
+        old = old[: np.isfinite(old).cumprod().sum()]
+        old = old[:_REPLAYED] if isinstance(self.models, HostModels) else old
 
-        def replayed() -> np.ndarray:
-            self.models.prepare(lanes)
-            at = lambda done: lanes._replace(reached=lanes.reached + done)
-            return np.array([self.models.train(at(done), 1).scores[0, 0] for done in range(length)])
+        def replayed() -> Iterator[float]:
+            for done in range(len(old)):
+                own = lanes._replace(
+                    trials=np.full_like(lanes.trials, trials[done]),
+                    genomes=np.broadcast_to(genomes[done], lanes.genomes.shape),
+                    reached=np.full_like(lanes.reached, done),
+                    is_busy=lanes.slots == 0,
+                )
+                if not done:
+                    self.models.prepare(own)
+                yield float(self.models.train(own, 1).scores[0, 0])
 
-        agree = lambda a, b: np.allclose(a, b, _ROUNDING, 0, equal_nan=True)
-        length = int(np.isfinite(saved.curves[trial, :length]).cumprod().sum())
-        old = self.job.sign * saved.curves[trial, :length]
-        # A training that cannot be repeated proves nothing by its other scores.
-        if not agree(new := replayed(), old) and agree(new, replayed()):
-            at = np.nan_to_num(abs(new - old), nan=np.inf).argmax()
-            raise stored.refusal(
-                f"holds the scores of another init or train: a trial that scored "
-                f"{old[at]:.6g} now scores {new[at]:.6g}",
-                "to carry its settings over, use another path, with the earlier result's x as x0",
-            )
+        agree = lambda a, b: np.isclose(a, b, _ROUNDING, 0, equal_nan=True)
+        changes = ((at, new) for at, new in enumerate(replayed()) if not agree(new, old[at]))
+        for at, new in itertools.islice(changes, 1):
+            # A training that cannot be repeated proves nothing by its other scores.
+            if agree(new, next(itertools.islice(replayed(), at, None))):
+                raise stored.refusal(
+                    f"holds the scores of another init or train: a trial that scored "
+                    f"{old[at]:.6g} now scores {new:.6g}",
+                    "to carry its settings over, use another path, with the earlier result's x as "
+                    "x0",
+                )
 
 
 def _grown(old: np.ndarray, new: Any) -> np.ndarray:

@@ -186,10 +186,6 @@ class Method(Struct):
         """The `Status` of a run that is over."""
         raise NotImplementedError
 
-    def first_genomes(self, trials: Trials) -> Array:
-        """Those with which the trials began."""
-        return trials.genomes
-
     def lineage(self, trials: Trials, trial: Array) -> tuple[Array, Array]:
         """For each round, the trial that trained the model of this one, and its genome."""
         rounds = trials.curves.shape[1]

@@ -67,6 +67,19 @@ def test_another_train_is_refused_and_one_that_scores_alike_is_not(kind, path):
     assert run(0.0).fun == first.fun
 
 
+def test_an_edit_that_changes_only_the_last_round_is_refused(path):
+    def run(late):
+        def train(age, settings, key):
+            return age + 1, settings["rate"] / (age + 1) + late * (age == 19)
+
+        space = {"rate": ep.Box(0.1, 1)}
+        return ep.tune(lambda *_: 0, train, space, ep.PBT(2), rounds=20, budget=40, checkpoint=path)
+
+    run(0.0)
+    with pytest.raises(ep.CheckpointError, match="another init or train"):
+        run(1.0)
+
+
 SCRIPT = """
     def helper():
         return "{0}"

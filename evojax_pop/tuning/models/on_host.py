@@ -143,11 +143,9 @@ class HostModels:
         self.store |= copies
 
     def train(self, lanes: Lanes, length: int) -> Outcome:
-        """Train for so many rounds, or until a trial fails. Several lanes take only one round."""
+        """Train for so many rounds, or until a trial fails."""
         points, keys = thaw(jax.tree.map(np.array, _inputs_program(self.bare, lanes)))
         settings = self.training.space.present_each(points, len(keys))
-        if len(keys) > 1 or self.training.train.host.timeout:  # which is for one round
-            length = 1
         calls = {
             slot: (
                 not lanes.reached[at],

@@ -150,9 +150,9 @@ class GroupedModels:
             yield from members[whole:, None]
 
     def train(self, lanes: Lanes, length: int) -> Outcome:
-        """Train for so many rounds, or until a trial fails. Several lanes take only one round."""
+        """Train for so many rounds, or until a trial fails."""
         numbers, store = np.asarray(_numbers(self.training.space, lanes.genomes)), dict(self.store)
-        found, length = [], length if len(numbers) == 1 else 1
+        found = []
         for rows in self._groups(numbers, lanes.is_busy):
             group, slots = Lanes(*(field[rows] for field in lanes)), lanes.slots[rows].tolist()
             models = [store[slot] for slot in slots]
