@@ -205,6 +205,11 @@ class Hooks(Struct):
 
     # For an algorithm in stages. Outside `jit`, each is compiled only when a run gets to it.
 
+    @property
+    def stage_count(self) -> int:
+        """How many there are."""
+        return 1
+
     def pending_stage(self, search: Search) -> Array | None:
         """The stage that the pending batch belongs to; None if there are no stages."""
         return None

@@ -1,5 +1,7 @@
 """Compiled programs that do not keep the user's functions, and the data in them, alive."""
 
+import concurrent.futures
+import contextlib
 import contextvars
 import functools
 import inspect
@@ -12,6 +14,7 @@ import jax
 
 from evojax_pop.kernels.meshes import with_auto_axes
 from evojax_pop.support import jax_settings, surroundings
+from evojax_pop.support.pools import inheritance, remote
 from evojax_pop.support.structs import Keyed, Struct
 from evojax_pop.support.surroundings import holders
 
@@ -37,6 +40,7 @@ _BRIEF = _SHORT_LIVED | {"xla_backend_optimization_level": 0}
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
+_background = concurrent.futures.ThreadPoolExecutor(2, "evojax_pop.compile")
 
 
 class Program:
@@ -57,7 +61,7 @@ class Program:
         """
         self._cpu_options = _BRIEF if brief else None
         self._function, self._static, self._donated = function, static, (2,) * donates
-        self._cache: dict[_Outline, tuple[Any, list[Any]]] = {}
+        self._cache: dict[_Outline, _Entry] = {}
         _programs.add(self)
 
     @functools.cached_property
@@ -67,16 +71,36 @@ class Program:
         twin._cpu_options = _SHORT_LIVED
         return twin
 
-    def __call__(self, holder: Any, *args: Any, **options: Any) -> Any:
+    def __call__(
+        self, holder: Any, *args: Any, meanwhile: Callable[[], None] | None = None, **options: Any
+    ) -> Any:
+        """If the program is new, `meanwhile` is called while it compiles."""
         leaves, structure = jax.tree.flatten(holder)
-        return self._of(structure)(leaves, *args, **options)
+        entry = self._of(structure)
+        if meanwhile and entry.is_new:
+            entry.compile_ahead(structure, leaves, *args, **options)
+            meanwhile()
+        return entry.call(structure, leaves, *args, **options)
 
     def bound(self, holder: Any) -> Callable[..., Any]:
         """The program with its first argument given, which spares each call the look-up."""
         leaves, structure = jax.tree.flatten(holder)
-        return functools.partial(self._of(structure), jax.device_put(leaves))
+        return functools.partial(self._of(structure).call, structure, jax.device_put(leaves))
 
-    def _of(self, structure: Any) -> Callable[..., Any]:
+    def compile_ahead(self, holder: Any, *args: Any, **options: Any) -> None:
+        """Trace a new program for arguments like these, and leave the rest to another thread."""
+        leaves, structure = jax.tree.flatten(holder)
+        if (entry := self._of(structure)).is_new:
+            entry.compile_ahead(structure, leaves, *args, **options)
+
+    def trace_ahead(self, holder: Any, *args: Any) -> None:
+        """Leave the trace to that thread too, which lacks the contexts that a user's code needs."""
+        leaves, structure = jax.tree.flatten(holder)
+        if (entry := self._of(structure)).is_new:
+            given = jax.device_put(leaves), *args
+            entry.begin(lambda: entry.apply(entry.jitted.lower, structure, *given).compile())
+
+    def _of(self, structure: Any) -> "_Entry":
         """The program for a first argument of this structure; it takes the leaves instead."""
         before_using_jax()
         outline, watched = _Outline.of(structure)
@@ -88,22 +112,14 @@ class Program:
         if len(self._cache) > _MOST_PROGRAMS:
             for oldest in list(self._cache)[:-_MOST_PROGRAMS]:
                 self._cache.pop(oldest, None)
-
-        def call(*args: Any, **options: Any) -> Any:
-            loan = _structure.set(structure)
-            try:
-                return entry[0](jax_settings.fingerprint(), *args, **options)
-            finally:
-                _structure.reset(loan)
-
-        return call
+        return entry
 
     def _forget(self, function: Any) -> None:
-        for outline, (_, references) in list(self._cache.items()):
-            if any(reference() is holders(function)[0] for reference in references):
+        for outline, entry in list(self._cache.items()):
+            if any(reference() is holders(function)[0] for reference in entry.references):
                 self._cache.pop(outline, None)
 
-    def _new(self, outline: "_Outline", watched: list[Any]) -> tuple[Any, list[Any]]:
+    def _new(self, outline: "_Outline", watched: list[Any]) -> "_Entry":
         def run(fingerprint: Any, leaves: list[Any], *args: Any, **options: Any) -> Any:
             structure = _structure.get()
 
@@ -121,7 +137,41 @@ class Program:
             donate_argnums=self._donated,
             compiler_options=self._cpu_options if jax.default_backend() == "cpu" else None,
         )
-        return compiled, [weakref.ref(holder, drop) for each in watched for holder in holders(each)]
+        return _Entry(compiled, [weakref.ref(own, drop) for f in watched for own in holders(f)])
+
+
+class _Entry:
+    """A jitted function. What it compiles ahead of time, a later call finds in JAX's caches."""
+
+    def __init__(self, jitted: Any, references: list[Any]) -> None:
+        self.jitted, self.references, self.is_new = jitted, references, True
+        self._pending: concurrent.futures.Future[Any] | None = None
+
+    def apply(self, method: Any, structure: Any, *args: Any, **options: Any) -> Any:
+        loan = _structure.set(structure)
+        try:
+            return method(jax_settings.fingerprint(), *args, **options)
+        finally:
+            _structure.reset(loan)
+
+    def call(self, *args: Any, **options: Any) -> Any:
+        if (pending := self._pending) is not None:
+            concurrent.futures.wait([pending])  # an error there is raised again by the call
+        self._pending, self.is_new = None, False
+        return self.apply(self.jitted, *args, **options)
+
+    def compile_ahead(self, *args: Any, **options: Any) -> None:
+        if not jax.config.jax_disable_jit:
+            self.begin(self.apply(self.jitted.lower, *args, **options).compile)
+
+    def begin(self, task: Callable[[], Any]) -> None:
+        settings, context = inheritance.unusual_settings(), contextvars.copy_context()
+
+        def configured() -> None:
+            with remote.configured(settings), contextlib.suppress(Exception):
+                context.run(task)
+
+        self._pending, self.is_new = _background.submit(configured), False
 
 
 class _Outline:

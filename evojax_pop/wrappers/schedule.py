@@ -178,11 +178,11 @@ class Schedule(Algorithm):
     @property
     def stages(self) -> list[tuple[int, int]]:
         """For each stage: that of its members, and that within any schedule among them."""
-        count = lambda algorithm: len(algorithm.stages) if isinstance(algorithm, Schedule) else 1
-        pairs = {
-            (member.stage, at) for member in self.lineup for at in range(count(member.algorithm))
-        }
-        return sorted(pairs)
+        return sorted({(m.stage, at) for m in self.lineup for at in range(m.algorithm.stage_count)})
+
+    @property
+    def stage_count(self) -> int:
+        return len(self.stages)
 
     def pending_stage(self, search: Search) -> Array | None:
         if len(stages := self.stages) == 1:

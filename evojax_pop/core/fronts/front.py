@@ -122,7 +122,7 @@ def _selected(archive: Archive, lanes: int) -> tuple[Entries, Array]:
         return map_leading(Archive.front, lanes, archive)
 
 
-_select = Program(_selected, "lanes")
+select = Program(_selected, "lanes")
 
 
 def front_of(state: State) -> Front:
@@ -133,7 +133,7 @@ def front_of(state: State) -> Front:
             "init(key, space, objectives=2)."
         )
     lanes = state.batches.ndim
-    entries, mask = in_own_precision(lambda state: _select(state.archive, lanes=lanes), state)
+    entries, mask = in_own_precision(lambda state: select(state.archive, lanes=lanes), state)
     return Front(state, *real_rows(state, mask, (entries, mask)))
 
 

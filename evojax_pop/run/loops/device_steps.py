@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_pop.core.fronts import front
 from evojax_pop.core.space import Space
 from evojax_pop.run.driver import uninterrupted
 from evojax_pop.run.loops import compiled_loop
@@ -35,8 +36,10 @@ class DeviceStepper:
         agree: Callable[[Any], Any] | None,
         donates: bool,
         space: Space | None,
+        needs_second_stage: bool,
     ) -> None:
         """With `agree`, which gives all hosts one value, the chunks go by the clock."""
+        self.needs_second_stage = needs_second_stage
         self.plan, self.agree, self.donates, self.space = plan, agree, donates, space
         self.keeps_trials = empty.trials is not None
         counted = empty.replace(trials=None) if plan.few_trials else empty
@@ -55,11 +58,18 @@ class DeviceStepper:
         started, before = time.monotonic(), run.steps
         plan, count = self.plan.in_stage(self.plan.stage_of(run)), min(self.length, most)
         room = {"capacity": self.capacity, "trial_capacity": plan.few_trials}
-        program = plan.compiled(_run_while[self.donates])
+        given = without_space(run, self.space), self.space, np.int32(count)
+        program = lambda plan: plan.compiled(_run_while[self.donates])
+
+        def compile_the_rest() -> None:
+            if plan.stage == 0 and self.needs_second_stage:
+                second = self.plan.in_stage(1)
+                program(second).compile_ahead(second, *given, **room)
+            if (archive := given[0].state.archive) is not None and not plan.seeks_an_answer:
+                front.select.compile_ahead(archive, lanes=0)
+
         with uninterrupted(self.donates):
-            run, history = program(
-                plan, without_space(run, self.space), self.space, np.int32(count), **room
-            )
+            run, history = program(plan)(plan, *given, meanwhile=compile_the_rest, **room)
             run = with_space(run, self.space)
             done = run.steps - before
             history = to_host(history if self.keeps_trials else history.replace(trials=None))

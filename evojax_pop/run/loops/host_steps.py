@@ -2,7 +2,7 @@
 
 import collections
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -25,6 +25,8 @@ from evojax_pop.run.results.result import History
 from evojax_pop.support import precision
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
+
+_SLOW_BATCH = 0.1  # seconds, beside which it is cheap to compile a stage that may never come
 
 
 class _HostPlan(Struct):
@@ -134,6 +136,12 @@ class HostStepper:
             self._tellers[stage] = host_plan.plan.compiled(_tell[self.donates]).bound(host_plan)
         return self._tellers[stage]
 
+    def _prepare_tellers(self, stages: Iterable[int | None], *args: Any) -> None:
+        """Have their programs made while trials run, unless those would call the user's code."""
+        if len(self.functions) == len(self.plan.functions):
+            for host_plan in map(self._host_plan, stages):
+                host_plan.plan.compiled(_tell[self.donates]).trace_ahead(host_plan, *args)
+
     def _taken_up(self, run: Run) -> tuple[list[Any], Any]:
         """The run's buffers, and what the host functions need of its candidates."""
         if self._latest[0] is run:
@@ -150,9 +158,16 @@ class HostStepper:
         finished, batches = (self.packing, buffers, inputs, 0, kept), run.steps * self.rounds
         entries: list[Any] = []  # one for each batch, packed
         by_origin = list(kept.get("aux_by_origin", []))
+        if not self._tellers and list(self.functions) == ["values"] and run.state.archive is None:
+            # Other outputs have shapes that only the first trial shows.
+            values = np.zeros(len(run.state.search.candidates), run.state.best.value.dtype)
+            self._prepare_tellers([stage], buffers, {"values": values})
         try:
             while self.loader is None or self.loader.has(batches // self.rounds):
+                started = time.monotonic()
                 given, aux = self._outputs(inputs, batches)
+                if stage == 0 and self._tellers and time.monotonic() - started > _SLOW_BATCH:
+                    self._prepare_tellers(range(1, self.plan.algorithm.stage_count), buffers, given)
                 with uninterrupted(self.donates):
                     buffers, other, (news_packing, news), entry = self._teller(stage)(
                         buffers, given

@@ -36,6 +36,7 @@ from evojax_pop.support.hosts import to_host
 from evojax_pop.support.programs import Program
 
 _SHORT_RUN = 200  # evaluations, whose retest even a run that ends sooner gets
+_LONG_DESCENT = 200  # gradients; a run that must take more is likely to outlast its first stage
 
 
 def _begun(plan: Plan, start: Start, origin: Origin | None, may_lend: bool) -> tuple[Run, History]:
@@ -103,7 +104,9 @@ class Optimization(Work[Result | None]):
             self.stepper = LoaderStepper(open_ended, empty, loader, agree, donates, space)
         else:
             agree = hosts.agreed if self.is_watched else None
-            self.stepper = DeviceStepper(open_ended, empty, agree, donates, space)
+            gradients = plan.limit * len(state.search.candidates) / (start.space.size + 1)
+            goes_far = gradients >= _LONG_DESCENT and plan.stop is None and plan.target is None
+            self.stepper = DeviceStepper(open_ended, empty, agree, donates, space, goes_far)
 
     def _resume(self, stored: Contents, run: Run, empty: History) -> None:
         assert self.record is not None
