@@ -113,6 +113,11 @@ def counting_compiles():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def count_equations(function, *args):
+    """Those that the compiler is given."""
+    return jax.jit(function).lower(*args).as_text().count(" = stablehlo.")
+
+
 def release_programs():
     """Keep compiled programs for later tests, until they near the limit on memory mappings."""
     mappings = Path("/proc/self/maps")

@@ -49,7 +49,11 @@ def _box():
 
 def _settings():
     rate, dropout, layers = SETTINGS.values()
-    return {"rate": ep.Box(*rate, log=True), "dropout": ep.Box(*dropout), "layers": ep.Integer(*layers)}
+    return {
+        "rate": ep.Box(*rate, log=True),
+        "dropout": ep.Box(*dropout),
+        "layers": ep.Integer(*layers),
+    }
 
 
 def _deep_model(depth=120, width=32):
@@ -99,7 +103,7 @@ def tune():
 
 def model():
     loss, layers = _deep_model()
-    return ep.minimize(loss, ep.Unbounded(layers), max_evals=320)
+    return ep.minimize(loss, ep.Unbounded(layers), max_evals=320).x
 
 
 def slow_host():

@@ -1,17 +1,20 @@
 """Candidates that are not stored: each is the mean plus noise that is drawn again from a key."""
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_pop.core.candidates import Candidates
 from evojax_pop.core.evaluation.low_rank.factored import Term, summed
 from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import Groups, Stacks
 from evojax_pop.kernels import loops, random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import computed_once
@@ -20,27 +23,6 @@ from evojax_pop.support.structs import Struct, static
 MANY_NUMBERS = 2**24  # a stored population of more deserves a warning
 _LONGEST_IN_THE_TABLE = 2**14
 _ALWAYS_FORMED, _MOST_FORMED = 2**16, 2**22  # numbers, of all members and of one turn
-
-
-def _shapes(space: Space) -> Any:
-    return jax.eval_shape(space.as_tree, jax.ShapeDtypeStruct((space.size,), space.dtype))
-
-
-def tree_of(space: Space, leaves: Sequence[Array]) -> Any:
-    """The searched leaves in the structure of `space.as_tree`."""
-    return jax.tree.unflatten(jax.tree.structure(_shapes(space)), leaves)
-
-
-def leaf_shapes(space: Space) -> list[tuple[int, ...]]:
-    """The shape of each searched leaf."""
-    return [leaf.shape for leaf in jax.tree.leaves(_shapes(space))]
-
-
-def leaf_names(space: Space) -> list[str]:
-    """Each searched leaf as the user would reach it."""
-    return [
-        f"x{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(_shapes(space))
-    ]
 
 
 def is_matrix(shape: Sequence[int]) -> bool:
@@ -69,13 +51,24 @@ def _scaled(term: Term, gain: Array) -> Term:
     return tuple(gain * factor if at == least else factor for at, factor in enumerate(term))
 
 
+def _split(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Into as many columns as each shape has numbers."""
+    return jnp.split(table, list(itertools.accumulate(map(math.prod, shapes)))[:-1], axis=1)
+
+
+def for_each_leaf(function: Callable[..., Any], groups: Groups, *parts: Sequence[Any]) -> list[Any]:
+    """`map` for a function of one leaf, over parts that begin with a stack for each group."""
+    rows = enumerate(zip(*parts, strict=True))
+    return [(jax.vmap(function) if at < len(groups) else function)(*row) for at, row in rows]
+
+
 class Perturbations(Struct, Candidates):
     """A batch in which row i is `mean + signs[i] * deviations * noise` with the noise of i // 2.
 
     It has the `shape` and the length of the array of genomes that it stands for.
 
     Attributes:
-        mean: The searched leaves of a point.
+        mean: The searched leaves of a point, as the parts of `Stacks` with these `groups`.
         deviations: For each leaf, a number or an array that broadcasts against it.
         is_given: Whether a row is one of the user's own genomes instead; its sign is then 0.
         starts: Room for such genomes in the first rows.
@@ -91,6 +84,7 @@ class Perturbations(Struct, Candidates):
     size: int = static()
     starts: Array | None = None
     injected: Array | None = None
+    groups: Groups = static(())
 
     are_stored = False
 
@@ -108,49 +102,65 @@ class Perturbations(Struct, Candidates):
         return max(min(_MOST_FORMED // size, len(self) // 4), 1)
 
     @property
-    def _shapes(self) -> list[list[tuple[int, ...]]]:
-        return [_factor_shapes(leaf.shape, self.rank) for leaf in self.mean]
+    def _layouts(self) -> list[tuple[int, ...]]:
+        """For each part: the length of its stack, if it is one; and a leaf's share of the table."""
+        found = []
+        for at, part in enumerate(self.mean):
+            stacked = int(at < len(self.groups))
+            width = sum(map(math.prod, _factor_shapes(part.shape[stacked:], self.rank)))
+            found.append((*part.shape[:stacked], width))
+        return found
 
     def table(self) -> Array:
         """For each pair, the normal numbers of all its factors. One draw is one kernel."""
-        width = sum(math.prod(shape) for shapes in self._shapes for shape in shapes)
+        width = sum(map(math.prod, self._layouts))
         return random.normal(self.key, ((len(self) + 1) // 2, width), self.signs.dtype)
 
-    def _factors(self, table: Array) -> list[Term]:
-        """For each leaf, those of these rows of the table, one after another."""
-        ends = list(
-            itertools.accumulate(math.prod(shape) for each in self._shapes for shape in each)
-        )
-        parts = iter(jnp.split(table, ends[:-1], axis=1))
-        shaped = lambda shape: next(parts).reshape(len(table) * shape[0], *shape[1:])
-        return [_with_signs(list(map(shaped, shapes))) for shapes in self._shapes]
+    def _for_each_leaf(self, function: Callable[..., Any], table: Array) -> list[Any]:
+        """`function(mean, deviation, factors, number)`, for these rows of the table."""
 
-    def _whole(self, pair: Array, at: int) -> Array:
-        key = random.fold(random.fold(self.key, at), pair)
-        return random.normal(key, self.mean[at].shape, self.signs.dtype)
+        def of_leaf(mean: Array, deviation: Array, columns: Array, number: Any) -> Any:
+            shapes = _factor_shapes(mean.shape, self.rank)
+            pairs = zip(_split(columns, shapes), shapes, strict=False)
+            factors = [part.reshape(len(table) * shape[0], *shape[1:]) for part, shape in pairs]
+            return function(mean, deviation, _with_signs(factors), number)
 
-    def _norm(self, at: int) -> float:
-        return self.rank**-0.5 if self.rank and is_matrix(self.mean[at].shape) else 1
+        layouts = self._layouts
+        pairs = zip(_split(table, layouts), layouts, strict=True)
+        columns = [jnp.moveaxis(part.reshape(len(table), *shape), 0, -2) for part, shape in pairs]
+        counts = [math.prod(shape[:-1]) for shape in layouts]
+        numbers = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        numbers = [own.reshape(shape[:-1]) for own, shape in zip(numbers, layouts, strict=True)]
+        return for_each_leaf(of_leaf, self.groups, self.mean, self.deviations, columns, numbers)
+
+    def _whole(self, pair: Array, like: Array, number: Any) -> Array:
+        key = random.fold(random.fold(self.key, number), pair)
+        return random.normal(key, like.shape, self.signs.dtype)
+
+    def _norm(self, leaf: Array) -> float:
+        return self.rank**-0.5 if self.rank and is_matrix(leaf.shape) else 1
 
     def noise(self, row: Array, numbers: Array) -> list[Term]:
-        """For each leaf, what this row adds to the mean; `numbers` is its row of the table."""
-        factors = self._factors(numbers[None])
+        """For each part, what this row adds to the mean; `numbers` is its row of the table."""
 
-        def of_leaf(at: int) -> Term:
-            term, deviation = factors[at] or (self._whole(row // 2, at)[None],), self.deviations[at]
-            gain = self.signs[row] * self._norm(at)
+        def of_leaf(mean: Array, deviation: Array, factors: Term, number: Any) -> Term:
+            term = factors or (self._whole(row // 2, mean, number)[None],)
+            gain = self.signs[row] * self._norm(mean)
             if deviation.size == 1:
                 return _scaled(term, gain * deviation)
             leading = (1,) * (term[0].ndim - deviation.ndim)
             return *_scaled(term, gain), deviation.reshape(leading + deviation.shape)
 
-        return list(map(of_leaf, range(len(self.mean))))
+        terms, count = self._for_each_leaf(of_leaf, numbers[None]), len(self.groups)
+        return jax.tree.map(lambda factor: factor.swapaxes(0, 1), terms[:count]) + terms[count:]
 
     def formed(self, space: Space) -> Array:
         return jax.vmap(lambda row: self.genome(space, row))(jnp.arange(len(self)))
 
     def first(self, space: Space) -> Array:
-        return space.from_tree(tree_of(space, self.mean)) if self.starts is None else self.starts[0]
+        return (
+            Stacks(space, self.groups).joined(self.mean) if self.starts is None else self.starts[0]
+        )
 
     def genome(
         self,
@@ -160,13 +170,14 @@ class Perturbations(Struct, Candidates):
         is_split: bool = False,
     ) -> Array:
         pairs = zip(self.mean, self.noise(row, computed_once(self.table()[row // 2])), strict=True)
-        leaves, others = [mean + summed(term) for mean, term in pairs], []
+        parts, others = [mean + summed(term) for mean, term in pairs], []
         for first, genomes in self.given():
             at = jnp.clip(row - first, 0, len(genomes) - 1)
             others.append((self.is_given[row] & (first + at == row), genomes[at]))
+        stacks = Stacks(space, self.groups)
         for flag, other in others if unless is None else [*others, unless]:
-            leaves = select(flag, jax.tree.leaves(space.as_tree(other)), leaves)  # in less memory
-        return space.from_tree(tree_of(space, leaves))
+            parts = select(flag, stacks.split(other), parts)  # in less memory
+        return stacks.joined(parts)
 
     def given(self) -> list[tuple[int, Array]]:
         """The blocks of the user's own genomes, each with its first row."""
@@ -195,33 +206,42 @@ class Perturbations(Struct, Candidates):
         )
 
     def weighted_noise(self, space: Space, weights: Array) -> list[Array]:
-        """For each leaf, the weighted sum of the rows' noise, in units of the deviations."""
+        """For each part, the weighted sum of the rows' noise, in units of the deviations."""
         of_pairs = jnp.pad(weights * self.signs, (0, len(self) % 2)).reshape(-1, 2).sum(axis=1)
-        factors = enumerate(self._factors(self.table()))
-        sums = [self._weighted_leaf(of_pairs, of_leaf, at) for at, of_leaf in factors]
+        sums = self._for_each_leaf(functools.partial(self._weighted_leaf, of_pairs), self.table())
         weights = jnp.where(self.is_given, weights, 0)
         for first, genomes in self.given():
             rows = slice(first, first + len(genomes))
-            for at, points in enumerate(jax.tree.leaves(space.as_tree(genomes))):
-                deviation = self.deviations[at]
-                noise = (points - self.mean[at][None]) / jnp.where(deviation > 0, deviation, 1)
-                noise = jnp.clip(noise, -6, 6)  # like a draw
-                sums[at] += jnp.tensordot(weights[rows], noise, 1, precision="highest")
+            axes = [int(at < len(self.groups)) for at in range(len(sums))]
+            points = jax.vmap(Stacks(space, self.groups).split, out_axes=axes)(genomes)
+            add = functools.partial(_with_points, weights[rows])
+            sums = for_each_leaf(add, self.groups, sums, self.mean, self.deviations, points)
             weights = weights.at[rows].set(0)
         return sums
 
-    def _weighted_leaf(self, weights: Array, factors: Term, at: int) -> Array:
-        weights *= self._norm(at)
+    def _weighted_leaf(
+        self, weights: Array, mean: Array, _: Array, factors: Term, number: Any
+    ) -> Array:
+        weights *= self._norm(mean)
         if len(factors) > 1:
             return summed(_scaled(factors, jnp.repeat(weights, self.rank or 1)))
         if factors:
             return jnp.tensordot(weights, factors[0], 1, precision="highest")
-        turn = min(self.rows_that_fit(self.mean[at].size), len(weights))
+        turn = min(self.rows_that_fit(mean.size), len(weights))
         padded = jnp.pad(weights, (0, -len(weights) % turn)).reshape(-1, turn)
 
         def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
-            noise = jax.vmap(lambda pair: self._whole(pair, at))(part[0])
+            noise = jax.vmap(lambda pair: self._whole(pair, mean, number))(part[0])
             return total + summed(_scaled((noise,), part[1])), None
 
         pairs = jnp.arange(padded.size).reshape(padded.shape)
-        return loops.scan(add, jnp.zeros_like(self.mean[at]), (pairs, padded))[0]
+        return loops.scan(add, jnp.zeros_like(mean), (pairs, padded))[0]
+
+
+def _with_points(
+    weights: Array, total: Array, mean: Array, deviation: Array, points: Array
+) -> Array:
+    """`total` with the weighted noise that would have led to these `points`."""
+    noise = (points - mean[None]) / jnp.where(deviation > 0, deviation, 1)
+    noise = jnp.clip(noise, -6, 6)  # like a draw
+    return total + jnp.tensordot(weights, noise, 1, precision="highest")

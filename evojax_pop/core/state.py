@@ -13,8 +13,8 @@ from evojax_pop.core.candidates import Candidates, as_candidates
 from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.archive import Archive
-from evojax_pop.core.perturbations import tree_of
 from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import Stacks
 from evojax_pop.core.warmup import Warmup
 from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
@@ -274,6 +274,7 @@ def _decoded_arrays(space: Space, genomes: Array, lanes: int) -> Any:
 
 
 _decode_arrays = Program(_decoded_arrays, "lanes")
+_MANY_ARRAYS = 100  # in a space; a program would compile a kernel for each leaf of its point
 
 
 @jax_settings.with_usual_promotion
@@ -281,7 +282,8 @@ def concrete_points(space: Space, genomes: Array, lanes: int) -> Any:
     """The points for genomes that are not traced; `space` has so many leading axes of runs."""
     if space.is_its_own_genome and (space.kind != "real" or genomes.dtype == space.dtype):
         return genomes
-    points = _decode_arrays(space, genomes, lanes=lanes)
+    is_deep = genomes.ndim == 1 and len(jax.tree.leaves(space)) > _MANY_ARRAYS
+    points = None if is_deep else _decode_arrays(space, genomes, lanes=lanes)
     return _decoded(space, genomes, lanes) if points is None else points
 
 
@@ -303,7 +305,7 @@ def candidates_of(state: State) -> Array:
 def mean_point(state: State) -> Any:
     """The mean of a state's `Perturbations`. It shares their arrays where the dtypes agree."""
     candidates: Any = state.search.candidates
-    one_lane = lambda space, mean: space.decode_tree(tree_of(space, mean))
+    one_lane = lambda space, mean: space.decode_tree(Stacks(space, candidates.groups).tree(mean))
     if not state.batches.ndim:
         return one_lane(state.space, candidates.mean)
     return map_leading(one_lane, state.batches.ndim, state.space, candidates.mean)

@@ -10,8 +10,9 @@ from evojax_pop.algorithms.parts import Orders, laid_out
 from evojax_pop.algorithms.surrogate.coding import Coding
 from evojax_pop.algorithms.surrogate.surrogate import RANDOM_TRIALS
 from evojax_pop.core.constraints import Constraints
-from evojax_pop.core.perturbations import is_matrix, leaf_shapes
+from evojax_pop.core.perturbations import is_matrix
 from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import Stacks
 from evojax_pop.default.policies.descent_first import wide_batch
 from evojax_pop.default.subspace import View, few_valued
 
@@ -134,7 +135,7 @@ class Traits:
         size = self.space.size
         if size < _LARGE_MODEL or self.budget < _LEAST_TRAINING or self.space.leaf_scales is None:
             return False
-        shapes = leaf_shapes(self.space)
+        shapes = [leaf.shape for leaf in Stacks(self.space, ()).shapes]
         return len(shapes) > 1 and 2 * sum(map(math.prod, filter(is_matrix, shapes))) > size
 
     @property

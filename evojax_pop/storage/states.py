@@ -139,6 +139,7 @@ def restored(stored: Contents, like: State, *, skip: str = "") -> State:
         is_aux = re.compile(r"state/archive/\w+/aux\b").match  # which only `pareto` keeps
         arrays = {name: array for name, array in arrays.items() if not is_aux(name)}
     arrays = version_1.with_constraints_unlearnt(arrays, named_leaves("state", like))
+    arrays = version_1.with_leaves_stacked(arrays, like)
     return stored._replace(arrays=arrays).restore("state", like, skip=skip)
 
 

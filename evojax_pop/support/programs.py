@@ -161,7 +161,7 @@ class _Entry:
         return self.apply(self.jitted, *args, **options)
 
     def compile_ahead(self, *args: Any, **options: Any) -> None:
-        if not jax.config.jax_disable_jit:
+        if not jax.config.values["jax_disable_jit"]:
             self.begin(self.apply(self.jitted.lower, *args, **options).compile)
 
     def begin(self, task: Callable[[], Any]) -> None:

@@ -23,14 +23,9 @@ from evojax_pop.algorithms.gaussian.distribution import (
 )
 from evojax_pop.core.candidates import as_candidates
 from evojax_pop.core.fitness import Fitness
-from evojax_pop.core.perturbations import (
-    MANY_NUMBERS,
-    Perturbations,
-    is_matrix,
-    leaf_shapes,
-    tree_of,
-)
+from evojax_pop.core.perturbations import MANY_NUMBERS, Perturbations, for_each_leaf, is_matrix
 from evojax_pop.core.space import Space, along
+from evojax_pop.core.stacks import Stacks, groups_in
 from evojax_pop.core.state import Search
 from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import select
@@ -68,9 +63,9 @@ def centered_ranks(fitness: Fitness, dtype: DTypeLike) -> Array:
     return (twice - last).astype(dtype) / (2 * last)
 
 
-def leaf_units(leaves: Sequence[Array], scales: Sequence[Any]) -> list[Array]:
+def leaf_units(stacks: Stacks, parts: Sequence[Array]) -> list[Array]:
     """How large each leaf of a model is taken to be, as a multiple of its scale."""
-    has_matrices = any(is_matrix(leaf.shape) for leaf in leaves)
+    has_matrices = any(is_matrix(leaf.shape) for leaf in stacks.shapes)
 
     def unit(leaf: Array, scale: Any) -> Array:
         if not has_matrices or not leaf.size:
@@ -79,7 +74,11 @@ def leaf_units(leaves: Sequence[Array], scales: Sequence[Any]) -> list[Array]:
         size = jnp.clip(jnp.sqrt(jnp.square(leaf).mean()), least, 1e15)
         return jnp.where(jnp.max(scale) == 1, size, 1)
 
-    return list(map(unit, leaves, scales))
+    return for_each_leaf(unit, stacks.groups, parts, _scales(stacks))
+
+
+def _scales(stacks: Stacks) -> list[Array]:
+    return stacks.parts(stacks.space.leaf_scales or [])
 
 
 class Trend(Struct):
@@ -274,37 +273,40 @@ class LowRankES(Distribution):
         self, key: Array, space: Space, blank: Fitness, x0: Array | None
     ) -> Search | None:
         """A search whose candidates are `Perturbations`, if the space and the start allow that."""
-        count, scales = self.batch_size(space), space.leaf_scales
-        if scales is None or self.initializer is not None or (x0 is not None and len(x0) > count):
+        count, has_leaves = self.batch_size(space), space.leaf_scales is not None
+        if not has_leaves or self.initializer is not None or (x0 is not None and len(x0) > count):
             return None
-        if count * space.size <= _FEW_NUMBERS and not any(map(is_matrix, leaf_shapes(space))):
+        stacks = Stacks(space, groups_in(space))
+        has_matrices = any(is_matrix(leaf.shape) for leaf in stacks.shapes)
+        if count * space.size <= _FEW_NUMBERS and not has_matrices:
             return None
         x0 = space.geometry.center[None] if x0 is None else x0
         starts = x0 if len(x0) > 1 else None
         center = x0[0] if starts is None else x0[0] + (x0 - x0[:1]).mean(axis=0)
-        mean, is_start = jax.tree.leaves(space.as_tree(center)), np.arange(count) < len(x0)
-        memory = LowRankMemory(leaf_units(mean, scales), Pace.start(space.dtype, blank), None)
+        mean, is_start = stacks.split(center), np.arange(count) < len(x0)
+        memory = LowRankMemory(leaf_units(stacks, mean), Pace.start(space.dtype, blank), None)
         if self._optimizer is not None:
-            point = tree_of(space, list(map(_in_units, mean, scales)))
+            point = _in_units(stacks, mean)
             memory = memory.replace(
                 optimizer_state=optimizers.first_state(self._optimizer, None, point)
             )
         candidates = Perturbations(
             mean=mean,
-            deviations=self._leaf_deviations(space, memory),
+            deviations=self._leaf_deviations(stacks, memory),
             key=random.key_words(key),
             signs=jnp.asarray(np.where(is_start, 0, pair_signs(count)), space.dtype),
             is_given=jnp.asarray(is_start & (starts is not None)),
             rank=self.rank,
             size=space.size,
             starts=starts,
+            groups=stacks.groups,
         )
         multipliers = lagrangian.first_state(blank) if blank.has_constraint_values else None
         return Search(memory, candidates, lagrangian_state=multipliers)  # type: ignore[arg-type]
 
-    def _leaf_deviations(self, space: Space, memory: LowRankMemory) -> list[Array]:
-        pairs = zip(memory.units, space.leaf_scales or (), strict=True)
-        return [self._sigma(memory.pace, unit) * scale for unit, scale in pairs]
+    def _leaf_deviations(self, stacks: Stacks, memory: LowRankMemory) -> list[Array]:
+        deviation = lambda unit, scale: self._sigma(memory.pace, unit) * scale
+        return for_each_leaf(deviation, stacks.groups, memory.units, _scales(stacks))
 
     def evolve(
         self, key: Array, space: Space, memory: Any, points: Any, fitness: Fitness
@@ -313,37 +315,38 @@ class LowRankES(Distribution):
             return super().evolve(key, space, memory, points, fitness)
         ranks, state = centered_ranks(fitness, space.dtype), memory.optimizer_state
         pace, rate = memory.pace.after(ranks, fitness.value, space.size)
+        stacks = Stacks(space, points.groups)
         if self._optimizer is None:
             sums = points.weighted_noise(space, -rate / len(ranks) * ranks)
-            moves = list(map(jnp.multiply, sums, points.deviations))
+            moves = for_each_leaf(jnp.multiply, points.groups, sums, points.deviations)
         else:
             sums = points.weighted_noise(space, ranks / len(ranks))
-            moves, state = self._descended(space, memory, points.mean, sums, fitness)
+            moves, state = self._descended(stacks, memory, points.mean, sums, fitness)
         memory = LowRankMemory(memory.units, pace, state)
         return memory, points.replace(
             mean=list(map(jnp.add, points.mean, moves)),
-            deviations=self._leaf_deviations(space, memory),
+            deviations=self._leaf_deviations(stacks, memory),
             key=random.key_words(key),
             signs=jnp.asarray(pair_signs(len(points)), space.dtype),
             is_given=jnp.zeros_like(points.is_given),
         )
 
     def _descended(
-        self, space: Space, memory: Any, mean: list[Array], sums: list[Array], fitness: Fitness
+        self, stacks: Stacks, memory: Any, mean: list[Array], sums: list[Array], fitness: Fitness
     ) -> tuple[list[Array], Any]:
         """The optimizer's moves and its state. It sees a point, in units of the scale."""
-        scales = space.leaf_scales or []
         value = fitness.value.mean(where=jnp.isfinite(fitness.value))
         slope = lambda total, unit, scale: jnp.where(
             scale > 0, total / self._sigma(memory.pace, unit), 0
         )
-        gradient = tree_of(space, list(map(slope, sums, memory.units, scales)))
-        point = tree_of(space, list(map(_in_units, mean, scales)))
+        scales, point = _scales(stacks), _in_units(stacks, mean)
+        gradient = stacks.tree(for_each_leaf(slope, stacks.groups, sums, memory.units, scales))
         move, state = optimizers.update(
             self._optimizer, None, gradient, memory.optimizer_state, point, value
         )
-        pairs = zip(jax.tree.leaves(move), scales, strict=True)
-        return [scale * jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf, scale in pairs], state
+        scaled = lambda leaf, scale: scale * jnp.where(jnp.isfinite(leaf), leaf, 0)
+        moves = stacks.parts(jax.tree.leaves(move))
+        return for_each_leaf(scaled, stacks.groups, moves, scales), state
 
     def keep_inside(self, key: Array, space: Space, search: Search, points: Any) -> Search:
         if not as_candidates(points).are_stored:
@@ -359,15 +362,15 @@ class LowRankES(Distribution):
         if search.batch.are_stored:
             return super().center(space, search)
         members: Any = search.candidates
-        return space.from_tree(tree_of(space, members.mean))
+        return Stacks(space, members.groups).joined(members.mean)
 
     def scatter(self, space: Space, search: Search) -> Array:
         if search.batch.are_stored:
             return super().scatter(space, search)
         members: Any = search.candidates
-        pairs = zip(members.mean, members.deviations, strict=True)
-        ends = [jnp.stack([mean - deviation, mean + deviation]) for mean, deviation in pairs]
-        return space.from_tree(tree_of(space, ends))
+        stacks, both = Stacks(space, members.groups), (members.mean, members.deviations)
+        ends = (for_each_leaf(move, stacks.groups, *both) for move in (jnp.subtract, jnp.add))
+        return jnp.stack(list(map(stacks.joined, ends)))
 
     def distribute(self, search: Search, split: Callable[[Any], Any]) -> Search:
         is_stored = search.batch.are_stored
@@ -384,10 +387,10 @@ class LowRankES(Distribution):
                 stacklevel=2,
             )
         units, pace, state = jnp.ones_like(mean), Pace.start(space.dtype, fitness), None
-        if (scales := space.leaf_scales) is not None:
-            leaves = jax.tree.leaves(space.as_tree(mean))
-            each = map(jnp.full_like, leaves, leaf_units(leaves, scales))
-            units = space.from_tree(tree_of(space, list(each)))
+        if space.leaf_scales is not None:
+            parts = (stacks := Stacks(space, groups_in(space))).split(mean)
+            each = for_each_leaf(jnp.full_like, stacks.groups, parts, leaf_units(stacks, parts))
+            units = stacks.joined(each)
         if self._optimizer is not None:
             state = optimizers.first_optimizer_state(self, space, mean)
         return StoredMemory(mean, self._deviations(space, pace, units), units, pace, state)
@@ -417,5 +420,7 @@ class LowRankES(Distribution):
         return StoredMemory(mean, deviations, memory.units, pace, state)
 
 
-def _in_units(leaf: Array, scale: Array) -> Array:
-    return leaf / jnp.where(scale > 0, scale, 1)
+def _in_units(stacks: Stacks, parts: list[Array]) -> Any:
+    """The point that an optimizer sees."""
+    divided = lambda leaf, scale: leaf / jnp.where(scale > 0, scale, 1)
+    return stacks.tree(for_each_leaf(divided, stacks.groups, parts, _scales(stacks)))

@@ -1,11 +1,14 @@
 """From format version 1, which releases 0.1.0 to 0.3.0 wrote, to version 2."""
 
+import functools
 import re
 from typing import Any
 
 import numpy as np
 
 from evojax_pop.algorithms.gaussian import lagrangian
+from evojax_pop.core.stacks import Stacks
+from evojax_pop.core.state import State
 from evojax_pop.storage.migrations import old_defaults
 from evojax_pop.storage.migrations.old_defaults import RENAMED
 
@@ -107,6 +110,19 @@ def _of_a_study(notes: dict[str, Any]) -> dict[str, Any]:
         return {"names": [problem, algorithm], "settings": settings, "seeds": seeds}
 
     return {"writer": "compare", "cells": [cell(*row) for row in notes["study"]]}
+
+
+def with_leaves_stacked(arrays: Arrays, like: State) -> Arrays:
+    """`LowRankES` kept each leaf of a model on its own."""
+    if not (groups := getattr(like.search.candidates, "groups", ())):
+        return arrays
+    stacks, found = Stacks(like.space, groups), dict(arrays)
+    for field in "candidates/mean", "candidates/deviations", "memory/units":
+        names = [f"state/search/{field}/{at}" for at in range(len(stacks.shapes))]
+        if all(name in arrays for name in names):
+            stack = functools.partial(np.stack, axis=arrays["state/batches"].ndim)
+            found |= zip(names, stacks.parts(list(map(found.pop, names)), stack), strict=False)
+    return found
 
 
 def with_constraints_unlearnt(arrays: Arrays, like: dict[str, Any]) -> Arrays:

@@ -24,22 +24,43 @@ class Plain(NamedTuple):
 Value = Factored | Plain
 
 
+class Layer(NamedTuple):
+    """A value that is still one row of a stack, so that a loop can take the rows in turn."""
+
+    stack: Value
+    index: Any
+
+    def taken(self) -> Value:
+        """The row itself."""
+        row = lambda array, axis: lax.dynamic_index_in_dim(
+            array,
+            self.index if array.shape[axis] > 1 else 0,
+            axis,
+            False,
+            allow_negative_indices=False,
+        )
+        if isinstance(self.stack, Plain):
+            return Plain(row(self.stack.array, 0), self.stack.varies)
+        return self.stack.mapped(row(self.stack.base, 0), lambda factor: row(factor, 1))
+
+
 class Interpreter(Protocol):
     """What a loop or a branch needs to run its body."""
 
-    def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+    def run(self, jaxpr: Any, inputs: Sequence[Value | Layer]) -> list[Value]:
         """The outputs of a jaxpr."""
 
     def formed(self, value: Value, operation: str) -> Plain:
         """The value as an array, which this operation needs."""
 
 
-def varies(value: Value) -> bool:
+def varies(value: Value | Layer) -> bool:
     """Whether the members may differ in it."""
+    value = value.stack if isinstance(value, Layer) else value
     return isinstance(value, Factored) or value.varies
 
 
-def _carried(
+def carried(
     body: Any, before: Sequence[Value], carry: Sequence[Value], after: Sequence[Value]
 ) -> list[bool]:
     """Which parts of a loop's carry come to vary. A counter that picks a layer must not."""
@@ -78,15 +99,15 @@ def _scan(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value])
         len(atom.aval.shape) == len(aval.shape) for atom, aval in zip(outer, inner, strict=True)
     )
     last = unstacked(equation.invars, body.in_avals)
-    carried = unstacked(equation.outvars, body.out_avals)
-    fixed, first, stacked = values[: last - carried], values[last - carried : last], values[last:]
-    flags, layers = _carried(body, fixed, first, stacked), list(map(_layers, stacked))
+    kept = unstacked(equation.outvars, body.out_avals)
+    fixed, first, stacked = values[: last - kept], values[last - kept : last], values[last:]
+    flags, layers = carried(body, fixed, first, stacked), list(map(_layers, stacked))
     arrays = lambda values: [interpreter.formed(value, "scan").array for value in values]
 
     def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
         layer = (one(entry) for (_, one), entry in zip(layers, entries, strict=True))
         outputs = arrays(interpreter.run(body, [*fixed, *map(Plain, carry, flags), *layer]))
-        return outputs[:carried], outputs[carried:]
+        return outputs[:kept], outputs[kept:]
 
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
     carry, rows = loops.scan(step, arrays(first), [pair[0] for pair in layers], **options)
@@ -96,7 +117,7 @@ def _scan(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value])
 def _while(interpreter: Interpreter, equation: JaxprEqn, values: Sequence[Value]) -> list[Value]:
     params = equation.params
     start, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    flags = _carried(params["body_jaxpr"], values[start:end], values[end:], [])
+    flags = carried(params["body_jaxpr"], values[start:end], values[end:], [])
     arrays = lambda values: [interpreter.formed(value, "while").array for value in values]
     run = lambda name, fixed, carry: arrays(
         interpreter.run(params[name], [*fixed, *map(Plain, carry, flags)])

@@ -100,7 +100,7 @@ def multiplied(first: Term, second: Term) -> Term:
     )
 
 
-_NO_NAMES = DebugInfo("LowRankES", "one equation", None, None)
+NO_NAMES = DebugInfo("LowRankES", "one equation", None, None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,5 +172,5 @@ def applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         for atom, value in pairs
         if isinstance(atom, Var)
     }
-    alone = Jaxpr((), list(given), equation.outvars, [equation], equation.effects, _NO_NAMES)
+    alone = Jaxpr((), list(given), equation.outvars, [equation], equation.effects, NO_NAMES)
     return jax.core.eval_jaxpr(alone, [], *given.values())

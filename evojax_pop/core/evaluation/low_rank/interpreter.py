@@ -2,27 +2,25 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
 from evojax_pop.core.evaluation.low_rank import arithmetic, control_flow, convolutions, layouts
-from evojax_pop.core.evaluation.low_rank.control_flow import Plain, Value, varies
+from evojax_pop.core.evaluation.low_rank.control_flow import Layer, Plain, Value, varies
 from evojax_pop.core.evaluation.low_rank.factored import Factored, applied
-from evojax_pop.core.perturbations import (
-    MANY_NUMBERS,
-    Perturbations,
-    is_matrix,
-    leaf_names,
-    tree_of,
-)
+from evojax_pop.core.evaluation.low_rank.repeats import Repeats
+from evojax_pop.core.perturbations import MANY_NUMBERS, Perturbations, is_matrix
 from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import Stacks
 
 _RULES = layouts.RULES | arithmetic.RULES | convolutions.RULES
 # The parameter that holds the jaxpr. No derivative is taken, so custom ones do not matter.
@@ -59,31 +57,47 @@ class Interpreter:
         )
         return Plain(value.formed(), True)
 
-    def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+    def run(self, jaxpr: Any, inputs: Sequence[Value | Layer]) -> list[Value]:
         """The outputs of an open or a closed jaxpr."""
         constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-        known: dict[Any, Value] = {
+        known: dict[Any, Value | Layer] = {
             name: Plain(array, False)
             for name, array in zip(jaxpr.constvars, constants, strict=True)
         }
-        known.update(zip(jaxpr.invars, map(self._settled, inputs), strict=True))
+        for name, value in zip(jaxpr.invars, inputs, strict=True):
+            known[name] = value if isinstance(value, Layer) else self._settled(value)
         read = lambda atom: Plain(atom.val, False) if isinstance(atom, Literal) else known[atom]
-        for equation in _needed(jaxpr):
-            outputs = self._outputs(equation, list(map(read, equation.invars)))
-            known.update(zip(equation.outvars, map(self._settled, outputs), strict=True))
-        return list(map(read, jaxpr.outvars))
 
-    def _settled(self, value: Value) -> Value:
+        def evaluate(equations: Iterable[JaxprEqn]) -> None:
+            for equation in equations:
+                outputs = self._outputs(equation, list(map(read, equation.invars)))
+                known.update(zip(equation.outvars, map(self._settled, outputs), strict=True))
+
+        equations, done = _after_casts_of_layers(_needed(jaxpr), known), 0
+        if any(isinstance(value, Layer) for value in inputs):
+            repeats = Repeats(equations, jaxpr.outvars, known)
+            while done < len(equations):
+                blocks = repeats.blocks_from(done)
+                done += sum(map(len, blocks))
+                evaluate(blocks[0])
+                if len(blocks) > 1 and not repeats.looped(self, blocks, done):
+                    evaluate(itertools.chain(*blocks[1:]))
+        evaluate(equations[done:])
+        return [self._settled(read(atom)) for atom in jaxpr.outvars]
+
+    def _settled(self, value: Value | Layer) -> Value:
+        value = value.taken() if isinstance(value, Layer) else value
         is_done = isinstance(value, Plain) or (is_matrix(value.shape) and value.terms)
         return value if is_done else self.formed(value, None)
 
-    def _outputs(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
+    def _outputs(self, equation: JaxprEqn, given: Sequence[Value | Layer]) -> list[Value]:
         name = equation.primitive.name
+        if _CALLS.get(name) in equation.params and not all(isinstance(v, Plain) for v in given):
+            return self.run(equation.params[_CALLS[name]], given)
+        values = list(map(self._settled, given))
         if not any(isinstance(value, Factored) for value in values):
             arrays, flag = [value.array for value in values], any(map(varies, values))  # type: ignore[union-attr]
             return [Plain(output, flag) for output in applied(equation, arrays)]
-        if _CALLS.get(name) in equation.params:
-            return self.run(equation.params[_CALLS[name]], values)
         if name in control_flow.RULES and "branches_platforms" not in equation.params:
             return control_flow.RULES[name](self, equation, values)
         if name in _RULES and (outputs := self._by_rule(equation, values)) is not None:
@@ -128,6 +142,23 @@ def _meets_an_activation(weight: Factored, values: Sequence[Value]) -> bool:
     return any(array.size >= weight.base.size for array in varying)
 
 
+def _after_casts_of_layers(equations: list[JaxprEqn], known: dict[Any, Any]) -> list[JaxprEqn]:
+    """The other equations. Whole stacks are cast here, so that their layers stay in them."""
+    others, stacks = [], dict[Any, Any]()
+    for equation in equations:
+        is_a_cast = equation.primitive.name == "convert_element_type"
+        is_a_cast = is_a_cast and not isinstance(equation.invars[0], Literal)
+        if is_a_cast and isinstance(layer := known.get(equation.invars[0]), Layer):
+            key = id(layer.stack), equation.outvars[0].aval
+            if key not in stacks and isinstance(layer.stack, Factored):
+                stacks[key] = _RULES[equation.primitive.name](equation, layer.stack)
+            if cast := stacks.get(key):
+                known[equation.outvars[0]] = layer._replace(stack=cast[0])
+                continue
+        others.append(equation)
+    return others
+
+
 def _needed(jaxpr: Any) -> list[JaxprEqn]:
     """The equations that lead to an output or an effect; the others must not cause a warning."""
     variables = lambda atoms: {atom for atom in atoms if not isinstance(atom, Literal)}
@@ -151,15 +182,20 @@ def for_one_member(
 
     Those are the rows, their numbers in the table and their keys. `fun` is the user's own function.
     """
-    interpreter = Interpreter()
+    interpreter, stacks = Interpreter(), Stacks(space, population.groups)
 
     def outputs(row: Array, numbers: Array, *keys: Array) -> Any:
-        whole = lambda leaves, keys: call(space.decode_tree(tree_of(space, leaves)), *keys)
-        jaxpr, shapes = jax.make_jaxpr(whole, return_shape=True)(population.mean, keys)
+        whole = lambda tree, keys: call(space.decode_tree(tree), *keys)
+        firsts = [part[0] for part in population.mean[: len(population.groups)]]
+        like = stacks.leaves(firsts + population.mean[len(firsts) :], lambda first, _: first)
+        jaxpr, shapes = jax.make_jaxpr(whole, return_shape=True)(
+            stacks.structure.unflatten(like), keys
+        )
         pairs = enumerate(zip(population.mean, population.noise(row, numbers), strict=True))
-        leaves = [Factored(mean, (term,), frozenset([at])) for at, (mean, term) in pairs]
+        parts = [Factored(mean, (term,), frozenset([at])) for at, (mean, term) in pairs]
         if population.rank is None:
-            leaves = [interpreter.formed(leaf, "full rank") for leaf in leaves]  # type: ignore[misc]
+            parts = [interpreter.formed(part, "full rank") for part in parts]  # type: ignore[misc]
+        leaves = stacks.leaves(parts, Layer)
         found = interpreter.run(jaxpr, [*leaves, *(Plain(key, True) for key in keys)])
         arrays = (interpreter.formed(value, "return").array for value in found)
         return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
@@ -170,13 +206,15 @@ def for_one_member(
         jax.tree.structure(shapes), jaxpr_as_fun(traced)(*leaves)
     )
     if population.rank is not None:
-        _warn_of_matrices(fun, leaf_names(space), interpreter.formings)
+        _warn_of_matrices(fun, stacks.names, interpreter.formings)
     return run, _rows_in_a_turn(population, interpreter.formings)
 
 
 def _rows_in_a_turn(population: Perturbations, formings: Sequence[Forming]) -> int:
     """An activation counts only as far as its leaf is large; the rest is the objective's own."""
-    size = lambda forming: min(forming.size, max(population.mean[at].size for at in forming.leaves))
+    parts = itertools.zip_longest(population.mean, population.groups, fillvalue=[0])
+    sizes = [np.size(part) // len(group) for part, group in parts]
+    size = lambda forming: min(forming.size, max(sizes[at] for at in forming.leaves))
     largest = max((size(forming) for forming in formings if forming.operation is None), default=1)
     matrices = {
         forming.leaves: forming.size for forming in formings if forming.operation is not None
