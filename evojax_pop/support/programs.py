@@ -147,7 +147,7 @@ class _Entry:
         self.jitted, self.references, self.is_new = jitted, references, True
         self._pending: concurrent.futures.Future[Any] | None = None
 
-    def apply(self, method: Any, structure: Any, *args: Any, **options: Any) -> Any:
+    def apply(self, method: Any, structure: Any, /, *args: Any, **options: Any) -> Any:
         loan = _structure.set(structure)
         try:
             return method(jax_settings.fingerprint(), *args, **options)
