@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_pop.kernels import loops
@@ -33,6 +33,22 @@ def own_lane(flag: Array) -> Array:
 @own_lane.def_vmap
 def _own_lane_batched(axis_size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
     return flag, is_batched[0]
+
+
+@jax.custom_batching.custom_vmap
+def batched_alike(tree: T) -> T:
+    """`tree`, in which a `vmap` batches all leaves if it batches any.
+
+    JAX finds the batched parts of a loop's carry by trial, and goes through the body for each.
+    """
+    return tree
+
+
+@batched_alike.def_vmap
+def _batched_alike(axis_size: int, is_batched: Any, tree: Any) -> tuple[Any, Any]:
+    widened = lambda flag, leaf: leaf if flag else lax.broadcast(leaf, [axis_size])
+    tree = batched_alike(jax.tree.map(widened, is_batched[0], tree))
+    return tree, jax.tree.map(lambda _: True, tree)
 
 
 def select(flag: ArrayLike, if_true: T, if_false: T) -> T:

@@ -18,7 +18,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.warmup import Initializer
 from evojax_pop.kernels import random
-from evojax_pop.kernels.branching import in_place, select
+from evojax_pop.kernels.branching import batched_alike, in_place, select
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support.printing import described
 from evojax_pop.support.structs import Number, Struct, static
@@ -253,6 +253,8 @@ class Schedule(Algorithm):
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Any
     ) -> Search:
+        # Whose turn it is differs between lanes, and so all of the memory will.
+        key, search, fitness = batched_alike((key, search, fitness))
         member_key, policy_key = random.split(key)
         plan, turns, present = Scheduler(self, space, fitness), search.memory, self.present
         searches = dict(turns.searches)
