@@ -54,6 +54,7 @@ class Hooks(Struct):
     takes_one_objective: ClassVar[bool] = True
     takes_several_objectives: ClassVar[bool] = False  # it then reads `Fitness.objectives`
     keeps_trials: ClassVar[bool] = False  # for a method whose objectives are costly
+    takes_turns: ClassVar[bool] = False  # among searches, so that two runs seldom do the same
     bounds_options: ClassVar[tuple[str, ...]] = ("clip", "reflect", "redraw", "midpoint")
 
     def __post_init__(self) -> None:

@@ -5,6 +5,7 @@ import jax
 from evojax_pop.core.algorithm import Algorithm
 from evojax_pop.core.evaluation.measure import Functions
 from evojax_pop.core.evaluation.work import work
+from evojax_pop.core.space import Space
 from evojax_pop.default.traits import default_budget
 from evojax_pop.run.request import Request
 
@@ -13,6 +14,7 @@ _SHORT_STEP = 2**28  # elements, which take a GPU a fraction of a millisecond
 _LEAST_POINTS, _MOST_POINTS = 64, 4096  # in a step, for each device
 _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_SQUARE = 300, 5000, 5
 _MOST_GENES = 2**24  # in a batch
+_MOST_WORK_IN_TURN = 10_000  # elements for a point; a larger objective gains from wider batches
 
 
 def _is_there() -> bool:
@@ -47,3 +49,13 @@ def check_every(request: Request, algorithm: Algorithm, functions: Functions) ->
         return 1
     is_short = points * work(functions, space, batch) < _SHORT_STEP
     return _CHECK_EVERY if is_short else 1
+
+
+def lanes_go_in_turn(algorithm: Algorithm, functions: Functions, space: Space) -> bool:
+    """Whether the runs of a `vmap` had better go one after another, as they do on a lone CPU.
+
+    Side by side, each pays for every branch that any takes. Several devices may share them out.
+    """
+    if not algorithm.takes_turns or _is_there() or jax.device_count() > 1:
+        return False
+    return work(functions, space, algorithm.batch_size(space)) < _MOST_WORK_IN_TURN

@@ -126,6 +126,7 @@ class Schedule(Algorithm):
     only: int | None = static(None, kw_only=True)  # the one stage that it has the code for
 
     space_kinds: ClassVar[tuple[str, ...]] = EVERY_KIND
+    takes_turns: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         members = f"[{', '.join(member.name for member in self.lineup)}]"

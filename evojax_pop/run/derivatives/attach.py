@@ -18,6 +18,7 @@ from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
 from evojax_pop.kernels import meshes
+from evojax_pop.run import accelerators
 from evojax_pop.run.derivatives import optimum
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.run.results.result import Result
@@ -31,10 +32,13 @@ def is_traced_float(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+def hoisted(
+    function: Callable[..., Any], *args: Any, in_turn: bool = False
+) -> tuple[Callable[..., Any], list[Any]]:
     """`function` as `pure(closure, *args)`, and the arrays that it closes over.
 
-    `jax.closure_convert` would leave traced integers and keys behind.
+    `jax.closure_convert` would leave traced integers and keys behind. A `vmap` takes its lanes
+    `in_turn`, unless they have effects, as a sum over its axis has.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     structure, closed = jax.tree.structure(shapes), traced.jaxpr
@@ -46,7 +50,8 @@ def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any
             structure, jax.core.eval_jaxpr(jaxpr, [], *closure, *jax.tree.leaves(args))
         )
 
-    return pure, list(traced.consts)
+    is_a_loop = in_turn and not traced.effects
+    return jax.custom_batching.sequential_vmap(pure) if is_a_loop else pure, list(traced.consts)
 
 
 _MOST_REALS = 2048  # the Hessian is dense
@@ -91,7 +96,8 @@ def closes_over_tracers(plan: Plan, start: Start) -> bool:
 
 def differentiable(run: Callable[[], Result], plan: Plan, start: Start) -> Result:
     """The result of `run`, whose loop no derivative enters."""
-    pure_run, inputs = hoisted(run)
+    in_turn = accelerators.lanes_go_in_turn(plan.algorithm, plan.functions, start.space)
+    pure_run, inputs = hoisted(run, in_turn=in_turn)
     if not any(map(is_traced_float, inputs)):
         return pure_run(inputs)
     result = pure_run(
