@@ -74,7 +74,7 @@ endif
 bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
-	for name in speed.latency speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
+	for name in speed.latency speed.first_answers speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
 		speed.limits speed.studies speed.executors speed.loaders speed.communication speed.models quality.digits quality.language_model \
 		quality.policies quality.efficiency gpu.host_waits \
 		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap \

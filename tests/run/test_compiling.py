@@ -1,5 +1,8 @@
 """Outside `jit`, a run compiles only what it gets to, and nothing for its limits."""
 
+import threading
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,3 +70,36 @@ def test_the_stages_apart_do_what_they_do_in_one_program():
     assert apart.nfev == together.nfev and apart.fun == together.fun == 0
     assert apart.state.search.memory.steps[0] == together.state.search.memory.steps[0]
     np.testing.assert_array_equal(apart.history.best[:12], jnp.asarray(together.history.best)[:12])
+
+
+@pytest.fixture
+def compilers():
+    """For each program of a loop that is compiled, whether that happens on the caller's thread."""
+    found = []
+
+    def listen(event, *_, fun_name="", **__):
+        if "backend_compile" in event and fun_name in ("jit(run_in_space)", "jit(_told)"):
+            found.append(threading.current_thread() is threading.main_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_the_stages_of_a_long_run_compile_once_and_side_by_side(compilers):
+    assert ep.minimize(lambda x: sphere(x - 1), ep.Box(-5, 5, 2), max_evals=3000).fun < 1e-8
+    assert compilers == [False, False]
+
+
+def test_the_programs_of_a_host_run_compile_while_its_trials_run(compilers):
+    calls = []
+
+    def slow_at_first(x):
+        calls.append(x)
+        time.sleep(0.11 * (len(calls) < 10))
+        return float(sphere(x - 1))
+
+    # Its record is new to the programs that earlier tests have left.
+    run = {"max_evals": 3000, "record": lambda state: state.best_fun}
+    assert ep.minimize(ep.on_host(slow_at_first), ep.Box(-5, 5, 2), **run).fun < 1e-8
+    assert compilers == [False, False]
