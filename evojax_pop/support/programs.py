@@ -1,11 +1,11 @@
 """Compiled programs that do not keep the user's functions, and the data in them, alive."""
 
-import concurrent.futures
 import contextlib
 import contextvars
 import functools
 import inspect
 import os
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -40,7 +40,6 @@ _BRIEF = _SHORT_LIVED | {"xla_backend_optimization_level": 0}
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
-_background = concurrent.futures.ThreadPoolExecutor(2, "evojax_pop.compile")
 
 
 class Program:
@@ -145,7 +144,7 @@ class _Entry:
 
     def __init__(self, jitted: Any, references: list[Any]) -> None:
         self.jitted, self.references, self.is_new = jitted, references, True
-        self._pending: concurrent.futures.Future[Any] | None = None
+        self._pending: threading.Thread | None = None
 
     def apply(self, method: Any, structure: Any, /, *args: Any, **options: Any) -> Any:
         loan = _structure.set(structure)
@@ -156,7 +155,7 @@ class _Entry:
 
     def call(self, *args: Any, **options: Any) -> Any:
         if (pending := self._pending) is not None:
-            concurrent.futures.wait([pending])  # an error there is raised again by the call
+            pending.join()  # an error there is raised again by the call
         self._pending, self.is_new = None, False
         return self.apply(self.jitted, *args, **options)
 
@@ -171,7 +170,9 @@ class _Entry:
             with remote.configured(settings), contextlib.suppress(Exception):
                 context.run(task)
 
-        self._pending, self.is_new = _background.submit(configured), False
+        # Not an executor, which refuses work once the main thread has ended.
+        (thread := threading.Thread(target=configured, daemon=False)).start()
+        self._pending, self.is_new = thread, False
 
 
 class _Outline:

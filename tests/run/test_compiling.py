@@ -10,7 +10,7 @@ import pytest
 
 import evojax_pop as ep
 from evojax_pop.run.loops import device_steps, host_steps
-from tests.helpers import assert_identical, counting_compiles, sphere
+from tests.helpers import assert_identical, counting_compiles, output_of, sphere, start_python
 
 SPACE = ep.Box(-5, 5, shape=3)
 
@@ -103,3 +103,16 @@ def test_the_programs_of_a_host_run_compile_while_its_trials_run(compilers):
     run = {"max_evals": 3000, "record": lambda state: state.best_fun}
     assert ep.minimize(ep.on_host(slow_at_first), ep.Box(-5, 5, 2), **run).fun < 1e-8
     assert compilers == [False, False]
+
+
+def test_a_thread_may_compile_after_the_main_one_has_ended():
+    source = """
+        import threading
+
+        def late():
+            threading.main_thread().join()
+            print(ep.minimize(lambda x: x @ x, ep.Box(-1, 1, 2), ep.DE(6), generations=2).nfev)
+
+        threading.Thread(target=late).start()
+    """
+    assert output_of(start_python(source)).split() == ["12"]
