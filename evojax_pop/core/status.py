@@ -27,7 +27,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 17
     EXHAUSTED = 18
     OUT_OF_DATA = 19
-    ERROR = 20
+    ERROR = 20  # `is_failure` counts this and all that follow
     DIVERGED = 21
 
     @classmethod

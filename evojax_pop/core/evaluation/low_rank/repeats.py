@@ -5,7 +5,6 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
@@ -23,11 +22,9 @@ _LEAST_BLOCKS, _MOST_LENGTHS = 5, 16
 def _text_of(value: Any) -> Hashable:
     """What is equal for parameters that mean the same."""
     if hasattr(value, "eqns"):
-        names = itertools.count()
-        numbers = {
-            own: next(names) for own in (*getattr(value, "jaxpr", value).constvars, *value.invars)
-        }
-        numbers |= {own: next(names) for equation in value.eqns for own in equation.outvars}
+        made = (own for equation in value.eqns for own in equation.outvars)
+        variables = *getattr(value, "jaxpr", value).constvars, *value.invars, *made
+        numbers = {own: at for at, own in enumerate(variables)}
         of = lambda atoms: tuple(numbers[a] if isinstance(a, Var) else _text_of(a) for a in atoms)
         equations = tuple((_signature(each), of(each.invars)) for each in value.eqns)
         return equations, of(value.outvars), *map(id, getattr(value, "consts", ()))
@@ -147,5 +144,5 @@ def _as_one(values: list[Any]) -> Any:
         return first._replace(index=jnp.asarray([value.index for value in values]))
     if all(value is first for value in values):
         return first
-    stack = jax.tree.map(lambda *arrays: jnp.stack(arrays), *(value.array for value in values))
+    stack = jnp.stack([value.array for value in values])
     return Layer(Plain(stack, any(value.varies for value in values)), np.arange(len(values)))
