@@ -31,6 +31,8 @@ bowl = lambda x, *args: float(x @ x)
 def local_client(workers, **options):
     options |= {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
+        # Or a worker that is restarting again 15 s after its first death is closed for good.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as own,
     ):
