@@ -38,7 +38,11 @@ class Evaluated(NamedTuple):
 
 
 def absorb(
-    algorithm: Hooks, state: State, measured: dict[str, Any], is_split: bool = False
+    algorithm: Hooks,
+    state: State,
+    measured: dict[str, Any],
+    is_split: bool = False,
+    only_gathers: bool = False,
 ) -> tuple[State, Fitness]:
     """The state after one measured batch, whose rows may be split over devices; and its fitness."""
     fitness, gradients = to_fitness(state, measured)
@@ -63,7 +67,11 @@ def absorb(
     if fitness.violation is not None:  # a violation is something to go by too
         is_lost &= ~(fitness.violation < jnp.inf).any()
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
-    search = driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
+    search = (
+        algorithm.gathered(state.space, search, compared)
+        if only_gathers
+        else driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
+    )
     state = state.after_batch(search, fitness, slack, is_split, measured)
     return _looked_around(algorithm, state) if state.space.is_open else state, found
 
@@ -95,6 +103,7 @@ def run_generation(
     active: Any = True,
     *,
     keeps_all: bool = False,
+    only_gathers: bool = False,
 ) -> tuple[State, Evaluated]:
     """One traced step: the new state, and all its batches or else only the last, without aux."""
     devices = functions["values"].devices
@@ -105,7 +114,7 @@ def run_generation(
         measured = measure(state, functions, {}, algorithm.needs_gradient, active)
         measured |= slopes(algorithm, state, functions, measured)
         is_split = devices is not None and devices.rows_are_split
-        following, fitness = absorb(algorithm, state, measured, is_split)
+        following, fitness = absorb(algorithm, state, measured, is_split, only_gathers)
         return following, Evaluated(state.search.candidates, fitness, measured.get("aux"))
 
     if (rounds := algorithm.batches_per_generation) == 1:

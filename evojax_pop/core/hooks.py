@@ -219,6 +219,16 @@ class Hooks(Struct):
         """This algorithm without the code of its other stages. All share one kind of memory."""
         return self
 
+    # For an algorithm that learns from several batches at once, and in between only gathers them.
+
+    def is_gathering(self, search: Search) -> Array | None:
+        """Whether `gathered` can stand for the pending step; None if it never can."""
+        return None
+
+    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
+        """`evolve_search` without the code that learns."""
+        raise NotImplementedError
+
     # For an algorithm that picks its own first candidates, or holds other algorithms.
 
     def start_search(

@@ -11,7 +11,7 @@ from evojax_pop.core.evaluation.host.host_calls import Called, call_host
 from evojax_pop.core.evaluation.host.workers import own_workers
 from evojax_pop.core.evaluation.objective import Objective, as_objective
 from evojax_pop.core.start import searched_space
-from evojax_pop.run import resuming
+from evojax_pop.run import accelerators, resuming
 from evojax_pop.run.data import Loader, Stacked, opened
 from evojax_pop.run.derivatives.attach import closes_over_tracers, differentiable
 from evojax_pop.run.driver import drive
@@ -96,6 +96,8 @@ def _traced(request: Request, ready: Prepared) -> Result:
             "cannot be used inside jit, vmap, scan or grad. Call it outside, where it compiles."
         )
     limits.check_it_fits_in_jit(plan, start)
+    goes_alone = accelerators.lanes_go_in_turn(plan.algorithm, plan.functions, start.space)
+    plan = plan.replace(goes_alone=goes_alone)
     # A program with a callback would keep the host function, and so itself, alive for good.
     run = Program(whole_run) if plan.calls_host else _whole_run
     return attached(differentiable(lambda: run(plan, start.detached()), plan, start), start)

@@ -109,6 +109,11 @@ class Policy:
         """A member with its settings for the present, such as its budget."""
         return member
 
+    @property
+    def waits_for_learning(self) -> bool:
+        """Whether `after_step` changes nothing after a step in which a member only gathers."""
+        return False
+
     def judged(self, fitness: Fitness) -> Fitness:
         """What the incumbent is chosen by."""
         return fitness.plain()
@@ -270,13 +275,36 @@ class Schedule(Algorithm):
                 advance(current) if len(present) == 1 else in_place(is_due, advance, current)
             )
         step = Step(search.candidates, fitness, turns.incumbent)
-        turns = turns.replace(
-            searches=searches,
-            steps=turns.steps + (jnp.arange(len(self.lineup)) == turns.current),
-            incumbent=turns.incumbent.or_best_of(step.points, self.policy.judged(fitness)),
-        )
+        turns = self._counted(search, fitness, searches)
         turns = self.policy.after_step(plan, policy_key, turns, step)
         return Search(turns, plan.candidates(turns), search.warmup)
+
+    def _counted(self, search: Search, fitness: Fitness, searches: dict[str, Search]) -> Turns:
+        turns = search.memory
+        return turns.replace(
+            searches=searches,
+            steps=turns.steps + (jnp.arange(len(self.lineup)) == turns.current),
+            incumbent=turns.incumbent.or_best_of(search.candidates, self.policy.judged(fitness)),
+        )
+
+    def _gatherers(self, turns: Turns) -> dict[str, Array]:
+        flags = {name: own.is_gathering(turns.searches[name]) for name, own in self.present.items()}
+        return {name: flag for name, flag in flags.items() if flag is not None}
+
+    def is_gathering(self, search: Search) -> Array | None:
+        turns = search.memory
+        flags = [flag & (turns.current == self.index(n)) for n, flag in self._gatherers(turns).items()]
+        can_gather = flags and self.policy.waits_for_learning and search.warmup is None
+        return functools.reduce(operator.or_, flags) if can_gather else None
+
+    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
+        plan, searches = Scheduler(self, space, fitness), dict(search.memory.searches)
+        for name in self._gatherers(search.memory):
+            member, is_due = self.present[name], plan.is_current(search.memory, name)
+            told = member.gathered(space, searches[name], driver.as_read(member, fitness))
+            searches[name] = select(is_due, told, searches[name])
+        turns = self._counted(search, fitness, searches)
+        return Search(turns, plan.candidates(turns))
 
 
 class Scheduler(NamedTuple):

@@ -58,13 +58,23 @@ class SplitGenerations(Wrapper):
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
+        memory = self.gathered(space, search, fitness).memory
+        advance = lambda old: driver.next_search(self.inner, key, space, old, memory.fitness, None)
+        inner = rarely(memory.offset == 0, advance, memory.inner)
+        return self._at_its_offset(search, memory.replace(inner=inner))
+
+    def is_gathering(self, search: Search) -> Array:
+        return search.memory.offset + self.batch < len(search.memory.fitness)
+
+    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
         memory = search.memory
         values = _written(memory.fitness, fitness, memory.offset)
         offset = (memory.offset + self.batch) % len(values)
-        advance = lambda inner: driver.next_search(self.inner, key, space, inner, values, None)
-        inner = rarely(offset == 0, advance, memory.inner)
-        candidates = lax.dynamic_slice_in_dim(inner.candidates, offset, self.batch)
-        return Search(SplitGenerationsMemory(inner, values, offset), candidates, search.warmup)
+        return self._at_its_offset(search, SplitGenerationsMemory(memory.inner, values, offset))
+
+    def _at_its_offset(self, search: Search, memory: SplitGenerationsMemory) -> Search:
+        candidates = lax.dynamic_slice_in_dim(memory.inner.candidates, memory.offset, self.batch)
+        return Search(memory, candidates, search.warmup)
 
 
 def _written(whole: Any, part: Any, offset: Array) -> Any:

@@ -119,9 +119,7 @@ class QuasiNewton(Algorithm):
     def adopt(self, space: Space, memory: Descent, points: Array, changed: Array) -> Descent:
         return memory.replace(is_foreign=memory.is_foreign | changed)
 
-    def evolve(
-        self, key: Array, space: Space, memory: Descent, points: Array, fitness: Fitness
-    ) -> tuple[Descent, Array]:
+    def _told(self, memory: Descent, fitness: Fitness, is_own: Any = True) -> Descent:
         def write(whole: Array, part: Array) -> Array:
             if not self.never_waits:
                 return lax.dynamic_update_slice_in_dim(whole, part, memory.filled, 0)
@@ -129,12 +127,30 @@ class QuasiNewton(Algorithm):
             at = jnp.arange(len(whole), dtype=jnp.int32) - memory.filled
             return select((at >= 0) & (at < len(part)), part[jnp.clip(at, 0, len(part) - 1)], whole)
 
+        probe = jax.tree.map(write, memory.probe, fitness)
+        return memory.replace(probe=probe, filled=memory.filled + self.pop_size * is_own)
+
+    def _probe_points(self, descent: Descent) -> Array:
+        slots = descent.filled + jnp.arange(self.pop_size, dtype=jnp.int32)
+        return differences.points(descent.trial, descent.moves, slots)
+
+    def is_gathering(self, search: Search) -> Array | None:
+        if self.pop_size > 1:
+            return None
+        descent = search.memory
+        is_midway = descent.filled < len(descent.point) * (1 + descent.is_careful)
+        return (descent.filled > 0) & is_midway & ~descent.is_foreign[0]
+
+    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
+        descent = self._told(search.memory, fitness)
+        return Search(descent, bounds.clip(space, self._probe_points(descent)))
+
+    def evolve(
+        self, key: Array, space: Space, memory: Descent, points: Array, fitness: Fitness
+    ) -> tuple[Descent, Array]:
         # A foreign point spoils the batch, which is asked again, unless it is a better start.
         is_own = ~memory.is_foreign.any()
-        descent = memory.replace(
-            probe=jax.tree.map(write, memory.probe, fitness),
-            filled=memory.filled + len(points) * is_own,
-        )
+        descent = self._told(memory, fitness, is_own)
         if self.pop_size == 1:
             is_on_the_line = is_own & (descent.filled == 1)
             descent = select(is_on_the_line, _along_the_line(space, descent), descent)
@@ -151,8 +167,7 @@ class QuasiNewton(Algorithm):
         is_better = memory.is_foreign & fitness.no_worse_than(memory.fitness[None])
         descent = self._when((is_better & ~_is_known(memory, points)).any(), moved, descent)
         descent = descent.replace(is_foreign=jnp.zeros_like(memory.is_foreign))
-        slots = descent.filled + jnp.arange(len(points), dtype=jnp.int32)
-        return descent, differences.points(descent.trial, descent.moves, slots)
+        return descent, self._probe_points(descent)
 
     def _when(self, flag: Array, change: Callable[[Descent], Descent], old: Descent) -> Descent:
         return select(flag, change(old), old) if self.never_waits else rarely(flag, change, old)

@@ -97,9 +97,10 @@ class Allocation(Struct):
         blend = result.replace(value=(result.value + self.typical.value) / 2)
         typical = select(jnp.isfinite(blend.value), blend, result)
         is_differential = self.is_running(Arm.DIFFERENTIAL)
+        counted_as = jnp.where(is_first, Arm.LARGE.value, self.arm)
         return self.replace(
             is_polishing=has_gained & self.is_running(Arm.AXES),
-            spent=self.spent.at[jnp.where(is_first, Arm.LARGE.value, self.arm)].add(steps),
+            spent=self.spent + steps * (jnp.arange(len(Arm)) == counted_as),
             holder=jnp.where(is_news, self.arm, self.holder),
             record=record,
             record_point=point,

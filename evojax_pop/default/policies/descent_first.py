@@ -66,6 +66,10 @@ class DescentFirst(Policy):
     is_long: bool
     main = "portfolio"
 
+    @property
+    def waits_for_learning(self) -> bool:
+        return not self.is_long
+
     def adjusted(self, plan: Scheduler, turns: Turns, name: str, member: Any) -> Algorithm:
         if name == "differential":
             return member.replace(max_evals=(1 - _DECISION - _POLISH) * plan.budget)
@@ -97,12 +101,16 @@ class DescentFirst(Policy):
 
 def _after_descent(plan: Scheduler, key: Array, turns: Turns, is_current: Array) -> Turns:
     descent, size = turns.searches["descent"].memory, plan.space.size
-    most = jnp.minimum(_DESCENT_SHARE * plan.budget, _DESCENT_GRADIENTS * size * (size + 1))
-    spent = plan.steps_of(turns, "descent").astype(most.dtype) * plan.batch
-    is_over, starts_anew = is_current & descent.is_over, has_run_a_valley(descent) & (spent < most)
-    again = plan.started(key, turns, "descent")
-    scouting = plan.handed_to(plan.started(key, turns, "scouts"), "scouts")
-    return select(is_over, select(starts_anew, again, scouting), turns)
+
+    def ended(turns: Turns) -> Turns:
+        most = jnp.minimum(_DESCENT_SHARE * plan.budget, _DESCENT_GRADIENTS * size * (size + 1))
+        spent = plan.steps_of(turns, "descent").astype(most.dtype) * plan.batch
+        starts_anew = has_run_a_valley(turns.searches["descent"].memory) & (spent < most)
+        again = plan.started(key, turns, "descent")
+        scouting = plan.handed_to(plan.started(key, turns, "scouts"), "scouts")
+        return select(starts_anew, again, scouting)
+
+    return in_place(is_current & descent.is_over, ended, turns)
 
 
 def _after_scouts(plan: Scheduler, key: Array, turns: Turns, is_current: Array) -> Turns:

@@ -20,7 +20,7 @@ from evojax_pop.core.state import Search
 from evojax_pop.default.policies.allocation import Allocation, Arm
 from evojax_pop.kernels import random
 from evojax_pop.kernels.branching import in_place, select
-from evojax_pop.kernels.linalg import matmul
+from evojax_pop.kernels.linalg import matmul, solve_positive
 from evojax_pop.support.structs import Struct
 from evojax_pop.wrappers.schedule import Incumbent, Member, Policy, Schedule, Scheduler, Step, Turns
 from evojax_pop.wrappers.split_generations import SplitGenerations
@@ -54,7 +54,7 @@ class Samples(Struct):
         values = self.fitness.scalar()
         values = ((values - values.min()) / jnp.ptp(values)).astype(space.dtype)
         ridge = 100 * jnp.finfo(space.dtype).eps * jnp.eye(features.shape[1], dtype=space.dtype)
-        fit = jnp.linalg.solve(matmul(features.T, features) + ridge, matmul(values, features))
+        fit = solve_positive(matmul(features.T, features) + ridge, matmul(values, features))
         slope, curvature = fit[: space.size], fit[space.size : -1]
         steps = -slope / jnp.maximum(2 * curvature, jnp.abs(slope) / _REACH)
         return bounds.clip(space, center + spread * jnp.nan_to_num(steps))

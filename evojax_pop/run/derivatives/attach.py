@@ -18,7 +18,6 @@ from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
 from evojax_pop.kernels import meshes
-from evojax_pop.run import accelerators
 from evojax_pop.run.derivatives import optimum
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.run.results.result import Result
@@ -96,8 +95,7 @@ def closes_over_tracers(plan: Plan, start: Start) -> bool:
 
 def differentiable(run: Callable[[], Result], plan: Plan, start: Start) -> Result:
     """The result of `run`, whose loop no derivative enters."""
-    in_turn = accelerators.lanes_go_in_turn(plan.algorithm, plan.functions, start.space)
-    pure_run, inputs = hoisted(run, in_turn=in_turn)
+    pure_run, inputs = hoisted(run, in_turn=plan.goes_alone)
     if not any(map(is_traced_float, inputs)):
         return pure_run(inputs)
     result = pure_run(

@@ -19,6 +19,14 @@ from evojax_pop.run.noise.fresh_draws import in_a_scan
 from evojax_pop.run.results.result import History, Result
 from evojax_pop.support import jax_settings
 
+_Carry = tuple[Array, Run, History]
+
+
+def _gathers_apart(plan: Plan, run: Run) -> bool:
+    """Whether steps that only gather get a loop of their own, which a CPU runs as one kernel."""
+    can_gather = plan.algorithm.is_gathering(run.state.search) is not None
+    return plan.goes_alone and can_gather and not run.state.space.is_open
+
 
 def run_while(
     plan: Plan,
@@ -33,8 +41,8 @@ def run_while(
     Trials that exceed a `trial_capacity` of their own overwrite the last.
     """
 
-    def one_step(run: Run) -> tuple[Run, History]:
-        run, entry = steps.one_step(plan, run)
+    def one_step(run: Run, only_gathers: bool = False) -> tuple[Run, History]:
+        run, entry = steps.one_step(plan, run, only_gathers)
         return run, keep(entry)
 
     # Traced once, to learn the entry's shape and to serve as the loop's body.
@@ -46,13 +54,13 @@ def run_while(
     if trial_capacity:
         empty = empty.replace(trials=steps.blank_history(shapes.trials, trial_capacity))
 
-    def goes_on(carry: tuple[Array, Run, History]) -> Array:
+    def goes_on(carry: _Carry) -> Array:
         # One condition for all lanes of a vmap; otherwise each step would copy the whole history.
         return (carry[0] < count) & any_lane(plan.goes_on(carry[1]))
 
-    def body(carry: tuple[Array, Run, History]) -> tuple[Array, Run, History]:
+    def body(carry: _Carry, only_gathers: bool = False) -> _Carry:
         index, run, history = carry
-        following, row = advance(run)
+        following, row = one_step(run, True) if only_gathers else advance(run)
         place = {"index": index, "axis": 0, "allow_negative_indices": False}
         if interval == 1:
             is_due, unchanged = own_lane(run.status == 0), jax.tree.map(jnp.zeros_like, row)
@@ -63,7 +71,14 @@ def run_while(
         write = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, **place)
         return index + 1, run, jax.tree.map(write, history, row)
 
+    def gathers(carry: _Carry) -> Array:
+        learns = ~plan.algorithm.is_gathering(carry[1].state.search)  # type: ignore[operator]
+        return goes_on(carry) & ~any_lane(learns)
+
     first = jnp.zeros((), jnp.int32), run, empty
+    if _gathers_apart(plan, run):
+        gather = lambda carry: loops.while_loop(gathers, lambda own: body(own, True), carry)
+        return loops.while_loop(goes_on, lambda carry: gather(body(carry)), first)[1:]
     if interval == 1:
         return loops.while_loop(goes_on, body, first)[1:]
     several = lambda carry: loops.fori_loop(0, min(interval, capacity), lambda _, c: body(c), carry)
@@ -102,7 +117,7 @@ def whole_run(plan: Plan, start: Start) -> Result:
     inputs = plan.replace(functions={}), start
     with generation.on_a_manual_mesh(inputs, plan.functions, start.space, plan.algorithm):
         run = steps.begin(plan, start)
-        if plan.can_end_early(run.state):
+        if plan.can_end_early(run.state) or _gathers_apart(plan, run):
             run, history = run_while(plan, run, plan.limit, plan.limit)
         else:
             step = lambda run, _: steps.one_step(plan, run)

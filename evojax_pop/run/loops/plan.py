@@ -49,6 +49,7 @@ class Plan(Struct):
     keeps_trials: bool = static(False)
     few_trials: int | None = static(None)  # the steps up to which a run keeps them unasked
     check_every: int = static(1)  # the steps after which a compiled loop looks whether to go on
+    goes_alone: bool = static(False)  # under a transformation; see `lanes_go_in_turn`
     stage: int | None = static(None)  # the only one that `algorithm` has the code for
 
     @property

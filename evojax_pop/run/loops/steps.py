@@ -195,7 +195,7 @@ def observe(plan: Plan, run: Run, state: State, evaluated: Evaluated) -> tuple[R
     return run, entry(plan, run, points, fitness)
 
 
-def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
+def one_step(plan: Plan, run: Run, only_gathers: bool = False) -> tuple[Run, History]:
     """The run after a step of JAX functions or of callbacks, and the entry in the history."""
     plan = plan.at_step(run.state.generation)
     devices = plan.devices and plan.devices.holding(plan.algorithm, run.state)
@@ -203,9 +203,9 @@ def one_step(plan: Plan, run: Run) -> tuple[Run, History]:
     active = run.status == 0
     if plan.calls_host:
         active = in_every_lane(active, plan)
-    keeps_all = plan.keeps_trials or plan.keeps_latest
+    options = {"keeps_all": plan.keeps_trials or plan.keeps_latest, "only_gathers": only_gathers}
     stepped = generation.run_generation(
-        plan.algorithm, run.learner(plan.algorithm), functions, active, keeps_all=keeps_all
+        plan.algorithm, run.learner(plan.algorithm), functions, active, **options
     )
     return observe(plan, run, *stepped)
 
