@@ -88,6 +88,13 @@ def next_search(
     return loops.cond(is_ready, evolve, lambda search, _: search, search, fitness)
 
 
+def gathered_search(
+    algorithm: Hooks, key: Array, space: Space, search: Search, fitness: Fitness, _: Any = None
+) -> Search:
+    """`next_search` for a step in which the algorithm `is_gathering`."""
+    return algorithm.gathered(random.split(key)[0], space, search, as_read(algorithm, fitness))
+
+
 def substitute(
     algorithm: Hooks, space: Space, search: Search, points: Array, changed: Array
 ) -> Search:

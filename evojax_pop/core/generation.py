@@ -67,11 +67,8 @@ def absorb(
     if fitness.violation is not None:  # a violation is something to go by too
         is_lost &= ~(fitness.violation < jnp.inf).any()
     search = algorithm.relocate(relocate_key, state.space, search, is_lost)
-    search = (
-        algorithm.gathered(state.space, search, compared)
-        if only_gathers
-        else driver.next_search(algorithm, advance_key, state.space, search, compared, gradients)
-    )
+    advance = driver.gathered_search if only_gathers else driver.next_search
+    search = advance(algorithm, advance_key, state.space, search, compared, gradients)
     state = state.after_batch(search, fitness, slack, is_split, measured)
     return _looked_around(algorithm, state) if state.space.is_open else state, found
 

@@ -225,7 +225,7 @@ class Hooks(Struct):
         """Whether `gathered` can stand for the pending step; None if it never can."""
         return None
 
-    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
+    def gathered(self, key: Array, space: Space, search: Search, fitness: Fitness) -> Search:
         """`evolve_search` without the code that learns."""
         raise NotImplementedError
 

@@ -37,6 +37,11 @@ _SHORT_LIVED: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 4}
 if jax.__version_info__ < (0, 11):  # the older code generator compiles small kernels twice as fast
     _SHORT_LIVED["xla_cpu_use_fusion_emitters"] = False
 _BRIEF = _SHORT_LIVED | {"xla_backend_optimization_level": 0}
+# As fast on small arrays, whose sums then take one kernel and not three.
+_INTRICATE = _SHORT_LIVED | {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 # Of the first argument. It is lent to one call, since `jit` would keep an argument.
 _structure: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
@@ -66,8 +71,16 @@ class Program:
     @functools.cached_property
     def short_lived(self) -> "Program":
         """The program for a small part of a run. It cannot be called under a transformation."""
+        return self._twin(_SHORT_LIVED)
+
+    @functools.cached_property
+    def intricate(self) -> "Program":
+        """The same for hundreds of kernels on small arrays, none of which is the user's."""
+        return self._twin(_INTRICATE)
+
+    def _twin(self, options: dict[str, Any]) -> "Program":
         twin = Program(self._function, *self._static, donates=bool(self._donated))
-        twin._cpu_options = _SHORT_LIVED
+        twin._cpu_options = options
         return twin
 
     def __call__(
@@ -92,12 +105,20 @@ class Program:
         if (entry := self._of(structure)).is_new:
             entry.compile_ahead(structure, leaves, *args, **options)
 
-    def trace_ahead(self, holder: Any, *args: Any) -> None:
-        """Leave the trace to that thread too, which lacks the contexts that a user's code needs."""
+    def trace_ahead(self, holder: Any, *args: Any, when: Callable[[], bool] = lambda: True) -> None:
+        """Leave the trace to that thread too, which lacks the contexts that a user's code needs.
+
+        The thread first calls `when`, which may wait, and call it off.
+        """
         leaves, structure = jax.tree.flatten(holder)
         if (entry := self._of(structure)).is_new:
+            lowered = functools.partial(entry.apply, entry.jitted.lower, structure)
             given = jax.device_put(leaves), *args
-            entry.begin(lambda: entry.apply(entry.jitted.lower, structure, *given).compile())
+            entry.begin(lambda: when() and lowered(*given).compile())
+
+    def is_ready(self, holder: Any) -> bool:
+        """Whether a call would wait for no compiler, as far as the first argument tells."""
+        return self._of(jax.tree.structure(holder)).is_ready
 
     def _of(self, structure: Any) -> "_Entry":
         """The program for a first argument of this structure; it takes the leaves instead."""
@@ -129,12 +150,15 @@ class Program:
 
         run.__name__ = run.__qualname__ = self._function.__name__
         drop = lambda _: self._cache.pop(outline, None)
+        options = self._cpu_options if jax.default_backend() == "cpu" else None
+        if options is _INTRICATE and jax.config.values["jax_disable_most_optimizations"]:
+            options = options | _BRIEF
         compiled = jax.jit(
             run,
             static_argnums=0,
             static_argnames=self._static,
             donate_argnums=self._donated,
-            compiler_options=self._cpu_options if jax.default_backend() == "cpu" else None,
+            compiler_options=options,
         )
         return _Entry(compiled, [weakref.ref(own, drop) for f in watched for own in holders(f)])
 
@@ -145,6 +169,10 @@ class _Entry:
     def __init__(self, jitted: Any, references: list[Any]) -> None:
         self.jitted, self.references, self.is_new = jitted, references, True
         self._pending: threading.Thread | None = None
+
+    @property
+    def is_ready(self) -> bool:
+        return not (self.is_new or (self._pending and self._pending.is_alive()))
 
     def apply(self, method: Any, structure: Any, /, *args: Any, **options: Any) -> Any:
         loan = _structure.set(structure)

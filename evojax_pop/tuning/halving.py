@@ -27,6 +27,7 @@ _LEAST_TRAININGS_FOR_A_LANE = 2  # however many could train at once
 _MOST_LANES = 64  # unless more can train at once
 _PAUSED = 8  # models that are kept, beside two for each lane
 _CHUNK = 64
+_MOST_SPARE_SCORES = 2**20  # in a table that has room for a larger budget
 # On noisy curves and on smooth ones: the trials of the Latin hypercube, and the share that explore.
 _OPENING, _EXPLORING = (16, 5), (0.6, 0.2)
 _FULL_TRUST = 0.6
@@ -84,29 +85,43 @@ class Halving(Method):
     def __post_init__(self) -> None:
         checks.count(self, "parallel", self.parallel)
 
-    def plan(self, job: Job) -> Plan:
+    def plan(self, job: Job, least: tuple[int, ...]) -> Plan:
         trainings, rungs = job.budget / job.rounds, rungs_of(job.rounds)
-        usual = min(math.ceil(trainings / _TRAININGS_FOR_A_LANE), _MOST_LANES)
+        # All budgets up to the next doubling have one shape, and so share their programs.
+        doublings = 1 << (math.ceil(trainings / _TRAININGS_FOR_A_LANE) - 1).bit_length()
+        usual = min(doublings, _MOST_LANES)
         lanes = max(usual, min(self.parallel, int(trainings / _LEAST_TRAININGS_FOR_A_LANE)))
-        lanes = max(int(min(lanes, Coding(job.space).count)), job.least[0])
+        lanes = max(int(min(lanes, Coding(job.space).count)), least[0])
         most = (job.budget - lanes * job.rounds) // rungs[int(len(rungs) > 2)] + lanes
-        if job.starts > most and not any(job.least):
+        if job.starts > most and not any(least):
             raise ValueError(
                 f"tune: x0 has {job.starts} settings, but budget={job.budget} can start only "
                 f"{most} and still finish a training."
             )
-        trials = min(job.budget // rungs[0], max(4096, 4 * int(trainings))) + lanes
+        rows = lambda budget: min(budget // rungs[0], max(4096, 4 * (budget // job.rounds))) + lanes
+        trials = int(rows(doublings * _TRAININGS_FOR_A_LANE * job.rounds))
+        trials = trials if trials * job.rounds <= _MOST_SPARE_SCORES else int(rows(job.budget))
         chunk = max(b - a for a, b in itertools.pairwise([0, *rungs.tolist()]))
-        trials, slots = map(max, (int(trials), 3 * lanes + _PAUSED + 1), job.least[1:])
+        trials, slots = map(max, (trials, 3 * lanes + _PAUSED + 1), least[1:])
         return Plan(lanes, trials, slots, job.budget, min(chunk, _CHUNK))
 
     def start(self, job: Job) -> Trials:
-        coding, plan = Coding(job.space), job.plan
+        coding, plan, rungs = Coding(job.space), job.plan, rungs_of(job.rounds)
         shapes = usual_shapes(coding.width + 1, Fitness(jnp.zeros(())))
         none = jnp.zeros(plan.trials, bool), jnp.zeros((), MODEL_DTYPE)
         memory = HalvingMemory(shapes, Tried.empty(coding.variables), *none)
         counts = sorted({min(max(count, plan.lanes), plan.trials) for count in _OPENING})
-        return Trials.opening(plan, job.rounds, job.first_genomes(*counts), memory)
+        blank = Trials.opening(plan, job.rounds, job.first_genomes(*counts), memory)
+        # The first trials need no model, which can compile while they train.
+        turns = blank.slots
+        places = tried.places(coding.variables, coding.settings(blank.genomes[: plan.lanes]))
+        is_whole = jnp.pad(_are_whole(job, blank, turns, 0), (0, plan.trials - plan.lanes))
+        begun = blank.replace(
+            holders=blank.holders.at[: plan.lanes].set(turns),
+            goals=jnp.full_like(turns, rungs[int(len(rungs) > 2)]),
+            memory=memory.replace(tried=memory.tried.with_all(places), is_whole=is_whole),
+        )
+        return begun if plan.lanes == 1 else select(tried.are_first(places).all(), begun, blank)
 
     def ending(self, job: Job, trials: Trials) -> Array:
         is_exhausted = trials.memory.tried.is_everything(Coding(job.space).variables)
@@ -145,8 +160,7 @@ class Halving(Method):
         wanted = jnp.clip(free - queue.urgent, 0, wanted)
         new = jnp.maximum(jnp.maximum(free - queue.due, wanted), jnp.minimum(is_given.sum(), free))
         new = jnp.minimum(new, jnp.cumprod((is_new | is_given) & (numbers < len(settings))).sum())
-        is_whole = (turns < wanted) | _has_room_for_all(job, trials, queue.paused)
-        is_whole |= numbers < min(job.starts, job.budget // job.rounds // 4)
+        is_whole = (turns < wanted) | _are_whole(job, trials, numbers, queue.paused)
 
         rows = jnp.where(turns < new, numbers, len(settings))
         places = tried.places(coding.variables, proposals)[jnp.where(turns < new, turns, 0)]
@@ -203,10 +217,11 @@ def _whole_trainings(job: Job, trials: Trials, forecast: Forecast) -> Array:
     return jnp.maximum(wanted, 0) * (has_time & (forecast.has_ended & (forecast.levels > 0)).any())
 
 
-def _has_room_for_all(job: Job, trials: Trials, paused: Array) -> Array:
-    """Whether the budget can finish every setting that is left, as it can for a small grid."""
+def _are_whole(job: Job, trials: Trials, numbers: Array, paused: Array | int) -> Array:
+    """Which new trials are finished in any case: a few of x0, and all of a grid that fits."""
     untried = int(min(Coding(job.space).count, len(trials.calls))) - trials.holders.max() - 1
-    return untried + paused <= (job.budget - trials.spent) // job.rounds
+    has_room_for_all = untried + paused <= (job.budget - trials.spent) // job.rounds
+    return has_room_for_all | (numbers < jnp.minimum(job.starts, job.budget // job.rounds // 4))
 
 
 def _twins(coding: Coding, trials: Trials, settings: Array, others: Array) -> tuple[Array, Array]:

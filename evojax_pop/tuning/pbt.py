@@ -67,8 +67,8 @@ class PBT(Method):
     def __post_init__(self) -> None:
         checks.count(self, "pop_size", self.pop_size, 2, most=10**6, optional=True)
 
-    def plan(self, job: Job) -> Plan:
-        size = self.pop_size or job.least[0] or max(job.budget // job.rounds, 2)
+    def plan(self, job: Job, least: tuple[int, ...]) -> Plan:
+        size = self.pop_size or least[0] or max(job.budget // job.rounds, 2)
         if size * job.rounds > job.budget:
             raise ValueError(
                 f"PBT trains {size} members for rounds={job.rounds}, which takes a budget of "
@@ -131,7 +131,7 @@ class PBT(Method):
 
     def ending(self, job: Job, trials: Trials) -> Array:
         is_spent = job.plan.calls + job.rounds > job.budget
-        return jnp.int32((Status.MAX_EVALS if is_spent else Status.GENERATIONS).value)
+        return jnp.int32(jnp.where(is_spent, Status.MAX_EVALS.value, Status.GENERATIONS.value))
 
     def lineage(self, trials: Trials, trial: Array) -> tuple[Array, Array]:
         def back(member: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:

@@ -34,9 +34,11 @@ def rungs_of(rounds: int) -> np.ndarray:
     return np.array([*found[1:], rounds], np.int32)
 
 
-def for_the_budget(job: Job, pair: tuple[float, float]) -> float:
+def for_the_budget(job: Job, pair: tuple[float, float]) -> Array:
     """The first of a pair for a small budget, the second for a large one, or a blend."""
-    return float(np.interp(math.log(job.budget / job.rounds), np.log(_TRAININGS), pair))
+    few, many = _TRAININGS
+    share = jnp.clip(jnp.log(job.budget / (few * job.rounds)) / math.log(many / few), 0, 1)
+    return pair[0] + share * (pair[1] - pair[0])
 
 
 def ratios(job: Job, smoothness: Array) -> Array:
@@ -45,8 +47,9 @@ def ratios(job: Job, smoothness: Array) -> Array:
     logs = np.log(np.append(rungs[1:] / rungs[:-1], 1))
     noisy, smooth = (logs * for_the_budget(job, pair) for pair in (_ON_NOISY, _ON_SMOOTH))
     if len(rungs) > 2:
-        noisy[0], smooth[0] = math.log(_FIRST_RATIO), 0
-    return jnp.exp(between(jnp.asarray(noisy), jnp.asarray(smooth), smoothness))
+        is_first = np.arange(len(rungs)) == 0
+        noisy, smooth = jnp.where(is_first, math.log(_FIRST_RATIO), noisy), smooth * ~is_first
+    return jnp.exp(between(noisy, smooth, smoothness))
 
 
 def _places(ranks: Array, are_rivals: Array) -> Array:

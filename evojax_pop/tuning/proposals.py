@@ -31,7 +31,7 @@ def _with_a_rung(variables: Variables, levels: int) -> Variables:
     longer = lambda array, last: jnp.append(
         array, jnp.full((*array.shape[:-1], 1), last, array.dtype), -1
     )
-    rung = Variables(levels, False, None, 0, 1)  # type: ignore[arg-type]
+    rung = Variables(levels, False, None, 0, 1, None, variables.has_reals)  # type: ignore[arg-type]
     if variables.log_start is not None:
         rung = rung.replace(log_start=0)
     if variables.conditions is not None:

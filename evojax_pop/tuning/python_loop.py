@@ -55,7 +55,7 @@ def _recorded(job: Job, trials: Trials, outcome: Outcome) -> tuple[Trials, Agend
 _start, _resumed = Program(_started, brief=True), Program(_with_agenda, brief=True)
 _conclude = Program(TuneResult.of, brief=True)
 # These overwrite the table, since a copy in each round would make a long run quadratic.
-_assign = Program(_assigned, donates=True).short_lived
+_assign = Program(_assigned, donates=True).intricate
 _record = Program(_recorded, brief=True, donates=True)
 
 
@@ -67,7 +67,9 @@ class Tuning(Work[TuneResult]):
     def __init__(self, job: Job, training: Training, is_watched: bool, is_saved: bool) -> None:
         self.job, self.plan, self.is_sound, self.is_idle = job, job.plan, True, False
         self._keep(*_start(job))
+        _assign.trace_ahead(job, self.trials)
         self._assign, self._record = _assign.bound(job), _record.bound(job)
+        self._has_models = False  # for the first trials
         kind: Any = GroupedModels if job.space.combinations > 1 else StackedModels
         kind = HostModels if training.train.host else kind
         # Lanes that train apart cannot all pause where one fails. A timeout is for one round.
@@ -84,10 +86,11 @@ class Tuning(Work[TuneResult]):
         return Status(self.agenda.ending) if self.is_idle or not self.agenda.has_budget else None
 
     def advance(self) -> None:
-        if self.agenda.is_due:
+        if self.agenda.is_due or not self._has_models:
             with uninterrupted(True):
-                self.is_sound = False
-                self._keep(*self._assign(self.trials))
+                self.is_sound, self._has_models = False, True
+                if self.agenda.is_due:
+                    self._keep(*self._assign(self.trials))
                 self.models.prepare(self.agenda.lanes)
                 self.is_sound, self.is_idle = True, not self.agenda.length
         if self.is_idle:
@@ -147,6 +150,7 @@ class Tuning(Work[TuneResult]):
             self._require_same_scores(stored, saved)
         self._keep(*_resumed(self.job, saved))
         self.models.restore(stored, self.trials)
+        self._has_models = True
         self.models.errors = [tuple(pair) for pair in stored.notes["errors"]]
 
     def _require_same_scores(self, stored: Contents, saved: Trials) -> None:

@@ -13,7 +13,7 @@ from evojax_pop.support import jax_settings
 from evojax_pop.support.structs import Struct, static
 
 
-class Plan(NamedTuple):
+class Plan(Struct):
     """The shape of a run, which is known before it starts.
 
     Attributes:
@@ -24,11 +24,11 @@ class Plan(NamedTuple):
         chunk: The most rounds for which the lanes train in one go.
     """
 
-    lanes: int
-    trials: int
-    slots: int
+    lanes: int = static()
+    trials: int = static()
+    slots: int = static()
     calls: int
-    chunk: int
+    chunk: int = static()
 
 
 class Lanes(NamedTuple):
@@ -166,12 +166,12 @@ class Method(Struct):
 
     changes_settings: ClassVar[bool] = False  # of a trial that has begun
 
-    def plan(self, job: "Job") -> Plan:
-        """The shapes, which keep to the budget."""
+    def plan(self, job: "Job", least: tuple[int, ...]) -> Plan:
+        """The shapes, which keep to the budget; see `Job.planned`."""
         raise NotImplementedError
 
     def start(self, job: "Job") -> Trials:
-        """The table before any trial."""
+        """The table before any trial, which may have work for the lanes already."""
         raise NotImplementedError
 
     def assign(self, job: "Job", key: Array, trials: Trials) -> Trials:
@@ -197,7 +197,7 @@ class Job(Struct):
 
     Attributes:
         x0: The genomes of the first trials.
-        least: The lanes, trials and slots of the checkpoint that the run goes on from.
+        budget: It is an argument of the programs, which another budget may therefore share.
     """
 
     method: Method
@@ -205,14 +205,13 @@ class Job(Struct):
     key: Array
     x0: Array | None
     rounds: int = static()
-    budget: int = static()
+    budget: int
     sign: int = static()
-    least: tuple[int, int, int] = static((0, 0, 0))
+    plan: Plan = None  # type: ignore[assignment]
 
-    @property
-    def plan(self) -> Plan:
-        """The method's plan."""
-        return self.method.plan(self)
+    def planned(self, least: tuple[int, ...] = (0, 0, 0)) -> "Job":
+        """With a plan that has at `least` the lanes, trials and slots of a checkpoint."""
+        return self.replace(plan=self.method.plan(self, least))
 
     @property
     def starts(self) -> int:
@@ -221,15 +220,18 @@ class Job(Struct):
 
     def first_genomes(self, *counts: int) -> Array:
         """All of `x0`, and then a Latin hypercube up to each of these rising `counts`."""
-        coding, found = Coding(self.space), [] if self.x0 is None else [self.x0]
+        coding, found = Coding(self.space), list[Array]()
         for count in counts:
-            if (left := count - sum(map(len, found))) <= 0:
+            if (left := count - self.starts - sum(map(len, found))) <= 0:
                 continue
             order_key, offset_key = random.split(random.fold(random.fold(self.key, -2), count))
             cells = random.permutation(order_key, (coding.width, left)).T.astype(self.space.dtype)
             unit = (cells + random.uniform(offset_key, cells.shape, self.space.dtype)) / left
-            found.append(coding.genomes(coding.settled(coding.variables.snapped(unit))))
-        return jnp.concatenate(found, dtype=found[-1].dtype)
+            found.append(unit)
+        if not found:
+            return self.x0  # type: ignore[return-value]
+        drawn = coding.genomes(coding.settled(coding.variables.snapped(jnp.concatenate(found))))
+        return drawn if self.x0 is None else jnp.concatenate([self.x0, drawn], dtype=drawn.dtype)
 
     def started(self) -> Trials:
         """See `Method.start`."""

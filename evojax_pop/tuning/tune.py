@@ -110,7 +110,7 @@ def tune(
         space, genomes = _space_and_starts(space.in_float64() if borrows else space, x0)
         words, sign = random.key_words(key), -1 if maximize else 1
         job = Job(method, space, words, genomes, rounds, budget, sign)
-        job = job if stored is None else _as_resumed(job, stored)
+        job = job.planned() if stored is None else _as_resumed(job, stored)
         if job.starts > job.plan.trials:
             raise ValueError(
                 f"tune: x0 has {job.starts} settings, but {method} starts only {job.plan.trials} "
@@ -147,7 +147,7 @@ def _as_resumed(job: Job, stored: Contents) -> Job:
             )
     names = "slots", "reached", "holders", "has_failed", "spent"
     lanes, reached, holders, has_failed, spent = (stored.arrays[f"trials/{name}"] for name in names)
-    job = job.replace(least=(len(lanes), len(reached), len(holders)))
+    job = job.planned((len(lanes), len(reached), len(holders)))
     furthest, plan = (reached * ~has_failed)[holders].max(), job.plan
     if rounds > notes["rounds"] and spent + plan.lanes * (rounds - furthest) > job.budget:
         raise stored.refusal(

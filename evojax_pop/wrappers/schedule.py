@@ -297,11 +297,12 @@ class Schedule(Algorithm):
         can_gather = flags and self.policy.waits_for_learning and search.warmup is None
         return functools.reduce(operator.or_, flags) if can_gather else None
 
-    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
+    def gathered(self, key: Array, space: Space, search: Search, fitness: Fitness) -> Search:
         plan, searches = Scheduler(self, space, fitness), dict(search.memory.searches)
+        member_key = random.split(key)[0]
         for name in self._gatherers(search.memory):
             member, is_due = self.present[name], plan.is_current(search.memory, name)
-            told = member.gathered(space, searches[name], driver.as_read(member, fitness))
+            told = driver.gathered_search(member, member_key, space, searches[name], fitness)
             searches[name] = select(is_due, told, searches[name])
         turns = self._counted(search, fitness, searches)
         return Search(turns, plan.candidates(turns))

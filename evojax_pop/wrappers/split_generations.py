@@ -58,7 +58,7 @@ class SplitGenerations(Wrapper):
     def evolve_search(
         self, key: Array, space: Space, search: Search, fitness: Fitness, gradients: Array | None
     ) -> Search:
-        memory = self.gathered(space, search, fitness).memory
+        memory = self.gathered(key, space, search, fitness).memory
         advance = lambda old: driver.next_search(self.inner, key, space, old, memory.fitness, None)
         inner = rarely(memory.offset == 0, advance, memory.inner)
         return self._at_its_offset(search, memory.replace(inner=inner))
@@ -66,7 +66,7 @@ class SplitGenerations(Wrapper):
     def is_gathering(self, search: Search) -> Array:
         return search.memory.offset + self.batch < len(search.memory.fitness)
 
-    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
+    def gathered(self, key: Array, space: Space, search: Search, fitness: Fitness) -> Search:
         memory = search.memory
         values = _written(memory.fitness, fitness, memory.offset)
         offset = (memory.offset + self.batch) % len(values)

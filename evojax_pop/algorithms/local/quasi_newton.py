@@ -141,7 +141,7 @@ class QuasiNewton(Algorithm):
         is_midway = descent.filled < len(descent.point) * (1 + descent.is_careful)
         return (descent.filled > 0) & is_midway & ~descent.is_foreign[0]
 
-    def gathered(self, space: Space, search: Search, fitness: Fitness) -> Search:
+    def gathered(self, key: Array, space: Space, search: Search, fitness: Fitness) -> Search:
         descent = self._told(search.memory, fitness)
         return Search(descent, bounds.clip(space, self._probe_points(descent)))
 

@@ -13,7 +13,7 @@ from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import matmul
 from evojax_pop.spaces.integer import Discrete
 from evojax_pop.spaces.product import Product
-from evojax_pop.support.structs import Struct
+from evojax_pop.support.structs import Struct, static
 
 # The surrogate's view of a space: one number for each variable, usually between 0 and 1.
 #
@@ -40,6 +40,7 @@ class Variables(Struct):
         upper: The greatest.
         conditions: For each depth of branching and each variable, the column that must hold a
             certain digit for the variable to count, and that digit or -1. None without branches.
+        has_reals: Whether that is known beforehand, which spares the code that counts settings.
     """
 
     levels: Array
@@ -48,6 +49,7 @@ class Variables(Struct):
     lower: Array
     upper: Array
     conditions: tuple[Array, Array] | None = None
+    has_reals: bool = static(False)
 
     @property
     def is_real(self) -> Array:
@@ -182,7 +184,9 @@ class Coding:
             for part in self._parts
         ]
         fields: Any = (jnp.concatenate(field) for field in zip(*columns, strict=True))
-        variables = Variables(*fields).replace(conditions=self._conditions())
+        variables = Variables(*fields).replace(
+            conditions=self._conditions(), has_reals=not self.is_discrete
+        )
         has_logs = any(isinstance(part, Integers) and part.space.log for part in self._parts)
         return variables if has_logs else variables.replace(log_start=None)
 

@@ -1,6 +1,7 @@
 """What the past trials say of new settings."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from evojax_pop.algorithms.surrogate.process import Process, Readings, Shape
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.space import along
-from evojax_pop.kernels import dominance, random
+from evojax_pop.kernels import dominance, loops, random
 from evojax_pop.kernels.branching import select, without_waiting
 from evojax_pop.kernels.linalg import inner, matmul
 
@@ -34,13 +35,13 @@ _LEAST_SUCCESSES = 2
 def _among_neighbors(distances: Array, is_other: Array, has_failed: Array) -> Array:
     """For each trial, the share of failures among the others, weighted by their nearness."""
     distances = jnp.where(is_other, distances + _CLOSEST, jnp.inf)
-    reach = jnp.zeros_like(distances[:, :1])
-    for _ in range(_NEAREST):
-        further = jnp.min(
-            distances, axis=1, keepdims=True, where=distances > reach, initial=jnp.inf
-        )
+
+    def widened(reach: Array, _: Array) -> tuple[Array, None]:
+        further = jnp.min(distances, 1, keepdims=True, where=distances > reach, initial=jnp.inf)
         is_enough = (distances <= reach).sum(axis=1, keepdims=True) >= _NEAREST
-        reach = jnp.where(is_enough | jnp.isinf(further), reach, further)
+        return jnp.where(is_enough | jnp.isinf(further), reach, further), None
+
+    reach = loops.short_scan(widened, jnp.zeros_like(distances[:, :1]), jnp.arange(_NEAREST))[0]
     nearness = jnp.square(jnp.minimum(reach / distances, 1))
     return (nearness * has_failed[None]).sum(axis=1) / jnp.maximum(nearness.sum(axis=1), 1e-9)
 
@@ -204,6 +205,18 @@ def _units(variables: Variables, settings: Array, is_used: Array) -> Array:
     return units
 
 
+def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over the processes. It would trace all of `function` twice, even for only one."""
+
+    def mapped(*stacks: Any) -> Any:
+        if len(jax.tree.leaves(stacks)[0]) > 1:
+            return jax.vmap(function)(*stacks)
+        found = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), stacks))
+        return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), found)
+
+    return mapped
+
+
 def fitted_processes(
     variables: Variables,
     settings: Array,
@@ -231,7 +244,7 @@ def fitted_processes(
         trials = process.Trials(variables, settings, is_own, units.astype(MODEL_DTYPE))
         return process.fitted(shape, trials, values, steps)
 
-    return jax.vmap(fit)(shapes, is_seen, _readings(fitness, is_seen))
+    return _for_each(fit)(shapes, is_seen, _readings(fitness, is_seen))
 
 
 class Belief(NamedTuple):
@@ -277,7 +290,7 @@ class Model(NamedTuple):
         """
         shapes, processes = fitted_processes(variables, settings, fitness, is_used, shapes, steps)
         targets = processes.values
-        smoothed = jax.vmap(
+        smoothed = _for_each(
             lambda process, values: (
                 values - process.noise * matmul(process.residuals, process.whitener)
             )
@@ -322,7 +335,7 @@ class Model(NamedTuple):
                 is_shunned = (self.variables.is_active(settings) != self.branches[None]).any(axis=1)
             return Belief(*process.predict(distances), (self.shunned >= 0) & is_shunned)
 
-        return jax.vmap(predicted)(self.processes)
+        return _for_each(predicted)(self.processes)
 
     def gains(self, belief: Belief) -> Array:
         """The log of each process's expected improvement."""
@@ -361,7 +374,7 @@ class Model(NamedTuple):
             white = lax.dynamic_update_slice_in_dim(white, columns, slot, 1)
             return jnp.maximum(variance - jnp.square(columns).sum(axis=1), 1e-6), white
 
-        variance, white = jax.vmap(updated)(self.processes, belief.variance, belief.white)
+        variance, white = _for_each(updated)(self.processes, belief.variance, belief.white)
         expected = belief.mean[:, indices]
         is_record = (expected[1:] < 0).all(axis=0) | ~self.has_feasible
         best = jnp.minimum(self.best, expected.min(axis=1, where=is_record[None], initial=jnp.inf))

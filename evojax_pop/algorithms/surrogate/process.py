@@ -5,12 +5,11 @@ Equation numbers are those of Rasmussen and Williams, Gaussian Processes for Mac
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from evojax_pop.algorithms.surrogate.coding import Variables
+from evojax_pop.algorithms.surrogate.coding import MODEL_DTYPE, Variables
 from evojax_pop.kernels import loops
 from evojax_pop.kernels.linalg import inner, matmul, upper_cholesky
 from evojax_pop.support.structs import Struct
@@ -125,8 +124,9 @@ def fitted(
         move = jnp.where(slope > 0, 1, -1) * jnp.clip(size, _LEAST_STEP, _GREATEST_STEP)
         return Shape(jnp.clip(shape.offsets + move, -6, 5), move), process
 
-    blank = jax.eval_shape(conditioned, shape, trials, readings)[0]
-    first = shape, jax.tree.map(jnp.zeros_like, blank)
+    one, each = jnp.zeros((), shape.offsets.dtype), jnp.zeros(len(trials.is_used), MODEL_DTYPE)
+    weights, whitener = jnp.zeros_like(trials.units), jnp.outer(each, each)
+    first = shape, Process(weights, one, one, one, whitener, each, trials.is_used, each)
     if not isinstance(steps, int) or steps == 1:
         return loops.fori_loop(0, steps, step, first)
     return loops.short_scan(lambda carry, at: (step(at, carry), None), first, jnp.arange(steps))[0]

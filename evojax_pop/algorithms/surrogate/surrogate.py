@@ -20,6 +20,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.state import Search
 from evojax_pop.core.status import Status
 from evojax_pop.kernels import random
+from evojax_pop.kernels.branching import select
 from evojax_pop.operators.base import EVERY_KIND
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct, static
@@ -159,8 +160,25 @@ class Surrogate(Algorithm):
             )
         else:
             model, shapes = FrontModel.fit(random.fold(key, 0), *evidence)
-        memory = memory.replace(shapes=shapes, favorite=model.favorite)
+        learnt = memory.replace(shapes=shapes, favorite=model.favorite)
+        opening = memory.replace(favorite=memory.fitness.argbest())
+        memory = select(self._is_opening(memory.trials), opening, learnt)
         return memory, self._batch(key, coding, memory, model)
+
+    def _is_opening(self, trials: Array) -> Array:
+        """Whether the model has no say in the batch that follows so many trials."""
+        return trials + self.pop_size <= self.random_trials
+
+    def is_gathering(self, search: Search) -> Array | None:
+        is_plain = search.warmup is None and 2 * self.pop_size <= self.random_trials
+        return self._is_opening(search.memory.trials + self.pop_size) if is_plain else None
+
+    def gathered(self, key: Array, space: Space, search: Search, fitness: Fitness) -> Search:
+        evolve_key, bounds_key = random.split(key)
+        memory = with_trials(space, search.memory, search.candidates, fitness)
+        memory = memory.replace(favorite=memory.fitness.argbest())
+        points = self._batch(evolve_key, Coding(space), memory, None)
+        return self.keep_inside(bounds_key, space, search.replace(memory=memory), points)
 
     def _batch(
         self, key: Array, coding: Coding, memory: SurrogateMemory, model: Model | FrontModel | None

@@ -18,7 +18,8 @@ _CELLS = 2**18  # in the range of a real variable
 
 
 def _total(variables: Variables) -> Array:
-    return jnp.minimum(variables.levels.prod(), 2 * CAPACITY).astype(jnp.int32)
+    total = np.inf if variables.has_reals else variables.levels.prod()
+    return jnp.minimum(total, 2 * CAPACITY).astype(jnp.int32)
 
 
 def _strides(variables: Variables) -> tuple[Array, Array]:
@@ -35,7 +36,6 @@ def _of_ranks(variables: Variables, ranks: Array) -> Array:
 def places(variables: Variables, settings: Array) -> Array:
     """Two bit positions for each setting. Settings that share either count as the same."""
     digits = variables.digits(settings).astype(jnp.int32)
-    rank = (digits * along(_strides(variables)[1], digits)).sum(axis=1, dtype=jnp.int32)
     # Reals fall into the cells of two staggered grids, so rounding cannot part them in both.
     cells = jnp.floor(
         settings[None] * _CELLS + jnp.array([0.25, 0.75], settings.dtype)[:, None, None]
@@ -43,6 +43,9 @@ def places(variables: Variables, settings: Array) -> Array:
     cells = jnp.where(along(variables.is_real, cells), cells, digits[None].astype(cells.dtype))
     prints = random.fingerprints(cells.reshape(-1, settings.shape[1])).reshape(2, -1, 2)
     hashed = (jnp.stack([prints[0, :, 0], prints[1, :, 1]], axis=1) % CAPACITY).astype(jnp.int32)
+    if variables.has_reals:
+        return hashed
+    rank = (digits * along(_strides(variables)[1], digits)).sum(axis=1, dtype=jnp.int32)
     return jnp.where(_total(variables) <= CAPACITY, rank[:, None], hashed)
 
 
@@ -63,7 +66,7 @@ class Tried(Struct):
     @classmethod
     def empty(cls, variables: Variables | None = None) -> "Tried":
         """The set before any trial. It has the settings that differ only in unused branches."""
-        if variables is None or variables.conditions is None:
+        if variables is None or variables.conditions is None or variables.has_reals:
             return cls(jnp.zeros(CAPACITY // 32, jnp.uint32), jnp.zeros((), jnp.int32))
         ranks, total = jnp.arange(CAPACITY, dtype=jnp.int32), _total(variables)
         settings = _of_ranks(variables, ranks)
@@ -93,6 +96,8 @@ class Tried(Struct):
 
     def missing(self, variables: Variables, count: int) -> Array:
         """The first `count` settings of a small space that are left, and filler beyond those."""
+        if variables.has_reals:
+            return variables.from_digits(jnp.zeros_like(variables.levels)[None].repeat(count, 0))
         free = jnp.cumsum(lax.population_count(~self.words).astype(jnp.int32), dtype=jnp.int32)
         wanted = jnp.arange(count, dtype=jnp.int32)
         word = jnp.searchsorted(free[:-1], wanted, side="right", method="compare_all")

@@ -1,8 +1,9 @@
 """Advancing a run that calls host functions: one compiled call between their batches."""
 
 import collections
+import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ from evojax_pop.support import precision
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct, static
 
-_SLOW_BATCH = 0.1  # seconds, beside which it is cheap to compile a stage that may never come
+_SLOW_BATCH = 0.25  # seconds, beside which it pays to compile what a run could do without
 
 
 class _HostPlan(Struct):
@@ -35,6 +36,7 @@ class _HostPlan(Struct):
     plan: Plan
     names: tuple[str, ...] = static()
     packing: Packing = static()  # of the run
+    only_gathers: bool = static(False)
 
 
 def _inputs(host_plan: _HostPlan, run: Run) -> dict[str, Any]:
@@ -53,17 +55,20 @@ def _packed(tree: Any) -> tuple[Packing, list[Any]]:
 def _told(host_plan: _HostPlan, buffers: list[Any], given: dict[str, Any]) -> tuple[Any, ...]:
     """The run after a batch, what Python needs for the next one, and the entry in the history."""
     true = host_plan.packing.unpack(buffers).state.batches >= 0
-    step = lambda run: _absorbed(host_plan.plan, run, given)
+    step = lambda run: _absorbed(host_plan, run, given)
     buffers, other, (signals, entry) = packed_step(step, host_plan.packing, buffers, true)
     inputs = _inputs(host_plan, (other or host_plan.packing).unpack(buffers))
     return buffers, other, _packed((signals, inputs)), entry
 
 
-def _absorbed(plan: Plan, run: Run, given: dict[str, Any]) -> tuple[Run, Any]:
+def _absorbed(host_plan: _HostPlan, run: Run, given: dict[str, Any]) -> tuple[Run, Any]:
+    plan = host_plan.plan
     if "batch" in (given := dict(given)):  # of data, for a JAX objective with host constraints
         plan = plan.with_batch(given.pop("batch"))
     measured = measure.measure(run.state, plan.functions, given, plan.algorithm.needs_gradient)
-    state, fitness = generation.absorb(plan.algorithm, run.learner(plan.algorithm), measured)
+    state, fitness = generation.absorb(
+        plan.algorithm, run.learner(plan.algorithm), measured, only_gathers=host_plan.only_gathers
+    )
     evaluated = generation.Evaluated(run.state.search.candidates, fitness, measured.get("aux"))
     observed, entry = steps.observe(plan, run, state, evaluated)
     index, is_record = run.state.record_in(fitness)
@@ -119,6 +124,7 @@ class HostStepper:
         # A failure in a step of several batches takes the run back to that step's start.
         self.donates = donates and self.rounds == 1
         self._tellers: dict[int | None, Callable[..., Any]] = {}
+        self._has_ended = threading.Event()  # the first batch
         self._latest: tuple[Run | None, list[Any], Any] = None, [], None
 
     def _apart(self, run: Run) -> tuple[Run, dict[str, Any]]:
@@ -130,17 +136,50 @@ class HostStepper:
     def _host_plan(self, stage: int | None) -> _HostPlan:
         return _HostPlan(self.plan.in_stage(stage), tuple(self.functions), self.packing)
 
-    def _teller(self, stage: int | None) -> Callable[..., Any]:
-        if stage not in self._tellers:
-            host_plan = self._host_plan(stage)
-            self._tellers[stage] = host_plan.plan.compiled(_tell[self.donates]).bound(host_plan)
-        return self._tellers[stage]
+    def _program(self, host_plan: _HostPlan) -> Program:
+        program, plan = _tell[self.donates], host_plan.plan
+        has_a_model = plan.algorithm.keeps_trials and self._is_all_on_host
+        return program.intricate if has_a_model else plan.compiled(program)
 
-    def _prepare_tellers(self, stages: Iterable[int | None], *args: Any) -> None:
-        """Have their programs made while trials run, unless those would call the user's code."""
-        if len(self.functions) == len(self.plan.functions):
-            for host_plan in map(self._host_plan, stages):
-                host_plan.plan.compiled(_tell[self.donates]).trace_ahead(host_plan, *args)
+    @property
+    def _is_all_on_host(self) -> bool:
+        """Otherwise the programs hold code of the user's."""
+        return len(self.functions) == len(self.plan.functions)
+
+    def _prepare(self, host_plan: _HostPlan, *args: Any, **options: Any) -> None:
+        """Have a program made while trials run."""
+        if self._is_all_on_host:
+            self._program(host_plan).trace_ahead(host_plan, *args, **options)
+
+    def _gatherer(self, stage: int | None, buffers: list[Any]) -> _HostPlan | None:
+        """For a step that only gathers, a plan that is far sooner compiled, with the same result."""
+        search = self.packing.unpack_on_host(buffers).state.search
+        host_plan = self._host_plan(stage).replace(only_gathers=True)
+        return host_plan if host_plan.plan.algorithm.is_gathering(search) else None
+
+    def _during_the_first_batch(self, stage: int | None, buffers: list[Any], values: Any) -> None:
+        given, has_ended = {"values": values}, self._has_ended
+        if gatherer := self._gatherer(stage, buffers):
+            self._prepare(gatherer, buffers, given, when=lambda: not has_ended.wait(_SLOW_BATCH))
+        else:
+            self._prepare(self._host_plan(stage), buffers, given)
+
+    def _told(self, stage: int | None, is_slow: bool, *args: Any) -> Any:
+        """`_told` by the program of this stage. After a slow batch, others are made meanwhile."""
+        if stage in self._tellers:
+            if stage == 0 and is_slow:
+                for later in range(1, self.plan.algorithm.stage_count):
+                    self._prepare(self._host_plan(later), *args)
+            return self._tellers[stage](*args)
+        host_plan = self._host_plan(stage)
+        program = self._program(host_plan)
+        may_gather = is_slow and self._is_all_on_host and not program.is_ready(host_plan)
+        if may_gather and (gatherer := self._gatherer(stage, args[0])):
+            buffers, *news = self._program(gatherer)(gatherer, *args)
+            self._prepare(host_plan, buffers, *args[1:])
+            return buffers, *news
+        self._tellers[stage] = program.bound(host_plan)
+        return self._tellers[stage](*args)
 
     def _taken_up(self, run: Run) -> tuple[list[Any], Any]:
         """The run's buffers, and what the host functions need of its candidates."""
@@ -158,20 +197,20 @@ class HostStepper:
         finished, batches = (self.packing, buffers, inputs, 0, kept), run.steps * self.rounds
         entries: list[Any] = []  # one for each batch, packed
         by_origin = list(kept.get("aux_by_origin", []))
-        if not self._tellers and list(self.functions) == ["values"] and run.state.archive is None:
-            # Other outputs have shapes that only the first trial shows.
+        # Other outputs have shapes that only the first trial shows.
+        has_only_values = list(self.functions) == ["values"] and run.state.archive is None
+        if has_only_values and not self._has_ended.is_set():
             values = np.zeros(len(run.state.search.candidates), run.state.best.value.dtype)
-            self._prepare_tellers([stage], buffers, {"values": values})
+            self._during_the_first_batch(stage, buffers, values)
         try:
             while self.loader is None or self.loader.has(batches // self.rounds):
                 started = time.monotonic()
                 given, aux = self._outputs(inputs, batches)
-                if stage == 0 and self._tellers and time.monotonic() - started > _SLOW_BATCH:
-                    self._prepare_tellers(range(1, self.plan.algorithm.stage_count), buffers, given)
+                self._has_ended.set()
+                is_slow = time.monotonic() - started > _SLOW_BATCH
                 with uninterrupted(self.donates):
-                    buffers, other, (news_packing, news), entry = self._teller(stage)(
-                        buffers, given
-                    )
+                    told = self._told(stage, is_slow, buffers, given)
+                    buffers, other, (news_packing, news), entry = told
                     if other is not None:  # the algorithm has changed its memory's form
                         self.packing, self._tellers = other, {}
                     signals, inputs = news_packing.unpack_on_host(news)
@@ -190,6 +229,7 @@ class HostStepper:
                 if must_pause or len(entries) == most * self.rounds or time.monotonic() > deadline:
                     return
         finally:
+            self._has_ended.set()
             packing, buffers, inputs, count, kept = finished
             if count:
                 run = packing.unpack_on_host(buffers)
