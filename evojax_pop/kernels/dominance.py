@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from evojax_pop.kernels import loops, sorting
 from evojax_pop.kernels.indexing import first_of, in_blocks, placed, rows
+from evojax_pop.kernels.linalg import running_min
 
 # The longest chain of dominance that ends in each point, in few kernels and with no wait.
 #
@@ -119,7 +120,7 @@ def is_leading(values: Array) -> Array:
         if values.shape[1] != 2:
             return ranks(values, copies_fall_behind=True) == 0
         order, (_, second), _ = _in_order(values)
-        is_lower = second < jnp.roll(lax.cummin(second), 1)
+        is_lower = second < jnp.roll(running_min(second), 1)
         return placed(is_lower | (jnp.arange(len(order)) == 0), order)
 
     def by_pairs() -> Array:

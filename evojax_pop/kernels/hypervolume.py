@@ -103,9 +103,9 @@ def in_a_plane(gains: Array, floor: float) -> Judge:
 
     def along_the_front(is_present: Array) -> Stakes:
         is_there = rows(is_present, order)
-        before = lax.cummax(jnp.where(is_there, place, -1))
-        after = lax.cummin(jnp.where(is_there, place, count), reverse=True)
-        before, after = jnp.append(-1, before[:-1]), jnp.append(after[1:], count)
+        marks = jnp.where(is_there, -place, 1), jnp.where(is_there, place, count)[::-1]
+        before, after = linalg.running_min(jnp.stack(marks, axis=1))[:-1].T
+        before, after = jnp.append(-1, -before), jnp.append(after[::-1], count)
         losses = (x[:-1] - x[after]) * (y[:-1] - y[before])
         return Stakes(placed(losses, order), order, rows(order, jnp.minimum(after, count - 1)))
 

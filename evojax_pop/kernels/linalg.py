@@ -112,6 +112,15 @@ def running_count(flags: Array) -> Array:
     return matmul(flags.astype(jnp.float32), triangle).astype(jnp.int32)
 
 
+def running_min(values: Array) -> Array:
+    """`lax.cummin` on the first axis, for which a CPU would compile a kernel for each stage."""
+    if not loops.ARE_FUSED:
+        return lax.cummin(values)
+    lower = lambda least, row: (jnp.minimum(least, row),) * 2
+    in_turn = lambda: loops.scan(lower, values[0], values)[1]
+    return loops.platform_dependent(cpu=in_turn, default=lambda: lax.cummin(values))
+
+
 def upper_cholesky(matrix: Array) -> Array:
     """The upper triangular U with `U.T @ U == matrix`; NaN if there is none."""
     # Both transpositions are free, and spare the copies to and from LAPACK's column order.

@@ -68,6 +68,7 @@ class Tuning(Work[TuneResult]):
         self.job, self.plan, self.is_sound, self.is_idle = job, job.plan, True, False
         self._keep(*_start(job))
         _assign.trace_ahead(job, self.trials)
+        _conclude.trace_ahead(job, self.trials, np.int32(Status.RUNNING))
         self._assign, self._record = _assign.bound(job), _record.bound(job)
         self._has_models = False  # for the first trials
         kind: Any = GroupedModels if job.space.combinations > 1 else StackedModels

@@ -14,7 +14,7 @@ from evojax_pop.kernels import meshes
 from evojax_pop.support import jax_settings, precision, printing
 from evojax_pop.support.programs import Program
 from evojax_pop.support.structs import Struct
-from evojax_pop.support.tracing import is_traced, is_transformed
+from evojax_pop.support.tracing import is_traced, is_transformed, under_tracing
 from evojax_pop.support.trees import map_leading, thaw
 
 _TIE_BREAKER, _FURTHEST = 1e-3, 1e30
@@ -133,7 +133,8 @@ def front_of(state: State) -> Front:
             "init(key, space, objectives=2)."
         )
     lanes = state.batches.ndim
-    entries, mask = in_own_precision(lambda state: select(state.archive, lanes=lanes), state)
+    program = select if under_tracing(state) else select.intricate
+    entries, mask = in_own_precision(lambda state: program(state.archive, lanes=lanes), state)
     return Front(state, *real_rows(state, mask, (entries, mask)))
 
 

@@ -66,7 +66,7 @@ class DeviceStepper:
                 second = self.plan.in_stage(1)
                 program(second).compile_ahead(second, *given, **room)
             if (archive := given[0].state.archive) is not None and not plan.seeks_an_answer:
-                front.select.compile_ahead(archive, lanes=0)
+                front.select.intricate.compile_ahead(archive, lanes=0)
 
         with uninterrupted(self.donates):
             run, history = program(plan)(plan, *given, meanwhile=compile_the_rest, **room)
