@@ -17,6 +17,7 @@ SLOW = (
     "run/test_compiling",
     "run/test_devices",
     "run/test_meshes",
+    "run/test_split_weights",
     "spaces/test_odd_bounds",
     "storage/test_larger_budgets",
     "study/test_compare",

@@ -32,7 +32,7 @@ class Candidates:
         unless: tuple[Array, Array] | None = None,
         is_split: bool = False,
     ) -> Array:
-        """One row; `unless` a flag holds, which then picks the genome beside it."""
+        """One row, perhaps as `Parts`; `unless` a flag holds, which picks the genome beside it."""
         raise NotImplementedError
 
     def with_last_rows(self, genomes: Array) -> Any:

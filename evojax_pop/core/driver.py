@@ -55,12 +55,20 @@ def search_from(
 
 
 def outermost_search(
-    algorithm: Hooks, key: Array, space: Space, blank: Fitness, origin: Origin | None = None
+    algorithm: Hooks,
+    key: Array,
+    space: Space,
+    blank: Fitness,
+    origin: Origin | None = None,
+    is_central: bool = False,
 ) -> Search:
-    """`search_from` where no wrapper reads the candidates, so that they need not be stored."""
+    """`search_from` where no wrapper reads the candidates, so that they need not be stored.
+
+    An origin that `is_central` is only the space's center, of which they then need no vector.
+    """
     x0 = origin and origin.genomes[: None if origin.fitness is None else 1]
-    search = algorithm.start_unstored(key, space, as_read(algorithm, blank), x0)
-    return search or search_from(algorithm, key, space, blank, origin)
+    given = key, space, as_read(algorithm, blank), None if is_central else x0
+    return algorithm.start_unstored(*given) or search_from(algorithm, key, space, blank, origin)
 
 
 def next_search(

@@ -14,8 +14,8 @@ from jax import Array
 from evojax_pop.core.candidates import Candidates
 from evojax_pop.core.evaluation.low_rank.factored import Term, summed
 from evojax_pop.core.space import Space
-from evojax_pop.core.stacks import Groups, Stacks
-from evojax_pop.kernels import loops, random
+from evojax_pop.core.stacks import Groups, Parts, Stacks, as_row, held_like
+from evojax_pop.kernels import loops, meshes, random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import computed_once
 from evojax_pop.support.structs import Struct, static
@@ -126,7 +126,8 @@ class Perturbations(Struct, Candidates):
             return function(mean, deviation, _with_signs(factors), number)
 
         layouts = self._layouts
-        pairs = zip(_split(table, layouts), layouts, strict=True)
+        # Or the compiler would spread one leaf's layout on a mesh to the others.
+        pairs = zip(meshes.replicated(_split(table, layouts), self.mean), layouts, strict=True)
         columns = [jnp.moveaxis(part.reshape(len(table), *shape), 0, -2) for part, shape in pairs]
         counts = [math.prod(shape[:-1]) for shape in layouts]
         numbers = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
@@ -155,29 +156,30 @@ class Perturbations(Struct, Candidates):
         return jax.tree.map(lambda factor: factor.swapaxes(0, 1), terms[:count]) + terms[count:]
 
     def formed(self, space: Space) -> Array:
-        return jax.vmap(lambda row: self.genome(space, row))(jnp.arange(len(self)))
+        return jax.vmap(lambda row: as_row(space, self.genome(space, row)))(jnp.arange(len(self)))
 
-    def first(self, space: Space) -> Array:
-        return (
-            Stacks(space, self.groups).joined(self.mean) if self.starts is None else self.starts[0]
-        )
+    @property
+    def center(self) -> Parts:
+        """The mean."""
+        return Parts(self.mean, self.groups)
+
+    def first(self, space: Space) -> Any:
+        return self.center if self.starts is None else held_like(self.center, space, self.starts[0])
 
     def genome(
         self,
         space: Space,
         row: Any,
-        unless: tuple[Array, Array] | None = None,
+        unless: tuple[Array, Any] | None = None,
         is_split: bool = False,
-    ) -> Array:
+    ) -> Any:
         pairs = zip(self.mean, self.noise(row, computed_once(self.table()[row // 2])), strict=True)
-        parts, others = [mean + summed(term) for mean, term in pairs], []
+        found = Parts([mean + summed(term) for mean, term in pairs], self.groups)
         for first, genomes in self.given():
             at = jnp.clip(row - first, 0, len(genomes) - 1)
-            others.append((self.is_given[row] & (first + at == row), genomes[at]))
-        stacks = Stacks(space, self.groups)
-        for flag, other in others if unless is None else [*others, unless]:
-            parts = select(flag, stacks.split(other), parts)  # in less memory
-        return stacks.joined(parts)
+            is_given = self.is_given[row] & (first + at == row)
+            found = select(is_given, held_like(found, space, genomes[at]), found)
+        return found if unless is None else select(*unless, found)
 
     def given(self) -> list[tuple[int, Array]]:
         """The blocks of the user's own genomes, each with its first row."""

@@ -203,6 +203,11 @@ class Space(Struct):
         """For each leaf of `as_tree`, a scale that broadcasts against it; None in other spaces."""
         return None if self.size else []
 
+    @property
+    def leaf_centers(self) -> list[Any]:
+        """The center's leaves in `as_tree`, if possible without a vector of them all."""
+        return jax.tree.leaves(self.as_tree(self.geometry.center))
+
     def decode_tree(self, tree: Any) -> Any:
         """The point for a genome that is given `as_tree`."""
         return self.decode(jnp.zeros(0, self.dtype) if tree is None else self.from_tree(tree))

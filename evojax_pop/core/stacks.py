@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_pop.core.space import Space
+from evojax_pop.support.structs import Struct, static
 
 Groups = tuple[tuple[int, ...], ...]  # for each stack, the numbers of its leaves
 _LEAST_LAYERS = 8
@@ -101,3 +102,28 @@ class Stacks:
             starts = self._starts[list(group), None]
             genome = lax.scatter(genome, starts, rows, windows, unique_indices=True)
         return genome
+
+
+class Parts(Struct):
+    """A genome as the parts of `Stacks`. A vector would copy them, and lose their mesh layout."""
+
+    arrays: list[Array]
+    groups: Groups = static()
+
+    def point(self, space: Space) -> Any:
+        """It shares the arrays where the dtypes agree."""
+        return space.decode_tree(Stacks(space, self.groups).tree(self.arrays))
+
+
+def as_row(space: Space, genome: Any) -> Array:
+    """A genome as one vector, in whichever form it is held."""
+    if not isinstance(genome, Parts):
+        return genome
+    return Stacks(space, genome.groups).joined(genome.arrays)
+
+
+def held_like(other: Any, space: Space, row: Array) -> Any:
+    """Undo `as_row`, for the form of the `other` genome."""
+    if not isinstance(other, Parts):
+        return row
+    return Parts(Stacks(space, other.groups).split(row), other.groups)

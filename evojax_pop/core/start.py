@@ -18,7 +18,7 @@ from evojax_pop.core.fronts.archive import Archive, Goals
 from evojax_pop.core.hooks import Hooks, Origin
 from evojax_pop.core.space import Space
 from evojax_pop.core.state import Recipe, State
-from evojax_pop.kernels import random
+from evojax_pop.kernels import meshes, random
 from evojax_pop.support import checks
 from evojax_pop.support.structs import Struct
 from evojax_pop.support.trees import freeze
@@ -121,6 +121,7 @@ def encoded(space: Space, x0: Any, name: str = "x0") -> Array:
     """The genomes for one point, for points stacked on a leading axis, or for a list of points."""
     if isinstance(x0, Genomes):
         return x0.rows
+    x0 = meshes.gathered(x0)
     try:
         space.check_points(x0, name)
     except (ValueError, TypeError):
@@ -163,6 +164,7 @@ def first_state(
     if x0 is not None and space.kind == "real":
         # A traced x0 could not be checked.
         x0 = space.loosened(random.fold(root, -2), bounds.clip(space, x0))
+    is_central = x0 is None and origin is None and bool(space.has_given_center.all())
     if x0 is None and (is_given := space.has_given_center).any():
         x0 = space.geometry.center[None]
         if not is_given.all():
@@ -179,7 +181,8 @@ def first_state(
         blank = blank.replace(objectives=jnp.full(len(goals.signs), infinity))
     blank = driver.as_read(algorithm, blank)
     origin = origin or (None if x0 is None else Origin(x0))
-    search = driver.outermost_search(algorithm, random.split(root)[0], space, blank, origin)
+    first_key = random.split(root)[0]
+    search = driver.outermost_search(algorithm, first_key, space, blank, origin, is_central)
     aux = (outputs or {}).get("aux")
     return State(
         key=random.key_words(random.fold(root, -1)),

@@ -14,9 +14,9 @@ from evojax_pop.core.constraints import Constraints
 from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts.archive import Archive
 from evojax_pop.core.space import Space
-from evojax_pop.core.stacks import Stacks
+from evojax_pop.core.stacks import Parts, as_row
 from evojax_pop.core.warmup import Warmup
-from evojax_pop.kernels import random
+from evojax_pop.kernels import meshes, random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.buffers import written_after
 from evojax_pop.support import jax_settings, precision, printing
@@ -74,7 +74,7 @@ class State(Struct):
     key: Array
     space: Space
     search: Search
-    best_genome: Array
+    best_genome: Any  # as `Parts` beside candidates that are not stored
     best: Fitness
     batches: Array
     constraints: Constraints | None
@@ -121,6 +121,11 @@ class State(Struct):
         if self.archive is not None:
             raise TypeError("With several objectives no point is best. Use algorithm.front(state).")
         return self.decode(self.best_genome)
+
+    @property
+    def best_row(self) -> Array:
+        """`best_genome` as one vector."""
+        return as_row(self.space, self.best_genome)
 
     @property
     def best_fun(self) -> Array:
@@ -192,6 +197,9 @@ class State(Struct):
         """The points for one genome or an array of them."""
 
         def decoded(state: State) -> Any:
+            if isinstance(genomes, Parts):
+                parts = jax.tree.map(jnp.asarray, genomes)
+                return map_leading(Parts.point, state.batches.ndim, parts, state.space)
             if is_transformed():
                 return _decoded(state.space, jnp.asarray(genomes), state.batches.ndim)
             rows = (
@@ -284,7 +292,10 @@ def concrete_points(space: Space, genomes: Array, lanes: int) -> Any:
         return genomes
     is_deep = genomes.ndim == 1 and len(jax.tree.leaves(space)) > _MANY_ARRAYS
     points = None if is_deep else _decode_arrays(space, genomes, lanes=lanes)
-    return _decoded(space, genomes, lanes) if points is None else points
+    points = _decoded(space, genomes, lanes) if points is None else points
+    if genomes.ndim > 1 or not meshes.is_split(space) or space.leaf_scales is None:
+        return points
+    return jax.tree.map(meshes.placed_like, Parts(space.leaf_centers, ()).point(space), points)
 
 
 def _formed(state: State) -> Array:
@@ -300,15 +311,6 @@ def candidates_of(state: State) -> Array:
     if state.search.batch.are_stored:
         return state.search.candidates
     return in_own_precision(_form, state.replace(constraints=None))
-
-
-def mean_point(state: State) -> Any:
-    """The mean of a state's `Perturbations`. It shares their arrays where the dtypes agree."""
-    candidates: Any = state.search.candidates
-    one_lane = lambda space, mean: space.decode_tree(Stacks(space, candidates.groups).tree(mean))
-    if not state.batches.ndim:
-        return one_lane(state.space, candidates.mean)
-    return map_leading(one_lane, state.batches.ndim, state.space, candidates.mean)
 
 
 def for_python(state: State) -> State:

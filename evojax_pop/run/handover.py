@@ -11,6 +11,7 @@ from evojax_pop.core.fitness import Fitness
 from evojax_pop.core.fronts import trade_offs
 from evojax_pop.core.fronts.archive import Archive
 from evojax_pop.core.hooks import Origin
+from evojax_pop.core.stacks import as_row
 from evojax_pop.core.state import State
 from evojax_pop.run.loops.journal import Journal
 from evojax_pop.run.loops.plan import Plan, Run
@@ -27,14 +28,14 @@ def _ordered(state: State, trials: dict[str, jax.Array] | None) -> Origin:
     elif state.archive is not None:
         genomes, fitness = state.archive.entries.genomes, state.archive.entries.fitness
     else:
-        genomes, fitness = state.best_genome[None], state.best.plain()[None]
+        genomes, fitness = state.best_row[None], state.best.plain()[None]
     fitness = fitness.replace(unrelaxed=None if state.slack is None else fitness.violation)
     order = (Fitness.order if state.archive is None else trade_offs.order)(fitness)
     return Origin(genomes[order], fitness[order])
 
 
 def _centered(algorithm: Algorithm, state: State) -> Origin:
-    return Origin(generation.center(algorithm, state)[None], state.blank(1))
+    return Origin(as_row(state.space, generation.center(algorithm, state))[None], state.blank(1))
 
 
 _in_order, _at_the_center = Program(_ordered, brief=True), Program(_centered, brief=True)

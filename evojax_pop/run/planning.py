@@ -1,6 +1,7 @@
 """From a request to the plan of its run and to its start."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -17,6 +18,7 @@ from evojax_pop.core.state import Recipe
 from evojax_pop.default import choice
 from evojax_pop.default.recipes import algorithm_of
 from evojax_pop.default.traits import MOST_CHEAP_WORK, Traits
+from evojax_pop.kernels import meshes
 from evojax_pop.run import accelerators
 from evojax_pop.run.data import Loader, Stacked
 from evojax_pop.run.loops.plan import Plan
@@ -162,7 +164,7 @@ def prepared(
         checks_for_noise=may_be_noisy,
         glance=int(glance),
         sign=-1 if request.maximize else 1,
-        devices=Devices.of(request.mesh),
+        devices=_devices(request, algorithm, start),
         keeps_trials=keeps_trials,
         few_trials=None if keeps_all or request.mesh is not None else few,
         check_every=accelerators.check_every(request, algorithm, functions),
@@ -204,6 +206,15 @@ def _chosen(
 def _without_default(algorithm: Algorithm) -> Algorithm:
     """A program would otherwise depend on the budget that `default_algorithm` was told."""
     return algorithm if algorithm.default is None else algorithm.replace(default=None)
+
+
+def _devices(request: Request, algorithm: Algorithm, start: Start) -> Devices | None:
+    """Those that share out the members. Weights that are split keep their devices busy as it is."""
+    if (devices := Devices.of(request.mesh)) is None or not meshes.is_split(start.space):
+        return devices
+    search = lambda start: first_state(algorithm, start, 1).search
+    shapes = jax.eval_shape(functools.partial(meshes.with_auto_axes, search), start.detached())
+    return devices if shapes.batch.are_stored else None
 
 
 def _members(algorithm: Algorithm, start: Start) -> int:

@@ -94,6 +94,7 @@ class RunRecord:
         """The saved run, for a new `run` and its empty `history`."""
         plan, notes = self.prepared.plan, stored.notes
         state = states.restored(stored, run.state.replace(outputs=None), skip="state/constraints/")
+        state = states.on_the_devices_of(run.state, state)
         but = ["algorithm" if notes.get("recipe") else "algorithm.max_evals"] * bool(state.recipe)
         if "data" not in notes:  # the numbers in the arguments are then among the settings
             given = {"args": freeze(self.request.args), "constraints": self.request.constraints}

@@ -77,7 +77,7 @@ def _known(state: State, cache: EvaluationCache, is_costly: bool) -> tuple[Any, 
             return None
         return np.asarray(candidates_of(state))[[call[0]]], np.array([[state.sign * call[1]]])
     if state.archive is None:
-        genomes, values = state.best_genome[None], _columns(state.best.plain())[None]
+        genomes, values = state.best_row[None], _columns(state.best.plain())[None]
     else:
         entries, is_real = to_host(jax.jit(type(state.archive).front)(state.archive))
         genomes, values = entries.genomes[is_real], _columns(entries.fitness)[is_real]

@@ -169,6 +169,11 @@ class Product(Space):
             return None
         return [scale.astype(self.dtype) for part in parts for scale in part or ()]
 
+    @property
+    def leaf_centers(self) -> list[Any]:
+        searched = (space for space in self._spaces if space.size)
+        return [leaf.astype(self.dtype) for space in searched for leaf in space.leaf_centers]
+
     def decode_tree(self, tree: Any) -> Any:
         pairs = zip(self._spaces, self._structure.flatten_up_to(tree), strict=True)
         return self._structure.unflatten(space.decode_tree(part) for space, part in pairs)

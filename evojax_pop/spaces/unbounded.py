@@ -248,6 +248,10 @@ class Unbounded(Space):
         pairs = zip(self._variables(self.scale), self._variables(self.x0), strict=True)
         return [scale.reshape(()) if scale.ndim > leaf.ndim else scale for scale, leaf in pairs]
 
+    @property
+    def leaf_centers(self) -> list[Any]:
+        return [jnp.asarray(leaf, self.dtype) for leaf in self._variables(self.x0)]
+
     def decode_tree(self, tree: Any) -> Any:
         (leaves, structure), parts = self._flattened(), iter(jax.tree.leaves(tree))
         return structure.unflatten(

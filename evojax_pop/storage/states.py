@@ -14,6 +14,7 @@ from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start, first_state
 from evojax_pop.core.state import Recipe, State
 from evojax_pop.default.recipes import METHODS, algorithm_of
+from evojax_pop.kernels import meshes
 from evojax_pop.spaces.box import Box
 from evojax_pop.storage import files, identity
 from evojax_pop.storage.checkpointer import checkpointing, require_writer
@@ -26,7 +27,8 @@ from evojax_pop.support.trees import as_dtype, is_numeric, named_leaves, path_na
 from evojax_pop.wrappers.reevaluating import for_changing_data
 
 _CANDIDATES, _INNER = "state/search/candidates", "state/search/memory/inner/candidates"
-_OF_THE_GENOME = "state/search", "state/best_genome", "state/archive"
+_BEST = "state/best_genome"
+_OF_THE_GENOME = "state/search", _BEST, "state/archive"
 _OF_OPTAX = "/optimizer_state/", "/descent/method/"
 _BOUNDS = ".lower", ".upper", ".x0", ".scale"
 
@@ -76,7 +78,16 @@ def load(path: PathLike | dict[str, Any], like: State) -> State:
     _warn_of_other_numbers(stored, state, like.replace(space=space_of(stored, like.space)))
     if is_float64(stored) and not precision.has_float64():
         return state  # the state of a host run stays in NumPy, where it keeps its digits
-    return jax.tree.map(jnp.asarray, state)
+    return jax.tree.map(jnp.asarray, on_the_devices_of(like, state))
+
+
+def on_the_devices_of(like: State, state: State) -> State:
+    """`state` with each array split as that of `like` is, if the user has split the weights."""
+    if not meshes.is_split(like.space):
+        return state
+    examples = named_leaves("state", like)
+    placed = lambda path, leaf: meshes.placed_like(examples.get(path_name("state", path)), leaf)
+    return jax.tree.map_with_path(placed, state)
 
 
 def notes_on(state: State) -> dict[str, Any]:
@@ -118,19 +129,22 @@ def _reevaluates(arrays: dict[str, Any]) -> bool:
 
 def space_of(stored: Contents, space: Space) -> Space:
     """`space`, with any genes that the file has for pinned variables or a model's settings."""
-    genome = stored.arrays.get("state/best_genome")
-    if genome is None or genome.shape[-1] == space.size:
+    genes = (array for name, array in stored.arrays.items() if name.startswith(_BEST))
+    lanes = np.size(stored.arrays.get("state/batches", 0))
+    if (size := sum(array.size for array in genes) // max(lanes, 1)) in (0, space.size):
         return space
     whole = space.with_pinned().with_settings()
     forms = [whole, space.with_settings()]
     if not any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(space)):
         forms.insert(1, whole.without_pinned())
-    return next((form for form in forms if form.size == genome.shape[-1]), space)
+    return next((form for form in forms if form.size == size), space)
 
 
 def restored(stored: Contents, like: State, *, skip: str = "") -> State:
     """The saved state, in NumPy arrays."""
     require_writer(stored, "minimize", "save")
+    space = space_of(stored, like.space)
+    stored = stored._replace(arrays=version_1.with_leaves_stacked(stored.arrays, like, space))
     arrays, expected = stored.arrays, notes_on(like := _with_its_shapes(stored, like))["state"]
     if like.recipe is not None and like.recipe == recipe_of(stored):
         del expected["algorithm"]
@@ -139,7 +153,6 @@ def restored(stored: Contents, like: State, *, skip: str = "") -> State:
         is_aux = re.compile(r"state/archive/\w+/aux\b").match  # which only `pareto` keeps
         arrays = {name: array for name, array in arrays.items() if not is_aux(name)}
     arrays = version_1.with_constraints_unlearnt(arrays, named_leaves("state", like))
-    arrays = version_1.with_leaves_stacked(arrays, like)
     return stored._replace(arrays=arrays).restore("state", like, skip=skip)
 
 

@@ -103,7 +103,7 @@ class Halving(Method):
         trials = trials if trials * job.rounds <= _MOST_SPARE_SCORES else int(rows(job.budget))
         chunk = max(b - a for a, b in itertools.pairwise([0, *rungs.tolist()]))
         trials, slots = map(max, (trials, 3 * lanes + _PAUSED + 1), least[1:])
-        return Plan(lanes, trials, slots, job.budget, min(chunk, _CHUNK))
+        return Plan(job.budget, lanes, trials, slots, min(chunk, _CHUNK))
 
     def start(self, job: Job) -> Trials:
         coding, plan, rungs = Coding(job.space), job.plan, rungs_of(job.rounds)

@@ -74,7 +74,7 @@ class PBT(Method):
                 f"PBT trains {size} members for rounds={job.rounds}, which takes a budget of "
                 f"{size * job.rounds}; got budget={job.budget}. Raise it, or lower pop_size."
             )
-        return Plan(size, size, size, size * job.rounds, 1)
+        return Plan(size * job.rounds, size, size, size, 1)
 
     def start(self, job: Job) -> Trials:
         size = job.plan.lanes

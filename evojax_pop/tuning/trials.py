@@ -17,17 +17,17 @@ class Plan(Struct):
     """The shape of a run, which is known before it starts.
 
     Attributes:
+        calls: The most calls of `train`.
         lanes: So many trials train side by side.
         trials: The rows of the table.
         slots: The models that are kept.
-        calls: The most calls of `train`.
         chunk: The most rounds for which the lanes train in one go.
     """
 
+    calls: int
     lanes: int = static()
     trials: int = static()
     slots: int = static()
-    calls: int
     chunk: int = static()
 
 
@@ -204,8 +204,8 @@ class Job(Struct):
     space: Space
     key: Array
     x0: Array | None
-    rounds: int = static()
     budget: int
+    rounds: int = static()
     sign: int = static()
     plan: Plan = None  # type: ignore[assignment]
 

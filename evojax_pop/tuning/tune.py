@@ -109,7 +109,7 @@ def tune(
         method = method or _default_method(function, stored)
         space, genomes = _space_and_starts(space.in_float64() if borrows else space, x0)
         words, sign = random.key_words(key), -1 if maximize else 1
-        job = Job(method, space, words, genomes, rounds, budget, sign)
+        job = Job(method, space, words, genomes, budget, rounds, sign)
         job = job.planned() if stored is None else _as_resumed(job, stored)
         if job.starts > job.plan.trials:
             raise ValueError(

@@ -292,8 +292,8 @@ class Schedule(Algorithm):
         return {name: flag for name, flag in flags.items() if flag is not None}
 
     def is_gathering(self, search: Search) -> Array | None:
-        turns = search.memory
-        flags = [flag & (turns.current == self.index(n)) for n, flag in self._gatherers(turns).items()]
+        current, gatherers = search.memory.current, self._gatherers(search.memory)
+        flags = [flag & (current == self.index(name)) for name, flag in gatherers.items()]
         can_gather = flags and self.policy.waits_for_learning and search.warmup is None
         return functools.reduce(operator.or_, flags) if can_gather else None
 

@@ -96,13 +96,40 @@ def test_the_programs_of_a_host_run_compile_while_its_trials_run(compilers):
 
     def slow_at_first(x):
         calls.append(x)
-        time.sleep(0.11 * (len(calls) < 10))
+        time.sleep(0.26 * (len(calls) < 10))
         return float(sphere(x - 1))
 
     # Its record is new to the programs that earlier tests have left.
     run = {"max_evals": 3000, "record": lambda state: state.best_fun}
     assert ep.minimize(ep.on_host(slow_at_first), ep.Box(-5, 5, 2), **run).fun < 1e-8
     assert compilers == [False, False]
+
+
+@pytest.mark.numerical
+@pytest.mark.parametrize("batch", [1, 2])
+def test_slow_trials_do_not_wait_for_the_model_and_give_the_same_run(batch, compilers):
+    space = {"rate": ep.Box(1e-4, 1, log=True), "depth": ep.Integer(1, 9)}
+    space["kind"] = ep.Choice(["a", "b"])
+    pauses = [0.26] * 5
+
+    def f(p):
+        time.sleep(pauses.pop() if pauses else 0)
+        return np.log(100 * p["rate"]) ** 2 + p["depth"] + (p["kind"] == "a")
+
+    run = lambda: ep.minimize(ep.on_host(f), space, ep.Surrogate(batch, memory=24), max_evals=14)
+    slow = run()
+    assert compilers == [False, False]  # one that only gathers, and then the whole
+    quick = run()
+    assert_identical((slow.state, slow.history), (quick.state, quick.history))
+
+
+def test_tune_shares_its_programs_among_budgets():
+    init, train = lambda p, key: jnp.ones(()), lambda w, p, key: (w * (1 - p), w)
+    run = lambda budget: ep.tune(init, train, ep.Box(0, 1), rounds=10, budget=budget)
+    run(100)
+    with counting_compiles() as compiles:
+        assert [int(run(budget).nfev) for budget in (30, 250)] == [30, 250]
+    assert not compiles
 
 
 def test_a_thread_may_compile_after_the_main_one_has_ended():

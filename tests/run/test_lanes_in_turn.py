@@ -42,3 +42,18 @@ def test_lanes_that_sum_over_their_axis_stay_side_by_side():
     shared = lambda x, center: jax.lax.psum(((x - center) ** 2).sum(), "lanes")
     found = jax.vmap(lambda center: solved(center, f=shared).x, axis_name="lanes")(CENTERS)
     np.testing.assert_allclose(found, np.tile(CENTERS.mean(axis=0), (3, 1)), atol=1e-2)
+
+
+@pytest.mark.parametrize("options", [{}, {"target": -3.5}])
+def test_steps_that_only_gather_change_nothing_in_a_loop_of_their_own(options, monkeypatch):
+    def run(key):
+        f, space = lambda x: rugged(x, 0.3), ep.Box(-5, 5, shape=4)
+        return ep.minimize(f, space, key=key, max_evals=300, record="values", **options)
+
+    apart = jax.jit(jax.vmap(run))(np.arange(3))
+    loops = count_equations(run, 0)
+    monkeypatch.setattr(jax, "device_count", lambda: 2)
+    assert count_equations(lambda key: run(key), 0) < loops
+    plain = jax.jit(lambda keys: jax.lax.map(run, keys))(np.arange(3))
+    np.testing.assert_array_equal(apart.nfev, plain.nfev)
+    np.testing.assert_allclose(apart.history.values, plain.history.values, atol=1e-5)

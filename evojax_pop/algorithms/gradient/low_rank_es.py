@@ -27,7 +27,7 @@ from evojax_pop.core.perturbations import MANY_NUMBERS, Perturbations, for_each_
 from evojax_pop.core.space import Space, along
 from evojax_pop.core.stacks import Stacks, groups_in
 from evojax_pop.core.state import Search
-from evojax_pop.kernels import random
+from evojax_pop.kernels import meshes, random
 from evojax_pop.kernels.branching import select
 from evojax_pop.kernels.linalg import matmul, mean_where
 from evojax_pop.operators import optimizers
@@ -280,16 +280,17 @@ class LowRankES(Distribution):
         has_matrices = any(is_matrix(leaf.shape) for leaf in stacks.shapes)
         if count * space.size <= _FEW_NUMBERS and not has_matrices:
             return None
-        x0 = space.geometry.center[None] if x0 is None else x0
-        starts = x0 if len(x0) > 1 else None
-        center = x0[0] if starts is None else x0[0] + (x0 - x0[:1]).mean(axis=0)
-        mean, is_start = stacks.split(center), np.arange(count) < len(x0)
+        mean, starts = stacks.parts(space.leaf_centers), None
+        if x0 is not None:
+            starts = x0 if len(x0) > 1 else None
+            given = stacks.split(x0[0] if starts is None else x0[0] + (x0 - x0[:1]).mean(axis=0))
+            mean = list(map(meshes.laid_out_like, mean, given))
+        is_start = np.arange(count) < (1 if starts is None else len(starts))
         memory = LowRankMemory(leaf_units(stacks, mean), Pace.start(space.dtype, blank), None)
         if self._optimizer is not None:
             point = _in_units(stacks, mean)
-            memory = memory.replace(
-                optimizer_state=optimizers.first_state(self._optimizer, None, point)
-            )
+            state = _laid_out_like(point, optimizers.first_state(self._optimizer, None, point))
+            memory = memory.replace(optimizer_state=state)
         candidates = Perturbations(
             mean=mean,
             deviations=self._leaf_deviations(stacks, memory),
@@ -361,8 +362,7 @@ class LowRankES(Distribution):
     def center(self, space: Space, search: Search) -> Array:
         if search.batch.are_stored:
             return super().center(space, search)
-        members: Any = search.candidates
-        return Stacks(space, members.groups).joined(members.mean)
+        return search.candidates.center  # type: ignore[attr-defined]
 
     def scatter(self, space: Space, search: Search) -> Array:
         if search.batch.are_stored:
@@ -424,3 +424,11 @@ def _in_units(stacks: Stacks, parts: list[Array]) -> Any:
     """The point that an optimizer sees."""
     divided = lambda leaf, scale: leaf / jnp.where(scale > 0, scale, 1)
     return stacks.tree(for_each_leaf(divided, stacks.groups, parts, _scales(stacks)))
+
+
+def _laid_out_like(point: Any, state: Any) -> Any:
+    """An optimizer's state with its moments split as the weights are. Zeros would be replicated."""
+    outline = lambda tree: (jax.tree.structure(tree), list(map(jnp.shape, jax.tree.leaves(tree))))
+    is_a_moment = lambda node: outline(node) == outline(point)
+    placed = lambda node: jax.tree.map(meshes.laid_out_like, point, node)
+    return jax.tree.map(lambda a: placed(a) if is_a_moment(a) else a, state, is_leaf=is_a_moment)

@@ -100,7 +100,7 @@ def _evaluated(state: State, function: Objective, with_gradient: bool, is_wanted
     if is_wanted is None:
         return evaluate(function, space, state.search.candidates, key, with_gradient)
     genomes = state.search.batch.formed(space)
-    stand_in = jnp.where(is_wanted.any(), genomes[jnp.argmax(is_wanted)], state.best_genome)
+    stand_in = jnp.where(is_wanted.any(), genomes[jnp.argmax(is_wanted)], state.best_row)
     genomes = select(is_wanted, genomes, stand_in[None])
     found = if_any(is_wanted, lambda: evaluate(function, space, genomes, key, with_gradient))
     return select(is_wanted, found, jax.tree.map(jnp.zeros_like, found))

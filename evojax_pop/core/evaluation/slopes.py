@@ -38,7 +38,7 @@ def _jacobian(state: State, name: str, function: Objective, width: int) -> Calla
     for mode in modes:
         jacobian = jax.jit(lambda genome, mode=mode: mode(outputs)(genome).astype(dtype))
         try:
-            traced = jacobian.trace(state.best_genome)
+            traced = jacobian.trace(state.best_row)
         except Exception:  # any operation may lack a rule, and each says so in its own way
             continue
         if not traced.jaxpr.effects:  # such as a print, which the user would see once too often

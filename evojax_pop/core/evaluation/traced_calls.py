@@ -15,6 +15,7 @@ from evojax_pop.core.evaluation.low_rank import interpreter
 from evojax_pop.core.evaluation.objective import Objective, checked_pair, noise_keys, scalar_values
 from evojax_pop.core.perturbations import Perturbations
 from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import as_row
 from evojax_pop.kernels import meshes, random
 from evojax_pop.kernels.branching import rarely, select
 from evojax_pop.support import jax_settings
@@ -104,7 +105,7 @@ def _of_perturbations(
         space, args, population = shared
         if objective.is_batched:
             interpreter.warn_if_all_are_formed(objective.fun, population, objective.chunk_size)
-            formed = jax.vmap(lambda row: population.genome(space, row))
+            formed = jax.vmap(lambda row: as_row(space, population.genome(space, row)))
             with_args = alone.replace(args=args)
             chunk = lambda rows: _of_genomes(with_args, space, formed(rows[0]), rows[2:], False)[0]
             return in_chunks(chunk, inputs, objective.chunk_size)

@@ -16,6 +16,7 @@ from evojax_pop.core.evaluation.host.parsing import NO_HOST_GRADIENT
 from evojax_pop.core.evaluation.measure import Functions, of_the_point
 from evojax_pop.core.evaluation.traced_calls import at_one_point
 from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import as_row, held_like
 from evojax_pop.core.start import Start
 from evojax_pop.kernels import meshes
 from evojax_pop.run.derivatives import optimum
@@ -114,7 +115,7 @@ def differentiable(run: Callable[[], Result], plan: Plan, start: Start) -> Resul
             NO_HOST_GRADIENT, found, jax.tree.leaves(plan.functions) + jax.tree.leaves(start.space)
         )
     else:
-        view, closure = hoisted(_viewer(plan, start), state.best_genome)
+        view, closure = hoisted(_viewer(plan, start), state.best_row)
         found = _at_the_optimum(
             (view, plan.sign, plan.is_noisy), found, (state.best.violation, state.space), closure
         )
@@ -148,7 +149,7 @@ def _at_the_optimum(setting: Any, found: Any, context: Any, closure: list[Any]) 
 def _with_tangents(setting: Any, primals: Any, changes: Any) -> Any:
     (view, sign, is_noisy), (_, (violation, space), closure) = setting, primals
     found = _at_the_optimum(setting, *primals)  # so that second derivatives see the optimum move
-    genome, _, value, outputs = found
+    genome, (value, outputs) = as_row(space, found[0]), found[2:]
     places = [
         index
         for index, each in enumerate(closure)
@@ -187,7 +188,7 @@ def _with_tangents(setting: Any, primals: Any, changes: Any) -> Any:
     others = jax.jvp(
         lambda *inputs: _named(seen(*inputs), outputs), (genome, given[0]), (move, given[1])
     )[1]
-    return found, (move, move, gain, others)
+    return found, (*(held_like(each, space, move) for each in found[:2]), gain, others)
 
 
 def _zero(genome: Array) -> Any:

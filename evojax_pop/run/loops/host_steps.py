@@ -152,7 +152,7 @@ class HostStepper:
             self._program(host_plan).trace_ahead(host_plan, *args, **options)
 
     def _gatherer(self, stage: int | None, buffers: list[Any]) -> _HostPlan | None:
-        """For a step that only gathers, a plan that is far sooner compiled, with the same result."""
+        """For a step that only gathers, a plan with the same result that compiles far sooner."""
         search = self.packing.unpack_on_host(buffers).state.search
         host_plan = self._host_plan(stage).replace(only_gathers=True)
         return host_plan if host_plan.plan.algorithm.is_gathering(search) else None

@@ -18,7 +18,7 @@ _EARLY_STEPS = 20  # whose values show the objective's scale
 
 def _repeating(algorithm: Algorithm, state: State) -> tuple[Search, Array, Array | None]:
     """The search with the best point as its last candidate, and what that point gave before."""
-    genome, fitness = state.best_genome, state.best
+    genome, fitness = state.best_row, state.best
     if state.archive is not None:
         leader = state.archive.entries.take(state.archive.entries.fitness.top(1))
         genome, fitness = leader.genomes[0], leader.fitness[0]

@@ -65,7 +65,7 @@ class MeanConstraints(Struct):
         fields = dict.fromkeys(("shared", "jitter", "level", "deviation", "bulge", "price"), zeros)
         fields |= {"varies": zeros + (not is_stored), "earlier": zeros + jnp.inf}
         fields |= dict.fromkeys(("earlier_value", "value_varies", "spread"), zeros.sum())
-        anchor = state.best_genome[: None if is_stored else 0]
+        anchor = state.best_genome if is_stored else jnp.zeros(0, state.space.dtype)
         return cls(**fields, anchor=anchor, is_anchored=shares_noise and has_room)
 
     def _margin(self, state: State) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from evojax_pop.core.evaluation.constraint_values import Ranges, with_columns, with_values
 from evojax_pop.core.fitness import Fitness
+from evojax_pop.core.stacks import as_row
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.kernels.branching import select
@@ -68,7 +69,7 @@ def finalists(plan: Plan, run: Run, favorite: Array) -> Array | None:
     assert run.evidence is not None
     if not has_finalists(plan, run.state):
         return None
-    rows = [favorite, run.state.best_genome]
+    rows = [as_row(run.state.space, favorite), run.state.best_row]
     if run.evidence.typical is not None:
         rows.insert(1, run.evidence.typical_or_best(run.state))
     if run.evidence.fallback is not None:

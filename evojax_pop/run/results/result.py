@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from evojax_pop.core.evaluation.constraint_values import ConstraintValues
 from evojax_pop.core.fronts.archive import Entries
-from evojax_pop.core.state import State, mean_point, presented
+from evojax_pop.core.state import State, presented
 from evojax_pop.core.status import Status, is_failure
 from evojax_pop.run.results import python_values
 from evojax_pop.support import printing
@@ -185,9 +185,8 @@ class Result(Struct):
     @property
     def mean(self) -> Any:
         """The center of the final search."""
-        if self.center_genome is None:
-            return mean_point(self.state)
-        return presented(self.state, self.center_genome)
+        center, candidates = self.center_genome, cast(Any, self.state.search.candidates)
+        return presented(self.state, candidates.center if center is None else center)
 
     @property
     def fun(self) -> Array:

@@ -16,7 +16,7 @@ from evojax_pop.default.adaptive_smsemoa import Tally
 from evojax_pop.default.choice import Default
 from evojax_pop.default.side_by_side import SideBySideMemory
 from evojax_pop.spaces.box import Box
-from evojax_pop.storage.migrations import old_classes, old_defaults
+from evojax_pop.storage.migrations import old_classes, old_defaults, version_1
 from evojax_pop.storage.migrations.old_defaults import COMPOSITES, RENAMED, Record
 from evojax_pop.support import structs
 from evojax_pop.wrappers.schedule import Turns
@@ -53,6 +53,8 @@ def _side_by_side(memory: SideBySideMemory) -> None:
 def _state(state: State) -> None:
     if "recipe" in vars(state):
         return
+    if not state.search.batch.are_stored:
+        vars(state)["best_genome"] = version_1.in_parts(state.space, state.best_genome, ())
     memory, method = state.search.memory, RENAMED.get(state.algorithm_name, state.algorithm_name)
     # A user's algorithm may have one of these names too, so ours are known by their memory.
     is_a_front = method == "AdaptiveSMSEMOA" and isinstance(memory.own, Tally)

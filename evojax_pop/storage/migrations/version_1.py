@@ -4,13 +4,17 @@ import functools
 import re
 from typing import Any
 
+import jax
 import numpy as np
 
 from evojax_pop.algorithms.gaussian import lagrangian
-from evojax_pop.core.stacks import Stacks
+from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import Groups, Parts, Stacks
 from evojax_pop.core.state import State
 from evojax_pop.storage.migrations import old_defaults
 from evojax_pop.storage.migrations.old_defaults import RENAMED
+from evojax_pop.support.precision import is_key
+from evojax_pop.support.trees import map_leading, named_leaves
 
 Arrays = dict[str, np.ndarray]
 
@@ -24,6 +28,7 @@ _PATHS = (
 _NOTES = {"run": "minimize", "tuning": "tune", "study": "compare", "state": "save"}
 _INNER = "state/search/memory/inner/candidates"
 _FOR_SMALL_BUDGETS = "Surrogate", "SurrogateAndPortfolio", "AdaptiveSMSEMOA"
+_BEST = "state/best_genome"
 _SMALL_BUDGET = 1333  # which a budget of more than 2,000, their limit, has outgrown
 
 
@@ -112,11 +117,29 @@ def _of_a_study(notes: dict[str, Any]) -> dict[str, Any]:
     return {"writer": "compare", "cells": [cell(*row) for row in notes["study"]]}
 
 
-def with_leaves_stacked(arrays: Arrays, like: State) -> Arrays:
-    """`LowRankES` kept each leaf of a model on its own."""
-    if not (groups := getattr(like.search.candidates, "groups", ())):
+def in_parts(space: Space, rows: Any, groups: Groups) -> Parts:
+    """A genome that was kept as one vector. It and the space may have leading axes of runs."""
+    lanes = rows.ndim - 1
+    split = _of_one_run(space, lanes, groups).split
+    with jax.enable_x64(rows.dtype == np.float64):
+        return Parts(jax.tree.map(np.asarray, map_leading(split, lanes, rows)), groups)
+
+
+def _of_one_run(space: Space, lanes: int, groups: Groups) -> Stacks:
+    blank = lambda leaf: np.broadcast_to(np.ones((), leaf.dtype), leaf.shape[lanes:])
+    is_plain = lambda leaf: hasattr(leaf, "dtype") and not is_key(leaf)
+    return Stacks(jax.tree.map(lambda a: blank(a) if is_plain(a) else a, space), groups)
+
+
+def with_leaves_stacked(arrays: Arrays, like: State, space: Space) -> Arrays:
+    """`LowRankES` kept each leaf of its mean on its own, and its best point as one vector."""
+    if like.search.batch.are_stored or (rows := arrays.get(_BEST)) is None:
         return arrays
-    stacks, found = Stacks(like.space, groups), dict(arrays)
+    stacks = _of_one_run(space, like.batches.ndim, like.best_genome.groups)
+    if rows.shape != (*like.batches.shape, stacks.space.size):
+        return arrays
+    found = {name: array for name, array in arrays.items() if name != _BEST}
+    found |= named_leaves(_BEST, in_parts(space, rows, stacks.groups))
     for field in "candidates/mean", "candidates/deviations", "memory/units":
         names = [f"state/search/{field}/{at}" for at in range(len(stacks.shapes))]
         if all(name in arrays for name in names):

@@ -1,0 +1,109 @@
+"""Weights that the user has split over a mesh keep their layout, and are never gathered."""
+
+import math
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+
+import evojax_pop as ep
+from evojax_pop.run.noise import retest
+
+WIDTH = 256
+SPECS = {
+    "table": jax.P("d", None),
+    "up": jax.P(None, "d"),
+    "down": jax.P("d", None),
+    "bias": jax.P(),
+}
+DRAWS = np.random.default_rng(0).normal(size=(3, WIDTH, WIDTH)).astype("float32") / WIDTH**0.5
+PLAIN = dict(zip(("table", "up", "down"), DRAWS, strict=True), bias=np.zeros(WIDTH, "float32"))
+IDS = np.arange(12).reshape(3, 4) * 20
+
+
+def loss(model, ids):
+    hidden = jnp.tanh(model["table"][ids] @ model["up"]) @ model["down"] + model["bias"]
+    return jnp.mean((hidden @ model["table"].T - 0.1) ** 2)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    return jax.make_mesh((8,), ("d",), (request.param,))
+
+
+@pytest.fixture
+def model(mesh):
+    return {name: jax.device_put(PLAIN[name], NamedSharding(mesh, SPECS[name])) for name in SPECS}
+
+
+def assert_laid_out_like(model, found):
+    for name, leaf in model.items():
+        assert found[name].sharding.is_equivalent_to(leaf.sharding, leaf.ndim), name
+
+
+def assert_each_holds_an_eighth(tree):
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    held = sum(math.prod(leaf.sharding.shard_shape(leaf.shape)) for leaf in arrays)
+    assert held < 1.05 * sum(leaf.size for leaf in arrays) / 8
+
+
+def solved(model, algorithm=None, steps=4, **options):
+    options = options or {"args": (IDS[0],)}
+    algorithm = algorithm or ep.LowRankES(8)
+    return ep.minimize(loss, ep.Unbounded(model), algorithm, generations=steps, **options)
+
+
+@pytest.mark.parametrize("algorithm", [ep.LowRankES(8), ep.LowRankES(8, learning_rate=1e-3)])
+def test_a_step_keeps_the_layout_and_sends_no_weights(model, algorithm):
+    state = algorithm.init(0, ep.Unbounded(model))
+    step = jax.jit(lambda state: algorithm.step(state, loss, IDS[0])).lower(state).compile()
+    state = step(step(state))
+    assert_each_holds_an_eighth(state)
+    assert_laid_out_like(model, state.best_x)
+    assert_laid_out_like(model, algorithm.mean(state))
+    # No array of the program, let alone one that is sent, is larger than a quarter of a matrix.
+    shapes = re.findall(r"f32\[([\d,]+)\]", step.as_text())
+    assert max(math.prod(map(int, shape.split(","))) for shape in shapes) <= WIDTH**2 / 4
+
+
+@pytest.mark.parametrize("case", ["plain", "data", "mesh", "x0"])
+def test_the_result_is_that_of_one_device_in_the_users_layout(model, mesh, case):
+    options = {"data": IDS} if case == "data" else {"args": (IDS[0],)}
+    extra = {"mesh": {"mesh": mesh}, "x0": {"x0": model}}.get(case, {})
+    found, alone = solved(model, **options, **extra), solved(PLAIN, **options)
+    assert_laid_out_like(model, found.x)
+    assert_laid_out_like(model, found.mean)
+    assert_each_holds_an_eighth(found.state)
+    chex.assert_trees_all_close(*jax.device_get((found.x, alone.x)), atol=1e-5)
+
+
+def test_a_method_that_stores_its_members_returns_split_matrices_too(model):
+    matrices = {name: model[name] for name in ("up", "down")}
+    assert_laid_out_like(matrices, solved(model, ep.OpenES(4), steps=1).x)
+
+
+def test_a_large_model_is_retested_in_its_layout(model, monkeypatch):
+    monkeypatch.setattr(retest, "_LARGE_MODEL", 0)
+    found = solved(model, data=IDS)
+    assert_laid_out_like(model, found.x)
+    assert_each_holds_an_eighth(found)
+
+
+def test_a_checkpoint_goes_on_in_another_layout(model, tmp_path):
+    options = {"args": (IDS[0],), "checkpoint": tmp_path / "run"}
+    solved(PLAIN, steps=2, **options)
+    found = solved(model, **options)
+    assert_laid_out_like(model, found.x)
+    assert_each_holds_an_eighth(ep.load(tmp_path / "run", found.state))
+    chex.assert_trees_all_close(*jax.device_get((found.x, solved(PLAIN).x)), atol=1e-5)
+
+
+def test_the_users_weights_outlive_a_state_that_is_donated():
+    weights, algorithm = jax.device_put(PLAIN), ep.LowRankES(8)
+    step = jax.jit(lambda state: algorithm.step(state, loss, IDS[0]), donate_argnums=0)
+    step(algorithm.init(0, ep.Unbounded(weights)))
+    chex.assert_trees_all_equal(weights, PLAIN)
