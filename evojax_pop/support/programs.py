@@ -84,14 +84,17 @@ class Program:
         return twin
 
     def __call__(
-        self, holder: Any, *args: Any, meanwhile: Callable[[], None] | None = None, **options: Any
+        self,
+        holder: Any,
+        *args: Any,
+        meanwhile: Callable[[Any], None] | None = None,
+        **options: Any,
     ) -> Any:
-        """If the program is new, `meanwhile` is called while it compiles."""
+        """If the program is new, `meanwhile` gets the shapes of its result while it compiles."""
         leaves, structure = jax.tree.flatten(holder)
         entry = self._of(structure)
-        if meanwhile and entry.is_new:
-            entry.compile_ahead(structure, leaves, *args, **options)
-            meanwhile()
+        if meanwhile and entry.is_new and not jax.config.values["jax_disable_jit"]:
+            meanwhile(entry.compile_ahead(structure, leaves, *args, **options))
         return entry.call(structure, leaves, *args, **options)
 
     def bound(self, holder: Any) -> Callable[..., Any]:
@@ -102,7 +105,7 @@ class Program:
     def compile_ahead(self, holder: Any, *args: Any, **options: Any) -> None:
         """Trace a new program for arguments like these, and leave the rest to another thread."""
         leaves, structure = jax.tree.flatten(holder)
-        if (entry := self._of(structure)).is_new:
+        if (entry := self._of(structure)).is_new and not jax.config.values["jax_disable_jit"]:
             entry.compile_ahead(structure, leaves, *args, **options)
 
     def trace_ahead(self, holder: Any, *args: Any, when: Callable[[], bool] = lambda: True) -> None:
@@ -187,9 +190,10 @@ class _Entry:
         self._pending, self.is_new = None, False
         return self.apply(self.jitted, *args, **options)
 
-    def compile_ahead(self, *args: Any, **options: Any) -> None:
-        if not jax.config.values["jax_disable_jit"]:
-            self.begin(self.apply(self.jitted.lower, *args, **options).compile)
+    def compile_ahead(self, *args: Any, **options: Any) -> Any:
+        lowered = self.apply(self.jitted.lower, *args, **options)
+        self.begin(lowered.compile)
+        return lowered.out_info
 
     def begin(self, task: Callable[[], Any]) -> None:
         settings, context = inheritance.unusual_settings(), contextvars.copy_context()

@@ -138,6 +138,7 @@ def test_every_stored_file_is_known():
 def assert_holds(state, stored):
     """A named algorithm has each array under its path. A default has kept all of its searches."""
     old, new = under("state", arrays_of(stored.path)), named("state", state)
+    new["state/best_genome"] = np.asarray(state.best_row)
     honest = lambda name: re.sub("(warmup|ledger)$", "lagrangian_state", name)
     old = {honest(name).replace("best/unrelaxed", "best/units"): own for name, own in old.items()}
     old = {name: own for name, own in old.items() if "/aux" not in name}  # which a result holds

@@ -17,7 +17,7 @@ def test_it_opens_whole_and_goes_on(name, tmp_path):
     old = pickle.loads((FOLDER / "results.pickle").read_bytes())[name]
     (space, algorithm), path = CASES[name], shutil.copy(FOLDER / f"{name}.safetensors", tmp_path)
     like = algorithm.init(0, space)
-    assert like.best_genome.size < old.state.best_genome.size
+    assert like.best_row.size < old.state.best_row.size
     tree = ocp.StandardCheckpointer().restore((FOLDER / "orbax").resolve())[name]
     for source, target in (path, like), (path, jax.eval_shape(lambda: like)), (tree, like):
         chex.assert_trees_all_equal(ep.load(source, target).best_x, old.x)

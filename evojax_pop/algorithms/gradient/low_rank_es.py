@@ -284,7 +284,7 @@ class LowRankES(Distribution):
         if x0 is not None:
             starts = x0 if len(x0) > 1 else None
             given = stacks.split(x0[0] if starts is None else x0[0] + (x0 - x0[:1]).mean(axis=0))
-            mean = list(map(meshes.laid_out_like, mean, given))
+            mean = list(map(meshes.laid_out_like, mean, meshes.replicated(given, mean)))
         is_start = np.arange(count) < (1 if starts is None else len(starts))
         memory = LowRankMemory(leaf_units(stacks, mean), Pace.start(space.dtype, blank), None)
         if self._optimizer is not None:

@@ -53,23 +53,34 @@ class DeviceStepper:
     def _rounded(self, steps: int, most: int) -> int:
         return min(max(steps // self.plan.check_every, 1) * self.plan.check_every, most)
 
+    def prepare(self, run: Run) -> None:
+        """Have the programs made that a new `run` will need, of which only the shapes are known."""
+        first = self.plan.in_stage(0 if self.plan.algorithm.stage_count > 1 else None)
+        self._program(first).compile_ahead(first, run, self.space, np.int32(0), **self._room)
+        self._prepare_the_rest(first, run)
+
+    def _prepare_the_rest(self, plan: Plan, run: Run) -> None:
+        if plan.stage == 0 and self.needs_second_stage:
+            second = self.plan.in_stage(1)
+            self._program(second).compile_ahead(second, run, self.space, np.int32(0), **self._room)
+        if run.state.archive is not None and not plan.seeks_an_answer:
+            front.select.intricate.compile_ahead(run.state.archive, lanes=0)
+
+    def _program(self, plan: Plan) -> Program:
+        return plan.compiled(_run_while[self.donates])
+
+    @property
+    def _room(self) -> dict[str, Any]:
+        return {"capacity": self.capacity, "trial_capacity": self.plan.few_trials}
+
     def advance(self, run: Run, most: int, keep: Callable[[Run, History], None]) -> None:
         """Run at most `most` steps of one stage and pass the outcome to `keep`."""
         started, before = time.monotonic(), run.steps
         plan, count = self.plan.in_stage(self.plan.stage_of(run)), min(self.length, most)
-        room = {"capacity": self.capacity, "trial_capacity": plan.few_trials}
         given = without_space(run, self.space), self.space, np.int32(count)
-        program = lambda plan: plan.compiled(_run_while[self.donates])
-
-        def compile_the_rest() -> None:
-            if plan.stage == 0 and self.needs_second_stage:
-                second = self.plan.in_stage(1)
-                program(second).compile_ahead(second, *given, **room)
-            if (archive := given[0].state.archive) is not None and not plan.seeks_an_answer:
-                front.select.intricate.compile_ahead(archive, lanes=0)
-
+        meanwhile = lambda _: self._prepare_the_rest(plan, given[0])
         with uninterrupted(self.donates):
-            run, history = program(plan)(plan, *given, meanwhile=compile_the_rest, **room)
+            run, history = self._program(plan)(plan, *given, meanwhile=meanwhile, **self._room)
             run = with_space(run, self.space)
             done = run.steps - before
             history = to_host(history if self.keeps_trials else history.replace(trials=None))

@@ -9,6 +9,7 @@ import numpy as np
 from evojax_pop.core.evaluation.host.evaluation_cache import EvaluationCache
 from evojax_pop.core.evaluation.host.host_calls import Called, HostCaller
 from evojax_pop.core.hooks import Origin
+from evojax_pop.core.space import Space
 from evojax_pop.core.start import Start
 from evojax_pop.core.state import State
 from evojax_pop.core.status import Status
@@ -47,6 +48,10 @@ def _begun(plan: Plan, start: Start, origin: Origin | None, may_lend: bool) -> t
     return without_space(run, start.space if lends else None), empty
 
 
+def _is_placed(start: Start) -> bool:
+    return any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(start))
+
+
 _begin = Program(_begun, "may_lend").short_lived
 
 
@@ -75,7 +80,11 @@ class Optimization(Work[Result | None]):
             origin = handover.origin_for(plan, earlier.journal, earlier.plan)
         may_lend = not (plan.calls_host or plan.devices or is_small(start.space))
         bare = open_ended.replace(functions={}, data=None)  # so that any functions share a program
-        run, empty = _begin(bare, start.detached(), origin, may_lend=may_lend)
+        self.is_watched = bool(request.watchers or plan.calls_host or is_far(plan, start))
+        # Shapes alone do not tell on which devices the arrays will lie.
+        is_plain = not (earlier or loader or plan.calls_host or plan.devices or _is_placed(start))
+        meanwhile = self._prepare_the_loop if is_plain else None
+        run, empty = _begin(bare, start.detached(), origin, may_lend=may_lend, meanwhile=meanwhile)
         self.space = space = jax.device_put(start.space) if run.state.space is None else None
         run = with_space(run, space)
         empty = to_host(empty if plan.keeps_trials else empty.replace(trials=None))
@@ -92,9 +101,7 @@ class Optimization(Work[Result | None]):
         self.caller.offset = int(state.nfev) - int(state.batches) * len(state.search.candidates)
         self.check = RepeatCheck(plan, start, run) if plan.checks_for_noise else None
         self.pending: Run | None = None  # the run with the candidates of the step under way
-        # A callback may keep its state, and a small copy costs less than guarding against Ctrl-C.
-        donates = request.callback is None and not is_small(run)
-        self.is_watched = bool(request.watchers or plan.calls_host or is_far(plan, start))
+        donates = self._may_donate(run)
         self.stepper: HostStepper | DeviceStepper | LoaderStepper
         if plan.calls_host:
             parts = self.caller, run, empty, self.journal.errors
@@ -103,10 +110,24 @@ class Optimization(Work[Result | None]):
             agree = hosts.agreed if hosts.are_several else None
             self.stepper = LoaderStepper(open_ended, empty, loader, agree, donates, space)
         else:
-            agree = hosts.agreed if self.is_watched else None
-            gradients = plan.limit * len(state.search.candidates) / (start.space.size + 1)
-            goes_far = gradients >= _LONG_DESCENT and plan.stop is None and plan.target is None
-            self.stepper = DeviceStepper(open_ended, empty, agree, donates, space, goes_far)
+            self.stepper = self._device_stepper(run, empty, space)
+
+    def _may_donate(self, run: Run) -> bool:
+        """A callback may keep its state, and a small copy costs less than a guard for Ctrl-C."""
+        return self.request.callback is None and not is_small(run)
+
+    def _device_stepper(self, run: Run, empty: History, space: Space | None) -> DeviceStepper:
+        plan, agree = self.plan, self.request.hosts.agreed if self.is_watched else None
+        gradients = plan.limit * len(run.state.search.candidates) / (self.start.space.size + 1)
+        goes_far = gradients >= _LONG_DESCENT and plan.stop is None and plan.target is None
+        donates = self._may_donate(run)
+        return DeviceStepper(plan.for_any_limit(), empty, agree, donates, space, goes_far)
+
+    def _prepare_the_loop(self, shapes: Any) -> None:
+        unplaced = lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
+        run, empty = jax.tree.map(unplaced, shapes)
+        space = self.start.space if run.state.space is None else None
+        self._device_stepper(with_space(run, space), empty, space).prepare(run)
 
     def _resume(self, stored: Contents, run: Run, empty: History) -> None:
         assert self.record is not None

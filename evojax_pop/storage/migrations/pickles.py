@@ -54,7 +54,7 @@ def _state(state: State) -> None:
     if "recipe" in vars(state):
         return
     if not state.search.batch.are_stored:
-        vars(state)["best_genome"] = version_1.in_parts(state.space, state.best_genome, ())
+        vars(state)["best_genome"] = version_1.leaf_by_leaf(state.space, state.best_genome)
     memory, method = state.search.memory, RENAMED.get(state.algorithm_name, state.algorithm_name)
     # A user's algorithm may have one of these names too, so ours are known by their memory.
     is_a_front = method == "AdaptiveSMSEMOA" and isinstance(memory.own, Tally)

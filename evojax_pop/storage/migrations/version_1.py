@@ -9,7 +9,7 @@ import numpy as np
 
 from evojax_pop.algorithms.gaussian import lagrangian
 from evojax_pop.core.space import Space
-from evojax_pop.core.stacks import Groups, Parts, Stacks
+from evojax_pop.core.stacks import Parts, Stacks
 from evojax_pop.core.state import State
 from evojax_pop.storage.migrations import old_defaults
 from evojax_pop.storage.migrations.old_defaults import RENAMED
@@ -28,7 +28,12 @@ _PATHS = (
 _NOTES = {"run": "minimize", "tuning": "tune", "study": "compare", "state": "save"}
 _INNER = "state/search/memory/inner/candidates"
 _FOR_SMALL_BUDGETS = "Surrogate", "SurrogateAndPortfolio", "AdaptiveSMSEMOA"
-_BEST = "state/best_genome"
+_OF_EACH_LEAF = (
+    "best_genome/arrays",
+    "search/candidates/mean",
+    "search/candidates/deviations",
+    "search/memory/units",
+)
 _SMALL_BUDGET = 1333  # which a budget of more than 2,000, their limit, has outgrown
 
 
@@ -117,33 +122,31 @@ def _of_a_study(notes: dict[str, Any]) -> dict[str, Any]:
     return {"writer": "compare", "cells": [cell(*row) for row in notes["study"]]}
 
 
-def in_parts(space: Space, rows: Any, groups: Groups) -> Parts:
+def leaf_by_leaf(space: Space, rows: Any) -> Parts:
     """A genome that was kept as one vector. It and the space may have leading axes of runs."""
-    lanes = rows.ndim - 1
-    split = _of_one_run(space, lanes, groups).split
+    split = Stacks(_of_one_run(space, rows.ndim - 1), ()).split
     with jax.enable_x64(rows.dtype == np.float64):
-        return Parts(jax.tree.map(np.asarray, map_leading(split, lanes, rows)), groups)
+        return Parts(jax.tree.map(np.asarray, map_leading(split, rows.ndim - 1, rows)), ())
 
 
-def _of_one_run(space: Space, lanes: int, groups: Groups) -> Stacks:
+def _of_one_run(space: Space, lanes: int) -> Space:
     blank = lambda leaf: np.broadcast_to(np.ones((), leaf.dtype), leaf.shape[lanes:])
     is_plain = lambda leaf: hasattr(leaf, "dtype") and not is_key(leaf)
-    return Stacks(jax.tree.map(lambda a: blank(a) if is_plain(a) else a, space), groups)
+    return jax.tree.map(lambda leaf: blank(leaf) if is_plain(leaf) else leaf, space)
 
 
 def with_leaves_stacked(arrays: Arrays, like: State, space: Space) -> Arrays:
     """`LowRankES` kept each leaf of its mean on its own, and its best point as one vector."""
-    if like.search.batch.are_stored or (rows := arrays.get(_BEST)) is None:
+    if like.search.batch.are_stored or "state/search/candidates/signs" not in arrays:
         return arrays
-    stacks = _of_one_run(space, like.batches.ndim, like.best_genome.groups)
-    if rows.shape != (*like.batches.shape, stacks.space.size):
-        return arrays
-    found = {name: array for name, array in arrays.items() if name != _BEST}
-    found |= named_leaves(_BEST, in_parts(space, rows, stacks.groups))
-    for field in "candidates/mean", "candidates/deviations", "memory/units":
-        names = [f"state/search/{field}/{at}" for at in range(len(stacks.shapes))]
-        if all(name in arrays for name in names):
-            stack = functools.partial(np.stack, axis=arrays["state/batches"].ndim)
+    stacks = Stacks(_of_one_run(space, like.batches.ndim), like.best_genome.groups)
+    found, best = dict(arrays), "state/best_genome"
+    if best in found and found[best].shape == (*like.batches.shape, stacks.space.size):
+        found |= named_leaves(best, leaf_by_leaf(space, found.pop(best)))
+    for field in _OF_EACH_LEAF if stacks.groups else ():
+        names = [f"state/{field}/{at}" for at in range(len(stacks.shapes))]
+        if all(name in found for name in names):
+            stack = functools.partial(np.stack, axis=like.batches.ndim)
             found |= zip(names, stacks.parts(list(map(found.pop, names)), stack), strict=False)
     return found
 
