@@ -74,10 +74,10 @@ endif
 bench-all: $(VENV)/with-bench
 	$(BIN)/python -m bench.speed --save
 	$(BIN)/python -m bench.speed --save --shapes large --algorithms DE PSO GA CMAES
-	for name in speed.latency speed.first_answers speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits \
+	for name in speed.latency speed.first_answers speed.peers speed.scaling speed.ga speed.solve speed.overheads speed.many_fits speed.pipelines \
 		speed.limits speed.studies speed.executors speed.loaders speed.communication speed.models quality.digits quality.language_model \
 		quality.policies quality.efficiency gpu.host_waits \
-		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds default.cheap \
+		quality.constrained quality.choosing default.discrete default.wrapped default.thresholds \
 		default.constraints_first; do \
 		$(BIN)/python -m bench.$$name || exit 1; done
 	$(BIN)/python -m bench.speed.models --peers

@@ -52,9 +52,9 @@ def main():
     empty, model = peak_megabytes(), gpt2.weights()
     space, algorithm = ep.Unbounded(model), ep.LowRankES(options.members)
 
-    def fine_tune():
+    def fine_tune(**more):
         start = time.perf_counter()
-        limits = {"args": (is_wanted,), "generations": options.steps}
+        limits = {"args": (is_wanted,), "generations": options.steps} | more
         result = ep.maximize(reward, space, algorithm, data=itertools.cycle(batches), **limits)
         return jax.block_until_ready(result.x), time.perf_counter() - start
 
@@ -62,6 +62,8 @@ def main():
     peak, size, score = peak_megabytes(), 4e-6 * space.size, jax.jit(reward)
     # Steps run behind Python's back, so only a whole run can be timed.
     step = fine_tune()[1] / options.steps
+    fine_tune(retest=0, generations=1)
+    bare_step = fine_tune(retest=0)[1] / options.steps
     rows = np.tile(batches[0], (options.members, 1))
     (inference,) = race([lambda: score(model, rows, is_wanted)], least_rounds=5)
     print(machine())
@@ -71,6 +73,7 @@ def main():
     print_row("Seconds for the first run, with compiling", with_compiling)
     print_row("Seconds for a step", step)
     print_row("A step over inference", step / inference)
+    print_row("The same, with retest=0", bare_step / inference)
     print_row("Peak memory over the weights", (peak - empty) / size)
     print_row("The same, with Python and JAX", peak / size)
     for own in model, tuned:

@@ -87,9 +87,8 @@ class Halving(Method):
 
     def plan(self, job: Job, least: tuple[int, ...]) -> Plan:
         trainings, rungs = job.budget / job.rounds, rungs_of(job.rounds)
-        # All budgets up to the next doubling have one shape, and so share their programs.
-        doublings = 1 << (math.ceil(trainings / _TRAININGS_FOR_A_LANE) - 1).bit_length()
-        usual = min(doublings, _MOST_LANES)
+        width = math.ceil(trainings / _TRAININGS_FOR_A_LANE)
+        usual = min(width, _MOST_LANES)
         lanes = max(usual, min(self.parallel, int(trainings / _LEAST_TRAININGS_FOR_A_LANE)))
         lanes = max(int(min(lanes, Coding(job.space).count)), least[0])
         most = (job.budget - lanes * job.rounds) // rungs[int(len(rungs) > 2)] + lanes
@@ -99,7 +98,8 @@ class Halving(Method):
                 f"{most} and still finish a training."
             )
         rows = lambda budget: min(budget // rungs[0], max(4096, 4 * (budget // job.rounds))) + lanes
-        trials = int(rows(doublings * _TRAININGS_FOR_A_LANE * job.rounds))
+        # With room for the largest budget of this width, all of those share their programs.
+        trials = int(rows(width * _TRAININGS_FOR_A_LANE * job.rounds))
         trials = trials if trials * job.rounds <= _MOST_SPARE_SCORES else int(rows(job.budget))
         chunk = max(b - a for a, b in itertools.pairwise([0, *rungs.tolist()]))
         trials, slots = map(max, (trials, 3 * lanes + _PAUSED + 1), least[1:])

@@ -39,9 +39,9 @@ RUNS = {
         10_700,
         590,
     ),
-    "front": (front, 5200, 480),
-    "Surrogate": (surrogate, 6050, 305),
-    "tune": (tuned, 11_500, 655),
+    "front": (front, 5200, 470),
+    "Surrogate": (surrogate, 5750, 275),
+    "tune": (tuned, 11_500, 625),
 }
 
 
