@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_pop.core.space import Space
+from evojax_pop.kernels import meshes
 from evojax_pop.support.structs import Struct, static
+from evojax_pop.support.tracing import is_traced
 
 Groups = tuple[tuple[int, ...], ...]  # for each stack, the numbers of its leaves
 _LEAST_LAYERS = 8
@@ -119,7 +121,10 @@ def as_row(space: Space, genome: Any) -> Array:
     """A genome as one vector, in whichever form it is held."""
     if not isinstance(genome, Parts):
         return genome
-    return Stacks(space, genome.groups).joined(genome.arrays)
+    stacks = Stacks(space, genome.groups)
+    if is_traced(genome):
+        return meshes.with_auto_axes(stacks.joined, genome.arrays)
+    return stacks.joined(meshes.gathered(genome.arrays))
 
 
 def held_like(other: Any, space: Space, row: Array) -> Any:

@@ -23,11 +23,11 @@ from evojax_pop.run import accelerators
 from evojax_pop.run.data import Loader, Stacked
 from evojax_pop.run.loops.plan import Plan
 from evojax_pop.run.request import UNLIMITED, Request, least_retest, usual_retest
-from evojax_pop.run.sharding import Devices
+from evojax_pop.run.sharding import Devices, Layouts
 from evojax_pop.run.stopping import limits, rules
 from evojax_pop.run.stopping.rules import Target, for_a_front
 from evojax_pop.support import checks
-from evojax_pop.support.tracing import is_traced
+from evojax_pop.support.tracing import is_traced, is_transformed
 from evojax_pop.support.trees import as_dtype
 from evojax_pop.wrappers.reevaluating import for_changing_data
 
@@ -144,6 +144,7 @@ def prepared(
     keeps_trials = keeps_all or limit <= few
     if past is not None and "trials" not in request.record:
         keeps_trials &= past.has_trials
+    devices, layouts = _placement(request, algorithm, start)
     plan = Plan(
         algorithm=as_dtype(_without_default(algorithm.with_budget(budget)), space.dtype),
         functions=functions,
@@ -164,7 +165,8 @@ def prepared(
         checks_for_noise=may_be_noisy,
         glance=int(glance),
         sign=-1 if request.maximize else 1,
-        devices=_devices(request, algorithm, start),
+        devices=devices,
+        layouts=layouts,
         keeps_trials=keeps_trials,
         few_trials=None if keeps_all or request.mesh is not None else few,
         check_every=accelerators.check_every(request, algorithm, functions),
@@ -208,13 +210,18 @@ def _without_default(algorithm: Algorithm) -> Algorithm:
     return algorithm if algorithm.default is None else algorithm.replace(default=None)
 
 
-def _devices(request: Request, algorithm: Algorithm, start: Start) -> Devices | None:
-    """Those that share out the members. Weights that are split keep their devices busy as it is."""
-    if (devices := Devices.of(request.mesh)) is None or not meshes.is_split(start.space):
-        return devices
+def _placement(
+    request: Request, algorithm: Algorithm, start: Start
+) -> tuple[Devices | None, Layouts | None]:
+    """The devices that share out the members, unless they have shares of the weights instead."""
+    devices = Devices.of(request.mesh)
+    if not meshes.is_split(start.space):
+        return devices, None
     search = lambda start: first_state(algorithm, start, 1).search
     shapes = jax.eval_shape(functools.partial(meshes.with_auto_axes, search), start.detached())
-    return devices if shapes.batch.are_stored else None
+    if shapes.batch.are_stored:
+        return devices, None
+    return None, None if is_transformed() else Layouts.of(start.space, shapes.candidates.groups)
 
 
 def _members(algorithm: Algorithm, start: Start) -> int:

@@ -6,9 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from evojax_pop.core.algorithm import Algorithm
+from evojax_pop.core.space import Space
+from evojax_pop.core.stacks import Groups, Stacks
 from evojax_pop.core.state import Search, State
 from evojax_pop.kernels import meshes
 from evojax_pop.kernels.branching import select
@@ -93,6 +96,44 @@ class Devices:
             return jax.tree.map(lambda leaf: leaf[:count], self.whole(outputs))
 
         return run
+
+
+@dataclasses.dataclass(frozen=True)
+class Layouts:
+    """Where the user has put a model's weights. On automatic axes, the compiler would move them.
+
+    For each form in which a state holds the weights, it has the shapes and their shardings.
+    """
+
+    forms: tuple[tuple[tuple[tuple[int, ...], ...], tuple[NamedSharding | None, ...]], ...]
+
+    @classmethod
+    def of(cls, space: Space, groups: Groups) -> "Layouts":
+        """Those of a space that is known, whose leaves are stacked in these `groups`."""
+        centers, stack = space.leaf_centers, lambda rows: np.empty((len(rows), *rows[0].shape), [])
+        forms = jax.tree.leaves(space), centers, Stacks(space, groups).parts(centers, stack)
+        return cls(tuple((_shapes(form), tuple(map(_automatic, form))) for form in forms))
+
+    def place(self, state: State) -> State:
+        """`state` with each copy of the weights where they are."""
+        known = dict(self.forms)
+
+        def placed(node: Any) -> Any:
+            leaves, structure = jax.tree.flatten(node)
+            pairs = zip(leaves, known.get(_shapes(node), [None]), strict=True)
+            pinned = jax.lax.with_sharding_constraint
+            return jax.tree.unflatten(structure, [pinned(a, to) if to else a for a, to in pairs])
+
+        return jax.tree.map(placed, state, is_leaf=lambda node: _shapes(node) in known)
+
+
+def _shapes(tree: Any) -> tuple[tuple[int, ...], ...]:
+    return tuple(map(np.shape, jax.tree.leaves(tree)))
+
+
+def _automatic(leaf: Any) -> NamedSharding | None:
+    found = getattr(leaf, "sharding", None)
+    return found if isinstance(found, NamedSharding) and found.mesh.are_all_axes_auto else None
 
 
 @dataclasses.dataclass

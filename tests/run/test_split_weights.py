@@ -88,9 +88,33 @@ def test_a_method_that_stores_its_members_returns_split_matrices_too(model):
 
 def test_a_large_model_is_retested_in_its_layout(model, monkeypatch):
     monkeypatch.setattr(retest, "_LARGE_MODEL", 0)
-    found = solved(model, data=IDS)
+    found = solved(model, ep.LowRankES(10), data=IDS)  # for which no other test has programs
     assert_laid_out_like(model, found.x)
     assert_each_holds_an_eighth(found)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_no_axis_of_a_mesh_spreads_to_weights_that_lack_it(kind):
+    mesh = jax.make_mesh((4, 2), ("d", "e"), (kind,) * 2)
+    specs = SPECS | {"up": jax.P("e", "d")}
+    model = {name: jax.device_put(PLAIN[name], NamedSharding(mesh, specs[name])) for name in specs}
+    found = solved(model, ep.LowRankES(8, learning_rate=1e-3))
+    for copy in found.x, found.mean, found.state.search.memory.optimizer_state[0].nu:
+        assert_laid_out_like(model, copy)
+
+
+def test_the_weights_may_be_an_argument_of_jit(model):
+    found = jax.jit(lambda model: solved(model).x)(model)
+    assert_each_holds_an_eighth(found)
+    chex.assert_trees_all_close(*jax.device_get((found, solved(PLAIN).x)), atol=1e-5)
+
+
+def test_aux_and_constraints(model):
+    pair, limit = lambda model: (loss(model, IDS[0]), model["bias"].sum()), lambda m: m["bias"][0]
+    options = {"has_aux": True, "constraints": ep.Constraints(limit), "generations": 2}
+    found = ep.minimize(pair, ep.Unbounded(model), ep.LowRankES(8), **options)
+    assert_laid_out_like(model, found.x)
+    assert found.aux == pytest.approx(np.sum(np.asarray(found.x["bias"])), abs=1e-5)
 
 
 def test_a_checkpoint_goes_on_in_another_layout(model, tmp_path):

@@ -14,17 +14,26 @@ from evojax_pop.core.evaluation.traced_calls import evaluate
 from evojax_pop.core.space import Space
 from evojax_pop.support import jax_settings
 from evojax_pop.support.programs import Program
-from evojax_pop.support.trees import freeze
+from evojax_pop.support.trees import Constant, freeze
 
 
-def _blank(function: Objective, space: Space, count: int) -> Any:
+def _shapes(function: Objective, space: Space, count: int) -> Constant:
     def outputs() -> Any:
         stacked = evaluate(function, space, space.sample(0, count), jax.random.key(0))[0]
         if not function.has_aux:
             side_by_side("a constraint", stacked, count, float)
         return stacked
 
-    shapes = jax.eval_shape(outputs)
+    leaves, structure = jax.tree.flatten(jax.eval_shape(outputs))
+    return Constant((structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)))
+
+
+# As a program, it traces the function only once for all calls.
+_shapes_program = Program(_shapes, "count")
+
+
+def _blank(function: Objective, space: Space, count: int) -> Any:
+    shapes = jax.tree.unflatten(*_shapes_program(function, freeze(space), count=count).value)
     if not function.has_aux:
         unknown = lambda leaf: jnp.full(
             leaf.shape[1:], jax_settings.missing(), jnp.result_type(float)
@@ -38,26 +47,22 @@ def _blank(function: Objective, space: Space, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), shapes[1])
 
 
-# As a program, it traces the function only once for all calls.
-_blank_program = Program(_blank, "count")
-
-
-def _one_row(objective: Objective, space: Space, count: int) -> Any:
+def _width(objective: Objective, space: Space, count: int) -> Constant:
     def table() -> Any:
         stacked = evaluate(objective, space, space.sample(0, count), jax.random.key(0))[0]
         return several_objectives.as_table(
             stacked[0] if objective.has_aux else stacked, count, several_objectives.UNKNOWN
         )
 
-    return jnp.zeros(jax.eval_shape(table).shape[1])
+    return Constant(jax.eval_shape(table).shape[1])
 
 
-_one_row_program = Program(_one_row, "count")
+_width_program = Program(_width, "count")
 
 
 def count_objectives(objective: Objective, space: Space, count: int) -> int:
     """How many values a JAX function returns for each point of a batch of `count`."""
-    return len(_one_row_program(objective.replace(width=None), freeze(space), count=count))
+    return _width_program(objective.replace(width=None), freeze(space), count=count).value
 
 
 def blank_outputs(functions: Functions, space: Space, count: int) -> dict[str, Any]:
@@ -65,9 +70,9 @@ def blank_outputs(functions: Functions, space: Space, count: int) -> dict[str, A
     blanks = {}
     for name, function in of_the_point(functions).items():
         if function.host is None and function.has_aux:
-            blanks["aux"] = _blank_program(function, freeze(space), count=count)
+            blanks["aux"] = _blank(function, space, count)
         elif function.host is None and name != "values":
             # Its error comes when it is called, which it never is if `tell` is given its values.
             with contextlib.suppress(Exception):
-                blanks[name] = _blank_program(function, freeze(space), count=count)
+                blanks[name] = _blank(function, space, count)
     return blanks

@@ -15,7 +15,7 @@ from evojax_pop.run.data import Stacked
 from evojax_pop.run.noise.evidence import Evidence
 from evojax_pop.run.noise.mean_constraints import MeanConstraints
 from evojax_pop.run.noise.refreshing import Refreshing
-from evojax_pop.run.sharding import Devices
+from evojax_pop.run.sharding import Devices, Layouts
 from evojax_pop.run.stopping.convergence import ConvergenceCheck
 from evojax_pop.run.stopping.rules import Rule, Target
 from evojax_pop.support.programs import Program
@@ -35,6 +35,7 @@ class Plan(Struct):
     heeds_verdict: bool = static()
     sign: int = static()
     devices: Devices | None = static()
+    layouts: Layouts | None = static(None)
     checks_verdict: bool = static(False)  # by a second search
     data: Stacked | None = None  # unless Python reads it
     takes_data: bool = static(False)

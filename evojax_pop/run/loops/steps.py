@@ -31,6 +31,7 @@ from evojax_pop.support.trees import is_numeric
 
 
 def _placed(plan: Plan, state: State) -> State:
+    state = state if plan.layouts is None else plan.layouts.place(state)
     return state if plan.devices is None else plan.devices.place(plan.algorithm, state)
 
 
@@ -198,6 +199,7 @@ def observe(plan: Plan, run: Run, state: State, evaluated: Evaluated) -> tuple[R
 def one_step(plan: Plan, run: Run, only_gathers: bool = False) -> tuple[Run, History]:
     """The run after a step of JAX functions or of callbacks, and the entry in the history."""
     plan = plan.at_step(run.state.generation)
+    run = run if plan.layouts is None else run.replace(state=plan.layouts.place(run.state))
     devices = plan.devices and plan.devices.holding(plan.algorithm, run.state)
     functions = {name: each.replace(devices=devices) for name, each in plan.functions.items()}
     active = run.status == 0
