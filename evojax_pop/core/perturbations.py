@@ -62,7 +62,7 @@ def for_each_leaf(function: Callable[..., Any], groups: Groups, *parts: Sequence
     return [(jax.vmap(function) if at < len(groups) else function)(*row) for at, row in rows]
 
 
-class Perturbations(Struct, Candidates):
+class Perturbations(Struct, Candidates, meshes.Weights):
     """A batch in which row i is `mean + signs[i] * deviations * noise` with the noise of i // 2.
 
     It has the `shape` and the length of the array of genomes that it stands for.

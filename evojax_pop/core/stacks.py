@@ -106,7 +106,7 @@ class Stacks:
         return genome
 
 
-class Parts(Struct):
+class Parts(Struct, meshes.Weights):
     """A genome as the parts of `Stacks`. A vector would copy them, and lose their mesh layout."""
 
     arrays: list[Array]

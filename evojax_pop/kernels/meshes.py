@@ -22,6 +22,10 @@ _varying: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("varyi
 _made_auto: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("made_auto")
 
 
+class Weights:
+    """Marks a model's arrays. A program that returns any keeps the layouts of its arguments."""
+
+
 def _types(tree: Any) -> list[Any]:
     return [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
@@ -52,12 +56,14 @@ def with_auto_axes(function: Callable[..., T], *args: Any) -> T:
 
 
 def _keeping_layouts(automatic: Any, function: Callable[..., T], args: Any) -> T:
-    """An output is split as the argument is that it comes from, such as a matrix of weights."""
+    """Beside `Weights`, each output is split as the argument is that it comes from."""
     found: list[Any] = []
     trace = lambda *args: found.extend(jax.make_jaxpr(function, return_shape=True)(*args))
     automatic(trace, out_sharding=PartitionSpec())(*args)
     (traced, shapes), leaves = found, jax.tree.leaves(args)
-    given = [jax.typeof(leaf).sharding.spec if is_split(leaf) else None for leaf in leaves]
+    is_marked = lambda node: isinstance(node, Weights)
+    keeps = any(map(is_marked, jax.tree.leaves(shapes, is_marked)))
+    given = [jax.typeof(a).sharding.spec if keeps and is_split(a) else None for a in leaves]
     specs = [spec or PartitionSpec() for spec in _passed_on(traced.jaxpr, given)]
     outputs = automatic(jaxpr_as_fun(traced), out_sharding=specs)(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

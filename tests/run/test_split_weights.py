@@ -70,9 +70,10 @@ def test_a_step_keeps_the_layout_and_sends_no_weights(model, algorithm):
     assert max(math.prod(map(int, shape.split(","))) for shape in shapes) <= WIDTH**2 / 4
 
 
-@pytest.mark.parametrize("case", ["plain", "data", "mesh", "x0"])
+@pytest.mark.parametrize("case", ["plain", "data", "loader", "mesh", "x0"])
 def test_the_result_is_that_of_one_device_in_the_users_layout(model, mesh, case):
-    options = {"data": IDS} if case == "data" else {"args": (IDS[0],)}
+    data = {"data": IDS, "loader": list(IDS)}.get(case)
+    options = {"args": (IDS[0],)} if data is None else {"data": data}
     extra = {"mesh": {"mesh": mesh}, "x0": {"x0": model}}.get(case, {})
     found, alone = solved(model, **options, **extra), solved(PLAIN, **options)
     assert_laid_out_like(model, found.x)
@@ -81,6 +82,7 @@ def test_the_result_is_that_of_one_device_in_the_users_layout(model, mesh, case)
     chex.assert_trees_all_close(*jax.device_get((found.x, alone.x)), atol=1e-5)
 
 
+@pytest.mark.parametrize("mesh", [AxisType.Auto], indirect=True)
 def test_a_method_that_stores_its_members_returns_split_matrices_too(model):
     matrices = {name: model[name] for name in ("up", "down")}
     assert_laid_out_like(matrices, solved(model, ep.OpenES(4), steps=1).x)
@@ -131,3 +133,12 @@ def test_the_users_weights_outlive_a_state_that_is_donated():
     step = jax.jit(lambda state: algorithm.step(state, loss, IDS[0]), donate_argnums=0)
     step(algorithm.init(0, ep.Unbounded(weights)))
     chex.assert_trees_all_equal(weights, PLAIN)
+
+
+def test_values_that_are_split_leave_the_type_of_a_state_alone():
+    mesh, algorithm = jax.make_mesh((8,), ("d",), (AxisType.Explicit,)), ep.DE(8)
+    values = jax.device_put(np.arange(8, dtype="float32"), NamedSharding(mesh, jax.P("d")))
+    with jax.set_mesh(mesh):
+        turn = lambda state, _: (algorithm.tell(state, values), None)
+        state = jax.lax.scan(turn, algorithm.init(0, ep.Box(0, 1, shape=2)), length=2)[0]
+    assert state.nfev == 16

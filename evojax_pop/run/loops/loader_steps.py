@@ -33,7 +33,8 @@ def _one_step(
     (plan, space), run = lent, jax.tree.unflatten(structure, leaves)
     run, entry = compiled_loop.run_in_space(plan.with_batch(batch), run, space, 1, capacity=1)
     packing = Packing.of(entry)
-    return jax.tree.leaves(run), plan.goes_on(run), packing, packing.pack(entry)
+    marker = jax.tree.map(lambda _: None, run.state.best_genome)  # of any `meshes.Weights`
+    return jax.tree.leaves(run), plan.goes_on(run), packing, packing.pack(entry), marker
 
 
 _step = {flag: Program(_one_step, "structure", donates=flag) for flag in (False, True)}
@@ -83,7 +84,7 @@ class LoaderStepper:
                     batch = self.loader.at(index)
                     if self.is_large:  # each step under way holds its own temporary arrays
                         jax.block_until_ready(flags[-1:])
-                    leaves, goes_on, packing, entry = step(leaves, batch, structure=structure)
+                    leaves, goes_on, packing, entry, _ = step(leaves, batch, structure=structure)
                     flags.append(goes_on)
                     entries.append(entry)
                     if index >= next_look:
