@@ -49,6 +49,7 @@ FORMS = {
     "hypervolume.thinned": ("NSGA2, 2 objectives", 4096, 32),
     "hypervolume.in_a_plane": ("NSGA2, 2 objectives", 4096, 32),
     "hypervolume.in_space": ("SMSEMOA, 3 objectives", 256, 32),
+    "linalg.running_min": ("NSGA2, 2 objectives", 8192, 8192),
     "linalg.by_group": ("SMSEMOA, 3 objectives", 256, 32),
     "hypervolume.along_rays": ("SMSEMOA, 5 objectives", 256, 32),
     "hypervolume.exact": ("hypervolume", 1024, 32),

@@ -75,10 +75,10 @@ def _passed_on(jaxpr: Any, specs: list[Any]) -> list[Any]:
     read = lambda atoms: [known.get(atom) if isinstance(atom, Var) else None for atom in atoms]
     for equation in jaxpr.eqns:
         given, parameters = read(equation.invars), equation.params
-        inner = parameters.get("body_jaxpr") or parameters.get("branches", [None])[0]
-        if (inner := inner or parameters.get("jaxpr")) is not None and any(given):
-            passed = _passed_on(getattr(inner, "jaxpr", inner), given)
-            rows = zip(equation.outvars, passed, inner.out_avals, strict=False)
+        body = parameters.get("body_jaxpr") or parameters.get("branches", [None])[0]
+        if (body := body or parameters.get("jaxpr")) is not None and any(given):
+            passed = _passed_on(getattr(body, "jaxpr", body), given)
+            rows = zip(equation.outvars, passed, body.out_avals, strict=False)
             known |= {atom: spec for atom, spec, aval in rows if aval.shape == atom.aval.shape}
         elif any(given):
             pairs = zip(equation.invars[::-1], given[::-1], strict=True)
