@@ -164,10 +164,12 @@ def first_state(
     if x0 is not None and space.kind == "real":
         # A traced x0 could not be checked.
         x0 = space.loosened(random.fold(root, -2), bounds.clip(space, x0))
-    is_central = x0 is None and origin is None and bool(space.has_given_center.all())
+    is_central = False
     if x0 is None and (is_given := space.has_given_center).any():
         x0 = space.geometry.center[None]
-        if not is_given.all():
+        if is_given.all():
+            is_central = origin is None
+        else:
             x0 = jnp.where(is_given[None], x0, space.sample(random.fold(root, -3), 1))
     blank = best.replace(unrelaxed=slack)
     if constraints is not None:

@@ -124,9 +124,9 @@ def fitted(
         move = jnp.where(slope > 0, 1, -1) * jnp.clip(size, _LEAST_STEP, _GREATEST_STEP)
         return Shape(jnp.clip(shape.offsets + move, -6, 5), move), process
 
-    one, each = jnp.zeros((), shape.offsets.dtype), jnp.zeros(len(trials.is_used), MODEL_DTYPE)
-    weights, whitener = jnp.zeros_like(trials.units), jnp.outer(each, each)
-    first = shape, Process(weights, one, one, one, whitener, each, trials.is_used, each)
+    zero, zeros = jnp.zeros((), shape.offsets.dtype), jnp.zeros(len(trials.is_used), MODEL_DTYPE)
+    weights, whitener = jnp.zeros_like(trials.units), jnp.outer(zeros, zeros)
+    first = shape, Process(weights, zero, zero, zero, whitener, zeros, trials.is_used, zeros)
     if not isinstance(steps, int) or steps == 1:
         return loops.fori_loop(0, steps, step, first)
     return loops.short_scan(lambda carry, at: (step(at, carry), None), first, jnp.arange(steps))[0]

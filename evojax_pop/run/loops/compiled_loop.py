@@ -24,8 +24,8 @@ _Carry = tuple[Array, Run, History]
 
 def _gathers_apart(plan: Plan, run: Run) -> bool:
     """Whether steps that only gather get a loop of their own, which a CPU runs as one kernel."""
-    can_gather = plan.algorithm.is_gathering(run.state.search) is not None
-    return plan.goes_alone and can_gather and not run.state.space.is_open
+    may_gather = plan.goes_alone and not run.state.space.is_open
+    return may_gather and plan.algorithm.is_gathering(run.state.search) is not None
 
 
 def run_while(
